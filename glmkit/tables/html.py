@@ -1,0 +1,106 @@
+"""Tables and summaries as HTML.
+
+Styles are inline, so they survive pasting and outrank a notebook's own table rules. Colours are
+inherited, so the same HTML suits light and dark pages.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from html import escape
+
+from glmkit.tables.layout import Column, Grid, Page, Pairs
+
+# The classes stop MathJax from reading a name between dollar signs as mathematics.
+_OPEN = '<div class="glmkit tex2jax_ignore mathjax_ignore" style="line-height:1.4">'
+_TABLE = (
+    "border-collapse:collapse;border:none;table-layout:auto;width:auto;margin:0.6em 0 0.3em;"
+    "color:inherit;font-size:inherit;font-variant-numeric:tabular-nums"
+)
+_ROW = '<tr style="background:none;border:none">'
+_NOTE = "max-width:46em;margin:0.2em 0;font-size:0.9em;opacity:0.8"
+_WARNING = "max-width:46em;margin:0.6em 0;padding:0.2em 0.7em;border-left:3px solid #d98e04"
+
+
+def table(grid: Grid) -> str:
+    return "\n".join([_OPEN, *_table_lines(grid), "</div>"])
+
+
+def summary(page: Page) -> str:
+    lines = [
+        _OPEN,
+        f'<div style="font-size:1.15em;font-weight:600">{escape(page.title)}</div>',
+        *_pairs(page.facts),
+        *(line for grid in page.grids for line in _table_lines(grid)),
+        *_pairs(page.statistics),
+        *_notes(page.notes),
+        *(
+            f'<div style="{_WARNING}"><strong>Warning:</strong> {escape(warning)}</div>'
+            for warning in page.warnings
+        ),
+        "</div>",
+    ]
+    return "\n".join(lines)
+
+
+def _table_lines(grid: Grid) -> list[str]:
+    caption = (
+        '<caption style="caption-side:top;text-align:left;color:inherit;font-weight:600;'
+        f'padding:0.2em 0">{escape(grid.title)}</caption>'
+    )
+    header = "".join(
+        f'<th scope="col" style="{_style(column)};font-weight:600">{escape(column.header)}</th>'
+        for column in [*grid.labels, *grid.columns]
+    )
+    cells = [*map(_label_cells, grid.labels), *map(_body_cells, grid.columns)]
+    return [
+        f'<table style="{_TABLE}">{caption if grid.title else ""}',
+        '<thead style="border-top:2px solid;border-bottom:1px solid">',
+        f"{_ROW}{header}</tr>",
+        "</thead>",
+        '<tbody style="border-bottom:2px solid">',
+        *(f"{_ROW}{''.join(row)}</tr>" for row in zip(*cells, strict=True)),
+        "</tbody>",
+        "</table>",
+        *_notes(grid.notes),
+    ]
+
+
+def _style(column: Column) -> str:
+    alignment = "right;white-space:nowrap" if column.right else "left"
+    return f"padding:0.2em 0.7em;vertical-align:top;text-align:{alignment}"
+
+
+def _label_cells(column: Column) -> list[str]:
+    opening = f'<th scope="row" style="{_style(column)};font-weight:normal">'
+    return [f"{opening}{escape(cell)}</th>" for cell in column.cells]
+
+
+def _body_cells(column: Column) -> list[str]:
+    cells = [escape(cell) for cell in column.cells]
+    if column.kind == "number":
+        cells = [_align_point(cell) for cell in cells]
+    return [f'<td style="{_style(column)}">{cell}</td>' for cell in cells]
+
+
+def _align_point(cell: str) -> str:
+    """Trailing spaces as a margin. They stand for an exponent, whose minus sign is narrow."""
+    figure = cell.rstrip()
+    spaces = len(cell) - len(figure)
+    if not (figure and spaces):
+        return figure
+    return f'<span style="margin-right:{spaces - 0.5}ch">{figure}</span>'
+
+
+def _pairs(pairs: Pairs) -> list[str]:
+    style = "padding:0.05em 1.2em 0.05em 0;vertical-align:top;text-align:left"
+    rows = [
+        f'{_ROW}<th scope="row" style="{style};font-weight:normal;opacity:0.8">{escape(label)}</th>'
+        f'<td style="{style};max-width:40em">{escape(text)}</td></tr>'
+        for label, text in pairs
+    ]
+    return [f'<table style="{_TABLE}">', *rows, "</table>"] if rows else []
+
+
+def _notes(notes: Iterable[str]) -> list[str]:
+    return [f'<div style="{_NOTE}">{escape(note)}</div>' for note in notes]

@@ -1,0 +1,105 @@
+"""Tables and summaries as LaTeX. The only package needed is booktabs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+from glmkit.tables.latex_escape import escape
+from glmkit.tables.layout import Column, Grid, Page, Pairs
+from glmkit.tables.terminal import width
+
+# A tabular can't break across pages, so a long table is set as several.
+_LINES_PER_TABULAR = 40
+_LONGEST_UNWRAPPED = 40
+_CHARACTERS_PER_LINE = 75
+
+
+def table(grid: Grid) -> str:
+    return _block(_table_lines(grid))
+
+
+def summary(page: Page) -> str:
+    return _block(
+        [
+            rf"{{\large\bfseries {escape(page.title)}\par}}\medskip",
+            *_pairs(page.facts),
+            *(line for grid in page.grids for line in [*_table_lines(grid), r"\medskip"]),
+            *_pairs(page.statistics),
+            *_notes(page.notes),
+            *(rf"\smallskip\textbf{{Warning:}} {escape(text)}\par" for text in page.warnings),
+        ]
+    )
+
+
+def _block(lines: Iterable[str]) -> str:
+    # Not a float, so that it works on a slide and inside the user's own table environment.
+    return "\n".join([r"\begin{flushleft}", *lines, r"\end{flushleft}", ""])
+
+
+def _table_lines(grid: Grid) -> list[str]:
+    columns = [*grid.labels, *grid.columns]
+    widths = [max(map(width, column.cells), default=0) for column in columns]
+    # Columns of long text share a part of the line, and wrap.
+    long = [size for size in widths if size > _LONGEST_UNWRAPPED]
+    share = 0.6 / len(long) if len(long) > 1 else 0.35
+    alignment, cells = "", []
+    for column, size in zip(columns, widths, strict=True):
+        if size in long:
+            alignment += rf"p{{{share:.2f}\linewidth}}"
+            cells.append([_ragged(cell) for cell in _cells(column)])
+        else:
+            alignment += "r" if column.right else "l"
+            cells.append(_cells(column))
+
+    header = _row(escape(column.header) for column in columns)
+    rows = [_row(row) for row in zip(*cells, strict=True)]
+    tallest = math.ceil(max(long, default=1) / (share * _CHARACTERS_PER_LINE))
+    step = max(_LINES_PER_TABULAR // tallest, 1)
+    lines = [rf"\textbf{{{escape(grid.title)}}}\par\nopagebreak\smallskip"] if grid.title else []
+    for start in range(0, max(len(rows), 1), step):
+        lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", header, r"\midrule"]
+        lines += rows[start : start + step]
+        lines += [r"\bottomrule", r"\end{tabular}\par\smallskip"]
+    return [*lines, *_notes(grid.notes)]
+
+
+def _ragged(cell: str) -> str:
+    """A wrapping cell, unjustified, that may also break between the parts of a long name."""
+    return r"\rightskip=0pt plus 1fil\relax " + cell.replace("]:", r"]:\allowbreak{}")
+
+
+def _row(cells: Iterable[str]) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _cells(column: Column) -> list[str]:
+    if column.kind != "number":
+        return [escape(cell) for cell in column.cells]
+    cells = [cell.strip() for cell in column.cells]
+    if not any(cell.endswith(" ") for cell in column.cells):
+        return [_number(cell) for cell in cells]
+    # Fixed and scientific notation are mixed: give every fraction the width of the longest.
+    parts = [cell.partition(".") for cell in cells]
+    longest = _number(max((point + tail for _, point, tail in parts), key=len))
+    return [
+        rf"{_number(whole)}\rlap{{{_number(point + tail)}}}\hphantom{{{longest}}}"
+        for whole, point, tail in parts
+    ]
+
+
+def _number(text: str) -> str:
+    if text in {"", "NaN", "..."}:
+        return text
+    mantissa, _, exponent = text.replace("inf", r"\infty").replace("<", "{<}").partition("e")
+    return rf"${mantissa}{{\times}}10^{{{int(exponent)}}}$" if exponent else f"${mantissa}$"
+
+
+def _pairs(pairs: Pairs) -> list[str]:
+    rows = [_row([escape(label), _ragged(escape(text))]) for label, text in pairs]
+    opening = r"\begin{tabular}{@{}lp{0.7\linewidth}@{}}"
+    return [opening, *rows, r"\end{tabular}\par\medskip"] if rows else []
+
+
+def _notes(notes: Iterable[str]) -> list[str]:
+    return [rf"{{\footnotesize {escape(note)}\par}}" for note in notes]

@@ -1,0 +1,131 @@
+"""A DataFrame that prints well."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from glmkit.tables import html, latex, markdown, text
+from glmkit.tables.layout import Grid, lay_out, sentences
+from glmkit.tables.output import Target, deliver
+from glmkit.tables.terminal import terminal_text
+
+
+class Table(pd.DataFrame):
+    """A pandas DataFrame at full precision that prints with a title, aligned numbers and notes.
+
+    Whatever is derived from a table, `copy()` included, is a plain DataFrame, because the title
+    and the notes may no longer be true of it.
+
+    Args:
+        data: The values, as for a DataFrame. They are copied.
+        index: The row labels, as for a DataFrame.
+        columns: The column names, as for a DataFrame.
+        title: The line printed above the table.
+        notes: The sentences printed below it.
+        headers: What to print above a column in place of its name, by name.
+
+    Attributes:
+        title: The line printed above the table.
+        notes: The sentences printed below it, as a tuple.
+    """
+
+    # pandas pickles the attributes named here.
+    _metadata: ClassVar[list[str]] = ["title", "notes", "_headers"]
+
+    def __init__(
+        self,
+        data: Any = None,
+        index: Any = None,
+        columns: Any = None,
+        *,
+        title: str = "",
+        notes: Iterable[str] = (),
+        headers: Mapping[Any, str] | None = None,
+    ) -> None:
+        super().__init__(data, index=index, columns=columns, copy=True)
+        self.title = title
+        self.notes = sentences(notes)
+        self._headers: dict[Hashable, str] = dict(headers or {})
+
+    @property
+    def _constructor(self) -> Any:
+        return pd.DataFrame
+
+    def __copy__(self) -> Table:
+        return Table(self, title=self.title, notes=self.notes, headers=self._headers)
+
+    def __deepcopy__(self, memo: object = None) -> Table:
+        return self.__copy__()
+
+    def __repr__(self) -> str:
+        return text.table(self._grid(cut=True))
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))
+
+    def _repr_html_(self) -> str | None:
+        wanted = pd.get_option("display.notebook_repr_html")
+        return html.table(self._grid(cut=True)) if wanted else None
+
+    def _grid(self, *, cut: bool = False) -> Grid:
+        return lay_out(self, str(self.title), sentences(self.notes), self._headers, cut=cut)
+
+    def to_text(self, buf: Target = None) -> str | None:
+        """The table as it prints in a terminal, with every row and column.
+
+        Args:
+            buf: A path or an open text file to write to. Without one, the text is returned.
+        """
+        return deliver(text.table(self._grid()), buf)
+
+    def to_markdown(self, buf: Target = None, **options: Any) -> str | None:
+        """The whole table as Markdown.
+
+        Args:
+            buf: A path or an open text file to write to. Without one, the text is returned.
+            **options: Those of `DataFrame.to_markdown`. Given any, pandas lays the table out,
+                without the title and notes.
+        """
+        if not options:
+            return deliver(markdown.table(self._grid()), buf)
+        is_markdown = options.get("tablefmt", "pipe") in {"pipe", "github"}
+
+        def escape(value: object) -> object:
+            if not isinstance(value, str):
+                return value
+            return markdown.escape(terminal_text(value)) if is_markdown else terminal_text(value)
+
+        # pandas has no option to escape Markdown, so it is handed text that is already safe.
+        frame = self.map(escape).rename(index=escape, columns=escape)
+        frame.index = frame.index.set_names([escape(name) for name in frame.index.names])
+        result: str | None = frame.to_markdown(buf=buf, **options)
+        return result
+
+    def to_html(self, buf: Target = None, **options: Any) -> str | None:
+        """The whole table as an HTML fragment that takes its colours from the page.
+
+        Args:
+            buf: A path or an open text file to write to. Without one, the text is returned.
+            **options: Those of `DataFrame.to_html`. Given any, pandas lays the table out,
+                without the title and notes.
+        """
+        if not options:
+            return deliver(html.table(self._grid()), buf)
+        result: str | None = pd.DataFrame(self).to_html(buf=buf, **options)
+        return result
+
+    def to_latex(self, buf: Target = None, **options: Any) -> str | None:
+        """The whole table as LaTeX, for a document that loads the booktabs package.
+
+        Args:
+            buf: A path or an open text file to write to. Without one, the text is returned.
+            **options: Those of `DataFrame.to_latex`. Given any, pandas lays the table out,
+                without the title and notes. It needs Jinja2, and `escape` defaults to True.
+        """
+        if not options:
+            return deliver(latex.table(self._grid()), buf)
+        result: str | None = pd.DataFrame(self).to_latex(buf=buf, **{"escape": True, **options})
+        return result
