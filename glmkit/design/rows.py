@@ -1,0 +1,149 @@
+"""A model's rows, and the one way to run over them: summarise each block, then merge."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from glmkit.arrays import Floats, Integers
+from glmkit.design.block import Block
+from glmkit.design.threads import in_parallel
+
+Summary = TypeVar("Summary")
+
+# A thread's errand is a few blocks: enough to hide its cost, few enough for a prompt Ctrl-C.
+_BLOCKS_PER_ERRAND = 8
+
+
+class Rows(Protocol):
+    """Rows in memory or on a cluster.
+
+    The functions passed in may run in other threads or processes, and more than once. They must
+    be pure, and must not refer to the `Rows` or to anything that holds it.
+    """
+
+    @property
+    def count(self) -> int:
+        """The number of rows, each counted once whatever its `freq`."""
+
+    def reduce(
+        self,
+        summarise: Callable[[Block], Summary],
+        merge: Callable[[Summary, Summary], Summary],
+        size: int,
+    ) -> Summary:
+        """Merge the summaries of non-empty blocks of at most `size` rows."""
+
+    def per_row(
+        self, compute: Callable[[Block], Floats], names: str | Sequence[Hashable], size: int
+    ) -> Any:
+        """Floats on the data's index: a Series for one name, else a frame; lazy on a cluster."""
+
+    def thinned(self, count: int) -> Rows:
+        """About `count` rows spread over the data, the same ones each time, left where they are."""
+
+    def whole(self, purpose: str) -> Block:
+        """All rows as one block. A cluster refuses, and says that `purpose` needs them at once."""
+
+
+def add(left: Any, right: Any) -> Any:
+    """The usual merge: a sum, entry by entry through tuples."""
+    if isinstance(left, tuple):
+        return tuple(map(add, left, right))
+    return None if left is None else left + right
+
+
+def reduce_block(
+    block: Block,
+    summarise: Callable[[Block], Summary],
+    merge: Callable[[Summary, Summary], Summary],
+    size: int,
+) -> Summary:
+    """Summarise a non-empty block in pieces of at most `size` rows, in the calling thread."""
+    if block.size <= size:
+        return summarise(block)
+    return functools.reduce(merge, (summarise(block.take(s)) for s in _slices(block.size, size)))
+
+
+def map_block(block: Block, compute: Callable[[Block], Floats], size: int) -> Floats:
+    """Compute a block's per-row values in pieces of at most `size` rows, in the calling thread."""
+    if block.size <= size:
+        return compute(block)
+    return np.concatenate([compute(block.take(rows)) for rows in _slices(block.size, size)])
+
+
+def labelled(values: Floats, index: pd.Index, names: str | Sequence[Hashable]) -> Any:
+    """Per-row values as a Series for one name, or as a frame for a list of names."""
+    if isinstance(names, str):
+        return pd.Series(values, index=index.copy(), name=names)
+    return pd.DataFrame(values, index=index.copy(), columns=list(names))
+
+
+def spread(total: int, count: int) -> Integers:
+    """`count` rising positions, one at random from each of as many equal stretches."""
+    edges = np.arange(count + 1) * total // count
+    # A fixed stride could fall in step with a repeating design and miss levels.
+    return edges[:-1] + (np.random.default_rng(0).random(count) * np.diff(edges)).astype(np.intp)
+
+
+def _slices(total: int, size: int) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, total, size)]
+
+
+@dataclass(frozen=True, eq=False)
+class MemoryRows:
+    """Rows in this process, run over by threads."""
+
+    block: Block
+    index: pd.Index
+
+    @property
+    def count(self) -> int:
+        return self.block.size
+
+    def reduce(
+        self,
+        summarise: Callable[[Block], Summary],
+        merge: Callable[[Summary, Summary], Summary],
+        size: int,
+    ) -> Summary:
+        if self.count <= size:
+            return summarise(self.block)
+
+        def run(rows: slice) -> Summary:
+            return reduce_block(self.block.take(rows), summarise, merge, size)
+
+        return functools.reduce(merge, in_parallel(run, self._errands(size)))
+
+    def per_row(
+        self, compute: Callable[[Block], Floats], names: str | Sequence[Hashable], size: int
+    ) -> Any:
+        return labelled(self.values(compute, size), self.index, names)
+
+    def values(self, compute: Callable[[Block], Floats], size: int) -> Floats:
+        """Per-row values as a new array."""
+        if self.count <= size:
+            return np.array(compute(self.block))
+
+        def run(rows: slice) -> Floats:
+            return map_block(self.block.take(rows), compute, size)
+
+        return np.concatenate(list(in_parallel(run, self._errands(size))))
+
+    def thinned(self, count: int) -> MemoryRows:
+        if count >= self.count:
+            return self
+        positions = spread(self.count, count)
+        return MemoryRows(self.block.take(positions), self.index[positions])
+
+    def whole(self, purpose: str) -> Block:
+        return self.block
+
+    def _errands(self, size: int) -> list[slice]:
+        blocks = min(_BLOCKS_PER_ERRAND, max(1, self.count // (16 * size)))
+        return _slices(self.count, size * blocks)
