@@ -1,0 +1,174 @@
+"""One block's part of the design matrix X, and the products on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from glmkit.arrays import Floats, Integers
+from glmkit.design.block import Block
+from glmkit.design.layout import Layout
+from glmkit.design.plan import Lookup, Plan, Shifted, Strip
+
+
+class Columns:
+    """X for one block. The dense part is held transposed, so that each column is contiguous."""
+
+    def __init__(self, plan: Plan, block: Block) -> None:
+        self.plan, self.size = plan, block.size
+        self.dense = np.empty((len(plan.dense_at), block.size))
+        for rows, sources in plan.products:
+            _fill_product(self.dense[rows], sources, block)
+        cells = {strip.factors: _cells(strip, block) for strip in plan.strips}
+        self.coded = [(cells[s.factors], _multiplier(s, block)) for s in plan.strips]
+
+    def times(self, coef: Floats) -> Floats:
+        """X times a vector, or times a matrix with a row for each column of X."""
+        if not self.coded:
+            return self.dense.T @ coef
+        result: Floats = self.dense.T @ coef[self.plan.dense_at]
+        for strip, (cells, values) in zip(self.plan.strips, self.coded, strict=True):
+            part = (strip.contrast @ coef[strip.at]).take(cells, axis=0)
+            result += part if values is None else (part.T * values).T
+        return result
+
+    def transpose_times(self, vector: Floats) -> Floats:
+        """X'v."""
+        if not self.coded:
+            return self.dense @ vector
+        result = np.empty(self.plan.width)
+        result[self.plan.dense_at] = self.dense @ vector
+        for strip, (cells, values) in zip(self.plan.strips, self.coded, strict=True):
+            totals = np.bincount(cells, _product(vector, values), strip.cells)
+            result[strip.at] = totals @ strip.contrast
+        return result
+
+    def counts(self, weights: Floats | None, extra: Floats | None = None) -> tuple[Any, ...]:
+        """The sums that `Plan.assemble` turns into X'WX, with `extra` as one more column."""
+        if not self.coded and extra is None and weights is not None and weights.min() >= 0:
+            # A matrix times its own transpose takes BLAS half the work.
+            scaled = self.dense * np.sqrt(weights)
+            return scaled @ scaled.T, (), ()
+        weighted = self.dense if weights is None else self.dense * weights
+        square, rows = weighted @ self.dense.T, list(weighted)
+        if extra is not None:
+            rows.append(extra if weights is None else extra * weights)
+            edge = np.append(weighted @ extra, rows[-1] @ extra)
+            square = np.vstack([np.column_stack([square, edge[:-1]]), edge])
+        crosses = tuple(
+            np.array([np.bincount(cells, _product(row, values), strip.cells) for row in rows])
+            .reshape(len(rows), strip.cells)
+            for strip, (cells, values) in zip(self.plan.strips, self.coded, strict=True)
+        )  # fmt: skip
+        return square, crosses, tuple(self._table(*pair, weights) for pair in self.plan.pairs)
+
+    def _table(self, first: int, second: int, weights: Floats | None) -> Floats:
+        """Two strips' weighted cross-tabulation; just its diagonal if they share their cells."""
+        a, b = self.plan.strips[first], self.plan.strips[second]
+        (cells_a, values_a), (cells_b, values_b) = self.coded[first], self.coded[second]
+        mass = _product(_product(weights, values_a), values_b)
+        if a.factors == b.factors:
+            return np.bincount(cells_a, mass, a.cells).astype(float, copy=False)
+        table = np.bincount(cells_a * b.cells + cells_b, mass, a.cells * b.cells)
+        return table.astype(float, copy=False).reshape(a.cells, b.cells)
+
+    def matrix(self) -> Floats:
+        """X written out. It may be a view: don't write to it."""
+        return self.sparse().toarray() if self.coded else self.dense.T
+
+    def sparse(self) -> Any:
+        """X as a SciPy sparse array."""
+        parts, places = [sparse.csr_array(self.dense.T)], [self.plan.dense_at]
+        for strip, (cells, values) in zip(self.plan.strips, self.coded, strict=True):
+            part = strip.contrast.tocsr()[cells]
+            parts.append(part if values is None else part.multiply(values[:, None]))
+            places.append(strip.at)
+        joined = sparse.csr_array(sparse.hstack(parts, format="csr"))
+        at = np.concatenate(places)[joined.indices]
+        return sparse.csr_array((joined.data, at, joined.indptr), joined.shape)
+
+
+def model_matrix(layout: Layout, block: Block) -> Floats:
+    """The design matrix of a block, with its columns as the formula defines them."""
+    return Columns(Plan(layout), block).matrix()
+
+
+def squared_lengths(plan: Plan, root: Floats) -> Callable[[Columns], Floats]:
+    """A function that gives x'Vx for each row x of a block, where V = root root'."""
+    if not plan.strips:
+        return lambda x: np.square(root.T @ x.dense).sum(axis=0)
+
+    # With codes a row touches few entries of V, so they are looked up, cell by cell.
+    dense_root = root[plan.dense_at]
+    roots = [strip.contrast @ root[strip.at] for strip in plan.strips]
+    square = dense_root @ dense_root.T
+    crosses = [dense_root @ part.T for part in roots]
+    tables = [
+        np.einsum("ij,ij->i", roots[a], roots[b])
+        if plan.strips[a].factors == plan.strips[b].factors
+        else roots[a] @ roots[b].T
+        for a, b in plan.pairs
+    ]
+
+    def compute(x: Columns) -> Floats:
+        inner = square @ x.dense
+        for cross, (cells, values) in zip(crosses, x.coded, strict=True):
+            inner += _product(2 * cross.take(cells, axis=1), values)
+        total = np.einsum("ij,ij->j", inner, x.dense)
+        for (a, b), table in zip(plan.pairs, tables, strict=True):
+            (cells_a, values_a), (cells_b, values_b) = x.coded[a], x.coded[b]
+            entries = table[cells_a] if table.ndim == 1 else table[cells_a, cells_b]
+            total += (1 if a == b else 2) * _product(_product(entries, values_a), values_b)
+        return np.asarray(np.maximum(total, 0))
+
+    return compute
+
+
+def _product(left: Any, right: Floats | None) -> Any:
+    """A product in which None stands for ones."""
+    if left is None or right is None:
+        return right if left is None else left
+    return left * right
+
+
+def _fill(out: Floats, source: Lookup | list[Shifted], block: Block) -> Floats:
+    if isinstance(source, Lookup):
+        # The codes are known to be in range, and any other mode copies through a buffer.
+        return source.table.take(block.codes[source.slot], axis=1, out=out, mode="clip")
+    for row, (slot, centre) in enumerate(source):
+        if centre:
+            np.subtract(block.numbers[slot], centre, out=out[row])
+        else:
+            out[row] = block.numbers[slot]
+    return out
+
+
+def _fill_product(out: Floats, sources: list[Lookup | list[Shifted]], block: Block) -> None:
+    if len(sources) == 1:
+        _fill(out, sources[0], block)
+        return
+    product = np.ones((1, block.size))
+    for source in sources:
+        width = len(source.table if isinstance(source, Lookup) else source)
+        part = _fill(np.empty((width, block.size)), source, block)
+        product = (part[:, None] * product).reshape(width * len(product), block.size)
+    out[:] = product
+
+
+def _cells(strip: Strip, block: Block) -> Integers:
+    (slot, _), *faster = reversed(strip.factors)
+    cells = block.codes[slot].astype(np.intp)
+    for slot, n_levels in faster:
+        cells *= n_levels
+        cells += block.codes[slot]
+    return cells
+
+
+def _multiplier(strip: Strip, block: Block) -> Floats | None:
+    values = None
+    for slot, centre in strip.numbers:
+        values = _product(values, block.numbers[slot] - centre)
+    return values

@@ -1,0 +1,121 @@
+"""A layout and its rows, in the working basis: what the solvers and the inference run over."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from glmkit import progress
+from glmkit.arrays import Floats
+from glmkit.design.basis import Basis, choose_basis
+from glmkit.design.block import Block
+from glmkit.design.columns import Columns
+from glmkit.design.layout import Layout
+from glmkit.design.plan import Plan
+from glmkit.design.rows import MemoryRows, Rows, add
+from glmkit.design.threads import single_blas_thread
+
+Summary = TypeVar("Summary")
+Result = TypeVar("Result")
+
+_SMALL = 20_000  # Floats. A block this small is built once and kept.
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The functions passed in see the working columns, and follow the rules of `Rows`.
+
+    With `dense=True` the blocks are sized for work that writes out every column.
+    """
+
+    layout: Layout
+    rows: Rows
+    basis: Basis
+    plan: Plan
+
+    @classmethod
+    def of(cls, layout: Layout, rows: Rows) -> Design:
+        basis = choose_basis(layout, rows)
+        return cls(layout, rows, basis, Plan(layout, basis.centres))
+
+    @property
+    def width(self) -> int:
+        return self.plan.width
+
+    def on(self, rows: Rows) -> Design:
+        """The same columns on other rows."""
+        return replace(self, rows=rows)
+
+    def reduce(
+        self,
+        summarise: Callable[[Columns, Block], Summary],
+        merge: Callable[[Summary, Summary], Summary] = add,
+        *,
+        dense: bool = False,
+    ) -> Summary:
+        """One pass: summarise each block, then merge."""
+        if self._only_block is not None:
+            with np.errstate(all="ignore"):
+                return summarise(*self._only_block)
+        return self.rows.reduce(_with_columns(self.plan, summarise), merge, self._size(dense))
+
+    def sum(self, summarise: Callable[[Block], Summary]) -> Summary:
+        """One pass that needs no columns."""
+
+        def quietly(block: Block) -> Summary:
+            with np.errstate(all="ignore"):
+                return summarise(block)
+
+        return self.rows.reduce(quietly, add, 2**15)
+
+    def per_row(
+        self,
+        compute: Callable[[Columns, Block], Floats],
+        names: str | Sequence[Hashable],
+        *,
+        dense: bool = False,
+    ) -> Any:
+        """Values for each row, labelled by the data's index."""
+        return self.rows.per_row(_with_columns(self.plan, compute), names, self._size(dense))
+
+    def gram(self, weights: Callable[[Columns, Block], Floats | None]) -> Floats:
+        """X'WX."""
+        return self.plan.assemble(self.reduce(lambda x, block: x.counts(weights(x, block))))
+
+    def whole(self, purpose: str) -> tuple[Floats, Block]:
+        """The working matrix written out, and its rows, for the few methods that need that."""
+        block = self.rows.whole(purpose)
+        return Columns(self.plan, block).matrix(), block
+
+    @contextmanager
+    def running(self, name: str) -> Iterator[None]:
+        """Wrap several passes: shows progress, and keeps BLAS's threads asleep between them."""
+        is_threaded = self.rows.count > self.plan.block_size
+        with progress.task(name), single_blas_thread() if is_threaded else nullcontext():
+            yield
+
+    def _size(self, dense: bool) -> int:
+        return self.plan.dense_block_size if dense else self.plan.block_size
+
+    @cached_property
+    def _only_block(self) -> tuple[Columns, Block] | None:
+        rows = self.rows
+        if isinstance(rows, MemoryRows) and rows.count * self.width <= _SMALL:
+            return Columns(self.plan, rows.block), rows.block
+        return None
+
+
+def _with_columns(
+    plan: Plan, work: Callable[[Columns, Block], Result]
+) -> Callable[[Block], Result]:
+    def run(block: Block) -> Result:
+        # Trial steps overflow on purpose. The solvers check what comes out.
+        with np.errstate(all="ignore"):
+            return work(Columns(plan, block), block)
+
+    return run
