@@ -1,0 +1,1 @@
+"""Covariances, hypotheses and intervals."""

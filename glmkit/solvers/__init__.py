@@ -1,0 +1,1 @@
+"""Solvers: arrays in, a frozen solution out."""
