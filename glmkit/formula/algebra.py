@@ -1,0 +1,164 @@
+"""Expand a right side into terms, with formulaic's parser and operators under R's rules.
+
+Variables arrive masked as `v0`, `v1` and so on, and numbers as `n0`, `n1`: formulaic's tokenizer
+misreads quotes and brackets inside calls, and rewrites 0.
+"""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.types import ASTNode, Factor, OrderedSet, Term
+
+from glmkit.errors import FormulaError, shorten
+
+# Products repeat terms, as a:b and b:a, so the work may pass the limit when the result doesn't.
+_WORK_PER_TERM = 20
+
+
+class _ROperators(DefaultOperatorResolver):
+    @property
+    def operators(self) -> list[Any]:
+        operators = [copy.copy(operator) for operator in super().operators]
+        for operator in operators:
+            if operator.symbol == "in":
+                operator.precedence = 250  # Between * and :, as in R.
+        return operators
+
+
+_PARSER = DefaultFormulaParser(operator_resolver=_ROperators(), include_intercept=False)
+_CROSS = next(op for op in _PARSER.operator_resolver.operators if op.symbol == ":")
+
+
+@dataclass
+class Expansion:
+    """One right side's expansion, and what was noticed on the way.
+
+    Attributes:
+        text: The formula, for messages.
+        variable_of: The variable that a masked number stands for, as in `y ~ 2020`.
+        dot: The variables that `.` stands for.
+        max_terms: The limit on the number of terms.
+        intercept: Whether the model has one.
+        powered: Lone terms that were raised to a power, to no effect.
+        absent: Terms that were subtracted without being there.
+    """
+
+    text: str
+    variable_of: Callable[[str], int]
+    dot: list[int]
+    max_terms: int
+    intercept: bool = True
+    powered: list[tuple[tuple[int, ...], int]] = field(default_factory=list)
+    absent: list[tuple[int, ...]] = field(default_factory=list)
+    _work: int = 0
+
+    def terms(self, masked: str) -> list[tuple[int, ...]]:
+        """Each term's variables, by degree and then as written."""
+        try:
+            terms = self._expand(_PARSER.get_ast(masked), adding=True)
+        except FormulaicError:
+            raise FormulaError(
+                f"Can't read {shorten(self.text)!r}. Check that each operator has a term on "
+                "both sides."
+            ) from None
+        except RecursionError:
+            raise FormulaError(
+                f"{shorten(self.text)!r} chains too many operators. Write it as a sum of terms."
+            ) from None
+        return sorted(map(_variables, terms), key=len)
+
+    def _expand(self, node: Any, adding: bool) -> Any:
+        if not isinstance(node, ASTNode):
+            return self._leaf(node.token, adding)
+        symbol = node.operator.symbol
+        if symbol in ("+", "-"):
+            return self._sum(node, adding)
+        left = self._operand(node.args[0], adding)
+        if symbol in ("^", "**"):
+            return self._power(left, node.args[1])
+        right = self._operand(node.args[1], adding)
+        if symbol == "in":
+            # Formulaic's `a %in% b` brings in b as well, and R's doesn't.
+            return self._apply(_CROSS, left, OrderedSet([functools.reduce(Term.__mul__, right)]))
+        return self._apply(node.operator, left, right)
+
+    def _leaf(self, token: str, adding: bool) -> Any:
+        if token in ("n0", "n1"):
+            self.intercept = adding == (token == "n1")
+            return OrderedSet()
+        if token == "dot":
+            variables = self.dot
+        else:
+            variables = [int(token[1:]) if token[0] == "v" else self.variable_of(token[1:])]
+        return self._limited(OrderedSet(Term([Factor(str(number))]) for number in variables))
+
+    def _sum(self, node: Any, adding: bool) -> Any:
+        """Fold a chain of + and - in one pass: formulaic copies the whole set at each step."""
+        steps = []
+        while isinstance(node, ASTNode) and node.operator.symbol in ("+", "-"):
+            steps.append((node.operator.symbol == "+", node.args[-1]))
+            node = node.args[0] if len(node.args) == 2 else None
+        terms = {} if node is None else dict.fromkeys(self._expand(node, adding))
+        for is_plus, operand in reversed(steps):
+            others = self._expand(operand, adding == is_plus)
+            if is_plus:
+                terms.update(dict.fromkeys(others))
+                self._limited(terms)
+                continue
+            if not any(term in terms for term in others):
+                self.absent.extend(map(_variables, others))
+            for term in others:
+                terms.pop(term, None)
+        return OrderedSet(terms)
+
+    def _operand(self, node: Any, adding: bool) -> Any:
+        if terms := self._expand(node, adding):
+            return terms
+        raise FormulaError(
+            f"In {shorten(self.text)!r}, one side of a product has no terms. In a formula, "
+            "* : / and ^ combine terms; for arithmetic write I(...), as in I(1 / x)."
+        )
+
+    def _power(self, base: Any, exponent: Any) -> Any:
+        digits = "" if isinstance(exponent, ASTNode) else exponent.token.removeprefix("n")
+        if not digits.isdecimal() or not digits.strip("0"):
+            raise FormulaError(
+                f"In {shorten(self.text)!r}, ^ crosses terms, so it needs a whole power of at "
+                "least 1. For arithmetic write I(...), as in I(x^0.5)."
+            )
+        power = int(digits.lstrip("0")[:9])
+        if len(base) == 1 and power > 1:
+            self.powered.append((_variables(next(iter(base))), power))
+        terms = base
+        for _ in range(min(power, len(base)) - 1):
+            terms = self._apply(_CROSS, base, terms)
+        return terms
+
+    def _apply(self, operator: Any, left: Any, right: Any) -> Any:
+        self._work += len(right) * (1 if operator.symbol == "/" else len(left))
+        if self._work > _WORK_PER_TERM * self.max_terms:
+            raise self._too_many()
+        return self._limited(operator.to_terms(left, right))
+
+    def _limited(self, terms: Any) -> Any:
+        if len(terms) > self.max_terms:
+            raise self._too_many()
+        return terms
+
+    def _too_many(self) -> FormulaError:
+        return FormulaError(
+            f"{shorten(self.text)!r} expands past the limit of {self.max_terms:,} terms. Use "
+            "fewer interactions, or raise gk.options.max_terms."
+        )
+
+
+def _variables(term: Any) -> tuple[int, ...]:
+    """A term's variables in the order that the formula first mentions them, as in R."""
+    return tuple(sorted([int(factor.expr) for factor in term.factors]))

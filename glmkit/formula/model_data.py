@@ -1,0 +1,235 @@
+"""From a formula and data to the rows of a model, and from one model's rows to another's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmkit.arrays import Integers
+from glmkit.design.rows import MemoryRows, Rows
+from glmkit.errors import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    GlmkitError,
+    GlmkitWarning,
+    check_choice,
+    counted,
+    listing,
+    shorten,
+)
+from glmkit.formula.arguments import Given, check_aligned, read_argument
+from glmkit.formula.expression import Expression
+from glmkit.formula.frame import Frame
+from glmkit.formula.interpreter import Context, Memory
+from glmkit.formula.learning import Learning, Request
+from glmkit.formula.parse import Formula, fill_dots, parse_formula
+from glmkit.formula.recipe import Recipe
+from glmkit.formula.scope import Scope
+from glmkit.formula.syntax import Node, Read
+
+_ARGUMENTS = ("weights", "freq", "offset")
+
+
+@dataclass(frozen=True, eq=False)
+class ModelData:
+    """A model's rows, and how they were made.
+
+    Attributes:
+        recipe: What makes the same columns from new data.
+        rows: The complete rows that have some weight.
+        nobs: Their number, each counted `freq` times.
+        n_missing: How many rows were dropped as incomplete.
+        n_zero: How many were dropped for a zero weight, freq or number of trials.
+        notes: Sentences for the summary.
+        warnings: For the caller to give.
+        sources: Where each of `weights`, `freq` and `offset` came from, if it was given.
+        request: What was asked for, with the columns in use.
+        positions: Where the rows are in the data, or None if all are used.
+    """
+
+    recipe: Recipe
+    rows: Rows
+    nobs: int
+    n_missing: int
+    n_zero: int
+    notes: tuple[str, ...]
+    warnings: tuple[GlmkitWarning, ...]
+    sources: dict[str, str]
+    request: Request
+    positions: Integers | None
+
+    def revised(
+        self, formula: str | None = None, *, same_rows: bool = False, **changes: Any
+    ) -> ModelData:
+        """The data of a changed model.
+
+        Args:
+            formula: A new formula, where `.` stands for that side of the present one.
+            same_rows: Keep exactly the present rows. Otherwise those come back that were dropped
+                for a variable which is no longer used.
+            **changes: New values for any of `data`, `weights`, `freq`, `offset` and `missing`.
+        """
+        old = self.request
+        for option in changes:
+            check_choice("option", option, ["data", *_ARGUMENTS, "missing"])
+        frame = Frame.of(changes["data"]) if "data" in changes else old.frame
+        if formula is None:
+            text, parsed = old.text, parse_formula(old.text, frame.names)
+        else:
+            parsed = parse_formula(fill_dots(_formula_text(formula), old.formula), frame.names)
+            text = str(parsed)
+        only = None
+        if same_rows:
+            if frame is not old.frame and not frame.index.equals(old.frame.index):
+                raise DataError("The new data must have the same rows as the fitted data.")
+            only = np.zeros(frame.size, dtype=bool)
+            only[slice(None) if self.positions is None else self.positions] = True
+        given = {what: changes.get(what, old.arguments.get(what)) for what in _ARGUMENTS}
+        request = _request(text, parsed, frame, given, changes.get("missing", old.missing))
+        return _model_data(replace(request, only=only), self.recipe.memories)
+
+    def column(self, spec: Any) -> pd.Series:
+        """Raw values on the rows used.
+
+        Args:
+            spec: The name of any column of the data, or an array or a Series that covers either
+                all the data's rows or the rows used.
+        """
+        return self._column("The column", spec)
+
+    def clustered(self, spec: Any) -> tuple[Rows, int, str]:
+        """The rows with their clusters, the number of clusters, and a label for them."""
+        values = self._column("cluster", spec)
+        name = "an array" if values.name is None else str(values.name)
+        try:
+            codes, distinct = pd.factorize(values)
+        except (TypeError, NotImplementedError):
+            raise DataError("cluster must be one label a row, such as a number or text.") from None
+        if (gaps := codes < 0).any():
+            raise DataError(
+                f"The cluster ({name}) is missing in {counted(gaps.sum(), 'row')} of the fit, such "
+                f"as {listing(values.index[gaps][:3])}. Fill those in, or refit without them."
+            )
+        block = replace(self.rows.whole("Clustering"), groups=codes)
+        return MemoryRows(block, values.index), len(distinct), name
+
+    def frame(self) -> pd.DataFrame:
+        """The rows used, with all columns if they are still at hand, or else the model's."""
+        return self.request.frame.to_pandas(self.positions)
+
+    def _column(self, what: str, spec: Any) -> pd.Series:
+        frame, rows = self.request.frame, self.positions
+        index = frame.index.copy() if rows is None else frame.index[rows]
+        argument = read_argument(what, spec, frame)
+        if isinstance(argument, Expression):
+            if not isinstance(argument.tree, Read):
+                raise frame.not_found(argument.text)
+            values, name = frame.array(argument.text), argument.text
+        else:
+            values, name = argument.values, spec.name if isinstance(spec, pd.Series) else None
+            if not values.ndim:
+                raise DataError(f"{what} must be a column's name or one value a row, not {spec!r}.")
+            is_labelled = argument.index is not None
+            if not (
+                argument.index.equals(frame.index)
+                if argument.index is not None
+                else len(values) == frame.size
+            ):
+                if not is_labelled and len(values) != len(index):
+                    raise DataError(
+                        f"{what} has {counted(len(values), 'value')}. Give one for each of the "
+                        f"data's {counted(frame.size, 'row')}, or for the {len(index):,} used."
+                    )
+                (values, absent), rows = argument.aligned(what, index), None
+                check_aligned(what, absent, True, index)
+        values = values.copy() if rows is None else values[rows]
+        return pd.Series(values, index=index, name=name, dtype=values.dtype)
+
+
+def prepare(
+    formula: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    freq: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+) -> ModelData:
+    """Check a formula against data, and make the model's rows. Warnings are returned, not given.
+
+    Args:
+        formula: The formula. It may change places with `data`.
+        data: A pandas or Polars frame, an Arrow table, or a dict of columns.
+        weights: Precision weights: a column's name, an array, or a Series aligned by index.
+        freq: How many times each row counts, given in the same ways.
+        offset: A known part of the linear predictor, given in the same ways.
+        missing: "drop" to leave out incomplete rows, or "raise".
+    """
+    if isinstance(data, str) and not isinstance(formula, str):
+        formula, data = data, formula
+    text, frame = _formula_text(formula), Frame.of(data)
+    given = {"weights": weights, "freq": freq, "offset": offset}
+    return _model_data(_request(text, parse_formula(text, frame.names), frame, given, missing), {})
+
+
+def _formula_text(formula: object) -> str:
+    if isinstance(formula, str):
+        return formula
+    raise FormulaError(f"The formula must be text such as 'y ~ x', not {type(formula).__name__}.")
+
+
+def _request(
+    text: str, formula: Formula, frame: Frame, given: dict[str, Any], missing: str
+) -> Request:
+    if type(missing) is not str or missing != "drop":
+        check_choice("missing", missing, ["drop", "raise"])
+    arguments = {
+        k: read_argument(k, value, frame) for k, value in given.items() if value is not None
+    }
+    for expression in formula.removed:
+        _check_exists(expression, frame)
+    read = [name for a in arguments.values() if isinstance(a, Expression) for name in a.columns]
+    return Request(text, formula, frame.keeping([*formula.columns, *read]), arguments, missing)
+
+
+def _check_exists(removed: Expression, frame: Frame) -> None:
+    """Refuse a misspelt name after a minus, which would leave the real column in the model."""
+    for name in removed.columns:
+        if name not in frame.names:
+            raise frame.not_found(name)
+    if not removed.columns:
+        try:
+            Context(frame, {}, Scope()).evaluate(removed, Memory())
+        except GlmkitError as error:
+            raise FormulaError(f"Can't remove {shorten(removed.text)}. {error}") from None
+
+
+def _model_data(request: Request, inherited: dict[Node, Memory]) -> ModelData:
+    learning = Learning(request, inherited)
+    block, positions, index = learning.block, learning.rows, request.frame.index
+    sources = {
+        k: a.text if not isinstance(a, Given) else "an array" for k, a in request.arguments.items()
+    }
+    cautions = [*request.formula.cautions, *learning.cautions]
+    cautions += [
+        f"The . in the formula makes {source} a predictor, though it is also the {what}. If that "
+        f"isn't meant, write . - {source}."
+        for what, source in sources.items()
+        if source in request.formula.dotted
+    ]
+    return ModelData(
+        recipe=learning.recipe,
+        rows=MemoryRows(block, index if positions is None else index[positions]),
+        nobs=block.size if block.freq is None else int(block.freq.sum()),
+        n_missing=learning.n_missing,
+        n_zero=learning.n_zero,
+        notes=tuple(dict.fromkeys(learning.notes)),
+        warnings=tuple(map(DataWarning, dict.fromkeys(cautions))),
+        sources=sources,
+        request=request,
+        positions=positions,
+    )

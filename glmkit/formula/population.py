@@ -1,0 +1,110 @@
+"""All that a transform may ask about the values that it learns from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.errors import DataError
+
+
+class Population(Protocol):
+    """The values of one numeric expression: none missing, each repeated by its row's `freq`.
+
+    Each answer is one pass over the rows, so they can be in memory or on a cluster.
+    """
+
+    @property
+    def count(self) -> float:
+        """How many values there are."""
+
+    def total(self, function: Callable[[Floats], Floats]) -> float:
+        """The sum of a function that is applied to each value."""
+
+    def extremes(self) -> tuple[float, float]:
+        """The least value and the greatest."""
+
+    def quantiles(self, shares: Floats, within: tuple[float, float] | None = None) -> Floats:
+        """R's default quantiles, of all the values or of those in a closed range."""
+
+    def has_distinct(self, count: int) -> bool:
+        """Whether there are at least this many different values."""
+
+
+class MemoryPopulation:
+    def __init__(self, values: Floats, counts: Floats | None = None) -> None:
+        present = ~np.isnan(values) if counts is None else ~np.isnan(values) & (counts > 0)
+        self._values = values if present.all() else values[present]
+        self._counts = None if counts is None else counts[present]
+        if not len(self._values):
+            raise DataError("there are no values to learn from: all are missing or have no weight.")
+        if np.isinf(self._values).any():
+            raise DataError("some values are infinite. Drop those rows, or make them missing.")
+
+    @property
+    def count(self) -> float:
+        return float(len(self._values) if self._counts is None else self._counts.sum())
+
+    def total(self, function: Callable[[Floats], Floats]) -> float:
+        values = function(self._values)
+        return float(np.sum(values if self._counts is None else values * self._counts))
+
+    def extremes(self) -> tuple[float, float]:
+        return float(self._values.min()), float(self._values.max())
+
+    def quantiles(self, shares: Floats, within: tuple[float, float] | None = None) -> Floats:
+        low, high = within or (-np.inf, np.inf)
+        inside = (self._values >= low) & (self._values <= high)
+        values = self._values[inside]
+        if not len(values):
+            raise DataError(f"no values lie between {low:g} and {high:g}. Widen the boundary.")
+        if self._counts is None:
+            return np.asarray(np.quantile(values, shares))
+        order = np.argsort(values)
+        values, ends = values[order], np.cumsum(self._counts[inside][order])
+        rank = shares * (ends[-1] - 1)
+        below = values[np.searchsorted(ends, np.floor(rank), side="right")]
+        above = values[np.searchsorted(ends, np.ceil(rank), side="right")]
+        return np.asarray(below + (rank - np.floor(rank)) * (above - below))
+
+    def has_distinct(self, count: int) -> bool:
+        return any(len(np.unique(v)) >= count for v in (self._values[: 20 * count], self._values))
+
+
+def mean(x: Population) -> float:
+    rough = x.total(lambda values: values) / x.count
+    return rough + x.total(lambda values: values - rough) / x.count
+
+
+def variance(x: Population, ddof: float = 1) -> float:
+    if x.count <= ddof:
+        raise DataError("a spread needs at least two values.")
+    centre = mean(x)
+    return x.total(lambda values: (values - centre) ** 2) / (x.count - ddof)
+
+
+def deviation(x: Population, ddof: float = 1) -> float:
+    return float(np.sqrt(variance(x, ddof)))
+
+
+def quantile(x: Population, probs: float | list[float] = 0.5) -> float | Floats:
+    shares = np.asarray(probs, dtype=float)
+    if not np.all((shares >= 0) & (shares <= 1)):
+        raise DataError(f"quantiles must lie between 0 and 1, not {probs}.")
+    found = x.quantiles(np.atleast_1d(shares))
+    return found if shares.ndim else float(found[0])
+
+
+AGGREGATES: dict[str, Callable[..., object]] = {
+    "mean": mean,
+    "var": variance,
+    "sd": deviation,
+    "median": lambda x: quantile(x),
+    "quantile": quantile,
+    "min": lambda x: x.extremes()[0],
+    "max": lambda x: x.extremes()[1],
+    "sum": lambda x: x.total(lambda values: values),
+}

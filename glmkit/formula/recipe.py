@@ -1,0 +1,230 @@
+"""The frozen recipe that turns new data into the columns that a model was fitted on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmkit.arrays import Flags, Floats
+from glmkit.design.block import Block
+from glmkit.design.layout import Layout
+from glmkit.errors import DataError, DataWarning, GlmkitWarning, check_choice, listing, shorten
+from glmkit.formula.arguments import (
+    Given,
+    check_aligned,
+    check_counts,
+    given_numbers,
+    numbers_for,
+    read_argument,
+)
+from glmkit.formula.coding import Shape, lay_out
+from glmkit.formula.contrasts import SUM
+from glmkit.formula.dtypes import Schema, as_factor
+from glmkit.formula.expression import Expression
+from glmkit.formula.frame import Frame
+from glmkit.formula.interpreter import Context, Memory
+from glmkit.formula.parse import Formula
+from glmkit.formula.response import Response
+from glmkit.formula.scope import Scope
+from glmkit.formula.screening import Screen, positions_of, taken
+from glmkit.formula.syntax import Node
+from glmkit.formula.values import Column, Factor, positions_in
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A variable of the right side.
+
+    Attributes:
+        name: As in the layout's parts.
+        columns: The columns of the data that it reads.
+        levels: A factor's levels in use, in the order of their codes. None if it is numeric.
+    """
+
+    name: str
+    columns: tuple[str, ...]
+    levels: tuple[Any, ...] | None
+
+
+@dataclass(frozen=True, eq=False)
+class NewData:
+    """New rows, ready for a design.
+
+    Attributes:
+        block: The complete rows. Its `y` is empty, and its offset is the sum of all offsets.
+        complete: Which of the given rows are in the block.
+        index: The labels of all the given rows.
+        warnings: For the caller to give.
+    """
+
+    block: Block
+    complete: Flags
+    index: pd.Index
+    warnings: tuple[GlmkitWarning, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """All that a fit learnt about its variables, and none of its rows.
+
+    Attributes:
+        formula: The formula's text.
+        layout: The design's terms and columns.
+        response: The kind of response.
+        variables: The right side's variables by name, without offsets.
+        parsed: The formula, expanded.
+        shapes: Each variable's labels and contrast.
+        memories: What each expression learnt, by its tree.
+        schema: What each column was.
+        offset_argument: `offset=` as an expression, "array" if it can't be evaluated, or None.
+    """
+
+    formula: str
+    layout: Layout
+    response: Response
+    variables: dict[str, Variable]
+    parsed: Formula
+    shapes: tuple[Shape, ...]
+    memories: dict[Node, Memory]
+    schema: dict[str, Schema]
+    offset_argument: Expression | str | None
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that new data must hold."""
+        used = [*self.parsed.variables, *self.parsed.offsets]
+        if isinstance(self.offset_argument, Expression):
+            used.append(self.offset_argument)
+        return tuple(dict.fromkeys([name for expression in used for name in expression.columns]))
+
+    @property
+    def offset_terms(self) -> tuple[str, ...]:
+        return tuple([offset.text for offset in self.parsed.offsets])
+
+    @property
+    def has_offset(self) -> bool:
+        return bool(self.parsed.offsets) or self.offset_argument is not None
+
+    def sum_coded(self) -> Layout:
+        """The same terms and slots, with every factor's contrasts summing to zero."""
+        # Contrasts cut to fewer columns have no equivalent: another coding is another model.
+        shapes = [
+            s._replace(contrast=SUM) if s.contrast and not s.contrast.width else s
+            for s in self.shapes
+        ]
+        return lay_out(self.parsed.terms, self.parsed.intercept, tuple(shapes))
+
+    def evaluate(
+        self, newdata: Any, *, unseen: str = "raise", weights: Any = None, offset: Any = None
+    ) -> NewData:
+        """Apply the recipe to new rows. Nothing is learnt from them.
+
+        Args:
+            newdata: A frame of any kind, a dict of columns or single values, or a Series that
+                holds one row.
+            unseen: "raise", or "nan" to treat a level that the fit didn't see as missing.
+            weights: The new rows' precision weights.
+            offset: The new rows' values for the `offset=` of the fit.
+        """
+        check_choice("unseen", unseen, ["raise", "nan"])
+        frame = Frame.of(_as_rows(newdata))
+        context, screen = Context(frame, dict(self.schema), None), Screen(frame.index)
+        numbers: list[Floats] = []
+        codes = []
+        for expression, shape in zip(self.parsed.variables, self.shapes, strict=True):
+            column, name = self._column(expression, context, screen), shape.name
+            if (levels := self.variables[name].levels) is not None:
+                codes.append(screen.factor(name, _recoded(name, column, levels, unseen)).codes)
+                continue
+            numbers += (arrays := screen.columns(name, column))
+            if len(arrays) != len(shape.labels):
+                raise DataError(
+                    f"{shorten(name)} has {len(arrays)} columns on the new data, but had "
+                    f"{len(shape.labels)} in the fit. Make it return the same columns each time."
+                )
+        offsets = self._offsets(offset, context, screen)
+        prior = None if weights is None else _argument("weights", weights, context, screen)
+        if prior is not None:
+            check_counts("weights", prior, frame.index)
+        complete = screen.complete()
+        screen.refuse_infinite(complete)
+        rows = positions_of(complete)
+        block = Block(
+            int(complete.sum()),
+            tuple([taken(values, rows) for values in numbers]),
+            tuple([taken(values, rows) for values in codes]),
+            np.empty(0),
+            weights=None if prior is None else taken(prior, rows),
+            offset=np.sum([taken(values, rows) for values in offsets], axis=0) if offsets else None,
+        )
+        return NewData(block, complete, frame.index, tuple(map(DataWarning, context.cautions)))
+
+    def _column(self, expression: Expression, context: Context, screen: Screen) -> Column:
+        for name in expression.columns:
+            if name not in context.frame.names:
+                cause = str(context.frame.not_found(name)).removeprefix("The data")
+                raise DataError(f"The new data{cause} The model needs {listing(self.columns, 12)}.")
+        column, made = context.evaluate(expression, self.memories.get(expression.tree) or Memory())
+        if made is not None:
+            context.cautions.append(
+                f"{shorten(expression.text)} is undefined in {screen.rows(made)}, so the result "
+                "there is NaN."
+            )
+        return column
+
+    def _offsets(self, given: Any, context: Context, screen: Screen) -> list[Floats]:
+        expressions, offsets = list(self.parsed.offsets), []
+        if given is not None:
+            if self.offset_argument is None:
+                terms = " and ".join(self.offset_terms)
+                hint = f" {terms} is computed from the new data." if terms else ""
+                raise DataError(f"The model was fitted without offset=, so leave it out.{hint}")
+            offsets.append(_argument("offset", given, context, screen))
+        elif isinstance(self.offset_argument, Expression):
+            expressions.append(self.offset_argument)
+        elif self.offset_argument is not None:
+            raise DataError(
+                "The fit's offset was given as an array, so it is unknown for new rows. Pass "
+                "offset= with their values, or 0 for none."
+            )
+        for expression in expressions:
+            values = numbers_for(expression.text, self._column(expression, context, screen))
+            offsets.append(screen.numbers(expression.text, values))
+        return offsets
+
+
+def _as_rows(newdata: Any) -> Any:
+    if isinstance(newdata, pd.Series):
+        label = 0 if newdata.name is None else newdata.name
+        return pd.DataFrame(newdata.to_numpy(dtype=object)[None], [label], newdata.index)
+    if isinstance(newdata, list) and newdata and all(isinstance(r, Mapping) for r in newdata):
+        return pd.DataFrame(newdata)
+    return newdata
+
+
+def _argument(what: str, value: Any, context: Context, screen: Screen) -> Floats:
+    argument = read_argument(what, value, context.frame)
+    if isinstance(argument, Given):
+        values, absent = given_numbers(what, argument, screen.index)
+        check_aligned(what, absent, True, screen.index)
+    else:
+        own = Context(context.frame, context.schema, Scope())
+        values = numbers_for(what, own.evaluate(argument, Memory())[0])
+    return screen.numbers(what, values)
+
+
+def _recoded(name: str, column: Column, levels: tuple[Any, ...], unseen: str) -> Factor:
+    factor = as_factor(column)
+    recoded = factor.recoded(positions_in(levels, factor.levels), levels)
+    if unseen == "raise" and (strange := (recoded.codes < 0) & (factor.codes >= 0)).any():
+        values = [factor.levels[code] for code in np.unique(factor.codes[strange])]
+        raise DataError(
+            f"{shorten(name)} has {listing(values)} in the new data, which the fit did not see. "
+            f"Its levels are {listing(levels, 10)}. Pass unseen='nan' to get NaN for those rows."
+        )
+    return recoded

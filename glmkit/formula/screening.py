@@ -1,0 +1,95 @@
+"""The one row mask: which rows are complete, and whether what is left can be used."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from glmkit.arrays import Flags, Floats, Integers
+from glmkit.errors import DataError, counted, listing, shorten
+from glmkit.formula.values import Basis, Column, Factor, as_numbers
+
+
+class Screen:
+    """Collects the gaps and infinities of a model's columns, at the cost of one read each."""
+
+    def __init__(self, index: pd.Index) -> None:
+        self.index = index
+        self.gaps: dict[str, Flags] = {}
+        self._infinite: list[tuple[str, Floats]] = []
+
+    def numbers(self, name: str, values: Floats) -> Floats:
+        # A finite sum of squares shows in one pass that every value is finite. vdot doesn't warn.
+        if not math.isfinite(np.vdot(values, values)):
+            self._note_gaps(name, np.isnan(values))
+            if np.isinf(values).any():
+                self._infinite.append((name, values))
+        return values
+
+    def columns(self, name: str, column: Column) -> list[Floats]:
+        """The arrays of a numeric variable."""
+        arrays = column.columns if isinstance(column, Basis) else [as_numbers(column)]
+        return [self.numbers(name, values) for values in arrays]
+
+    def factor(self, name: str, factor: Factor) -> Factor:
+        if len(factor.codes) and factor.codes.min() < 0:
+            self._note_gaps(name, factor.codes < 0)
+        return factor
+
+    def complete(self, ignoring: tuple[str, ...] = ()) -> Flags:
+        complete = np.ones(len(self.index), dtype=bool)
+        for name, gaps in self.gaps.items():
+            if name not in ignoring:
+                complete &= ~gaps
+        return complete
+
+    def describe_gaps(self, among: Flags) -> str:
+        """'x in 3 rows, such as 7; g in 1 row, such as 2', the worst first."""
+        found = {name: rows for name, gaps in self.gaps.items() if (rows := gaps & among).any()}
+        worst = sorted(found, key=lambda name: -int(found[name].sum()))[:5]
+        return "; ".join([f"{shorten(name)} in {self.rows(found[name])}" for name in worst])
+
+    def rows(self, chosen: Flags) -> str:
+        first = listing([self.index[int(np.argmax(chosen))]])
+        count = int(chosen.sum())
+        return f"row {first}" if count == 1 else f"{counted(count, 'row')}, such as row {first}"
+
+    def refuse_infinite(self, used: Flags) -> None:
+        for name, values in self._infinite:
+            if (rows := np.isinf(values) & used).any():
+                hint = " The log of 0 is -inf: log1p() may suit." if "log" in name else ""
+                raise DataError(
+                    f"{shorten(name)} is {values[rows][0]} in {self.rows(rows)}. Drop those rows, "
+                    f"or make the values missing.{hint}"
+                )
+
+    def _note_gaps(self, name: str, gaps: Flags) -> None:
+        if gaps.any():
+            self.gaps[name] = self.gaps[name] | gaps if name in self.gaps else gaps
+
+
+def positions_of(used: Flags) -> Integers | None:
+    """The rows to take, or None for all of them."""
+    return None if used.all() else np.flatnonzero(used)
+
+
+def taken(values: Floats, rows: Integers | None) -> Floats:
+    return values if rows is None else values.take(rows)
+
+
+def without_unused_levels(factor: Factor, rows: Integers | None) -> Factor:
+    """The factor on these rows, which must have no missing codes."""
+    codes, n_levels = taken(factor.codes, rows), len(factor.levels)
+    # Most factors show all their levels early, which spares a count of the whole column.
+    present = np.bincount(codes[: 2_000 + 20 * n_levels], minlength=n_levels) > 0
+    if not present.all():
+        present = np.bincount(codes, minlength=n_levels) > 0
+    factor = Factor(codes, factor.levels, factor.kind, factor.ordered, factor.contrast)
+    if present.all():
+        return factor
+    levels = tuple(
+        [level for level, is_used in zip(factor.levels, present, strict=True) if is_used]
+    )
+    return factor.recoded(np.cumsum(present) - 1, levels)

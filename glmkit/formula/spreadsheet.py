@@ -1,0 +1,176 @@
+"""Recognise what a spreadsheet's export does to columns and their names, and say how to undo it."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from glmkit.arrays import Integers
+from glmkit.errors import DataError, listing, shorten, suggestion
+
+_MOST_LABELS = 20
+_SAMPLE = 5_000
+_DIGIT = re.compile(r"\d")
+_PLAIN = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_AMOUNT = r"[-+\u2212]?\s?\d[\d.,'\u2019\s]*|[-+\u2212]?[.,]\d+"
+_MONEY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
+_STRIPPED = "Strip it with .str.replace, then convert with pd.to_numeric"
+# How a number is written, the first match counting: the pattern, its description, the remedy.
+_STYLES = {
+    "whole": (r"[-+]?\d+", "", ""),
+    "plain": (rf"[-+]?{_PLAIN}", "", ""),
+    "either": (
+        r"[-+]?[1-9]\d{0,2},\d{3}",
+        "a comma, as a thousands separator or a decimal comma",
+        "Read the file with thousands=',' or with decimal=',', whichever is meant",
+    ),
+    "comma": (
+        r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?",
+        "decimal commas",
+        "Read the file with decimal=','",
+    ),
+    "thousands": (
+        r"[-+]?\d{1,3}(?:,\d{2,3})+(?:\.\d*)?",
+        "thousands separators",
+        "Read the file with thousands=','",
+    ),
+    "dots": (
+        r"[-+]?\d{1,3}(?:\.\d{3})+(?:,\d*)?",
+        "dots as thousands separators",
+        "Read the file with thousands='.' and decimal=','",
+    ),
+    "spaces": (
+        r"[-+]?\d{1,3}(?:['\u2019\s]\d{3})+(?:[.,]\d*)?",
+        "spaces or apostrophes as thousands separators",
+        "Read the file with thousands= set to that character",
+    ),
+    "percent": (rf"(?:{_AMOUNT})\s?%", "a % sign", _STRIPPED),
+    "currency": (
+        rf"[-+(]?{_MONEY}\s?(?:{_AMOUNT})\)?|(?:{_AMOUNT})\s?{_MONEY}",
+        "a currency sign",
+        _STRIPPED,
+    ),
+    "minus": (
+        rf"[\u2212\u2013]{_PLAIN}|\([\d.,]+\)|{_PLAIN}-",
+        "brackets, a dash or a trailing sign for minus",
+        "Rewrite it as a leading - with .str.replace, then convert with pd.to_numeric",
+    ),
+    "guarded": (rf"'-?{_PLAIN}|=\"-?{_PLAIN}\"", "a spreadsheet's quote mark", _STRIPPED),
+}
+_STYLE = re.compile("|".join([f"(?P<{name}>{style[0]})" for name, style in _STYLES.items()]))
+_DATE = re.compile(r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\w{1,3}[-/.]\d{2,4})(?:[ T].*)?")
+_GAPS = {"", "-", "--", "\u2013", "\u2014", ".", "?", "n/a", "#n/a", "n.a.", "nan", "null", "<na>"}
+_MARKS = ("\ufeff", "\xef\xbb\xbf", "\xff\xfe", "\xfe\xff")
+
+
+def check_not_numbers(
+    name: str, codes: Integers, levels: Sequence[str], as_factor: bool = True
+) -> None:
+    """Refuse text that is mostly numbers, unless it can be a factor of a few whole labels."""
+    if len(levels) <= _SAMPLE and not _DIGIT.search("".join(levels)):
+        return
+    present = codes[codes >= 0]
+    is_sample = len(levels) > _SAMPLE
+    counts = np.bincount(present[:: len(present) // _SAMPLE or 1] if is_sample else present)
+    rows: Counter[str | None] = Counter()
+    values: dict[str | None, list[str]] = {}
+    for code in np.flatnonzero(counts):
+        match = _STYLE.fullmatch(levels[code].strip()) if len(levels[code]) < 60 else None
+        style = match.lastgroup if match else None
+        rows[style] += int(counts[code])
+        values.setdefault(style, []).append(levels[code])
+    total, others = rows.total(), values.pop(None, [])
+    n_numbers, n_distinct = total - rows[None], sum(map(len, values.values()))
+    is_mostly_numbers = 2 * n_numbers > total or n_distinct > max(5, 2 * len(others))
+    are_labels = set(values) == {"whole"} and n_distinct <= min(_MOST_LABELS, max(5, total // 2))
+    if not is_mostly_numbers or (are_labels and as_factor):
+        return
+    subject = f"Column {name!r} is text" if name else "The values are text"
+    share = f"{n_numbers:,} of {'a sample of' if is_sample else 'its'} {total:,} values"
+    written, remedy = "", "Convert it with pd.to_numeric"
+    # Commas that could be either are explained by the rest of the column, if it has any.
+    styled = sorted([s for s in values if s and _STYLES[s][1]], key=lambda s: s != "either")
+    if styled:
+        style = max(styled[styled[0] == "either" :] or styled, key=rows.__getitem__)
+        written = f" written with {_STYLES[style][1]}, such as {listing(values[style][:2])}"
+        remedy = _STYLES[style][2]
+    elif others:
+        remedy += "(..., errors='coerce') to make those missing"
+    strays = f" The others: {listing(others)}." if others else ""
+    otherwise = f", or write C({name}) if it really is a factor" if as_factor else ""
+    raise DataError(f"{subject}, but {share} are numbers{written}.{strays} {remedy}{otherwise}.")
+
+
+def doubts_about_levels(name: str, levels: Sequence[Any], is_declared: bool) -> list[str]:
+    """Sentences about levels that look like slips of the keyboard or of the export."""
+    alike: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            alike.setdefault(_folded(level), []).append(level)
+    doubts = []
+    if twins := [level for group in alike.values() if len(group) > 1 for level in group]:
+        doubts.append(
+            f"{name} has levels that differ only in case or spaces: {listing(twins, 6)}. They "
+            "were kept apart. If they mean the same, tidy them with .str.strip().str.lower()."
+        )
+    if is_declared:
+        return doubts
+    if gaps := [level for key in alike if key in _GAPS for level in alike[key]]:
+        if len(alike) > 2 or "-" not in alike:  # A design's "-" and "+" are real levels.
+            doubts.append(
+                f"{name} has the level {listing(gaps)}, which looks like a missing value. If it "
+                f"is one, read the file with na_values=. If not, write C({name})."
+            )
+    if len(levels) > 5 and all(_DATE.fullmatch(level) for level in levels[:50]):
+        doubts.append(
+            f"{name} holds dates as text, such as {levels[0]!r}, so each date is a level. For a "
+            f"trend, convert it with pd.to_datetime. For a factor, write C({name})."
+        )
+    return doubts
+
+
+def why_not_found(name: str, columns: Sequence[str], first_rows: Sequence[Any]) -> str:
+    """The likely cause of a missing column, and its remedy.
+
+    Args:
+        name: The name that was asked for.
+        columns: The names that there are.
+        first_rows: The cells at the top of the data, where a displaced header would be.
+    """
+    wanted = _folded(name)
+    for column in columns:
+        found = f" There is {shorten(repr(column))}"
+        if column.startswith(_MARKS) and wanted in _folded(column):
+            return f"{found}, with a byte-order mark. Read the file with encoding='utf-8-sig'."
+        if column.lower() == name.lower():
+            return f"{found}, which differs in letter case. Did you mean that?"
+        if _folded(column) == wanted:
+            if "".join(column.lower().split()) != "".join(name.lower().split()):
+                return f"{found}, which is the same but for how its characters are encoded."
+            return f"{found}, with stray spaces. Tidy the names with data.columns.str.strip()."
+    for column in columns:
+        for separator in ";\t,|" + " " * (len(columns) == 1):
+            if separator in column and wanted in map(_folded, column.split(separator)):
+                return (
+                    f" It is part of the name {shorten(repr(column))}, so the file was split at "
+                    f"the wrong character. Read it with sep={separator!r}."
+                )
+    cells = [part for cell in first_rows for part in re.split(r"[;\t,|]", str(cell))]
+    if wanted in map(_folded, cells):
+        return (
+            " It appears in the first rows of the data, so the file probably has a title row "
+            "above its header. Read it with skiprows= or header=."
+        )
+    known = f" The columns are {listing(columns, 12)}." if columns else " It has no columns."
+    return suggestion(name, columns[:_SAMPLE]) + known
+
+
+def _folded(text: str) -> str:
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\u200b", "").replace("\ufeff", "")
+    return "".join(text.casefold().split()).strip("\"'")

@@ -1,0 +1,271 @@
+"""The functions and constants that every formula knows."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from glmkit.errors import DataError, FormulaError, check_count, listing
+from glmkit.formula import splines, transforms
+from glmkit.formula.contrasts import CONTRASTS, TREATMENT, as_contrast
+from glmkit.formula.dtypes import as_factor, to_column
+from glmkit.formula.operators import elementwise, if_else
+from glmkit.formula.population import AGGREGATES
+from glmkit.formula.values import (
+    Basis,
+    Column,
+    Factor,
+    Numbers,
+    Times,
+    as_numbers,
+    blanked,
+    label,
+    logical,
+    missing_in,
+    positions_in,
+)
+
+__all__ = ["CONSTANTS", "CONTRASTS", "EQUIVALENTS", "FUNCTIONS", "MODULES", "Builtin", "lag"]
+
+
+@dataclass(frozen=True)
+class Builtin:
+    """A function, and how the interpreter has to call it.
+
+    Attributes:
+        function: What does the work.
+        kind: "rowwise" takes columns. "aggregate" and "transform" take a `Population`, and return
+            a constant or a function of rows, which is kept for new data. "codes" depends on a
+            factor's levels, and "lag" on the rows' order.
+    """
+
+    function: Callable[..., Any]
+    kind: Literal["rowwise", "aggregate", "transform", "codes", "lag"] = "rowwise"
+
+
+def lag(x: Any, k: int = 1) -> Column:
+    """The value k rows earlier."""
+    steps, column = check_count("k", k, least=0), _column(x)
+
+    def shifted(values: Any, gap: Any) -> Any:
+        moved = np.full_like(values, gap)
+        moved[steps:] = values[: max(0, len(values) - steps)]
+        return moved
+
+    if isinstance(column, Factor):
+        return replace(column, codes=shifted(column.codes, -1))
+    if isinstance(column, Times):
+        return Times(column.values.shift(steps))
+    if isinstance(column, Basis):
+        return replace(column, columns=tuple([shifted(c, np.nan) for c in column.columns]))
+    return Numbers(shifted(column.values, np.nan))
+
+
+def _column(value: object) -> Column:
+    if isinstance(value, Column):
+        return value
+    as_numbers(value)  # Explains an array from outside the data.
+    raise FormulaError(f"a column is needed, not {value!r}.")
+
+
+def _fourier(t: Any, period: Any, order: int = 1) -> Basis:
+    length, order = as_numbers(period), transforms.check_width("order", order)
+    if np.ndim(length) or not 0 < length < np.inf:
+        raise FormulaError("the period must be one positive number.")
+    # Reducing first keeps the angles exact however late the times are.
+    turns = as_numbers(_column(t)) % length / length
+    waves = {}
+    for k in range(1, order + 1):
+        half_turns = 2 * k * turns
+        # Rounding noise in place of a zero would pass for a real column at half the period.
+        is_zero = np.abs(half_turns - np.round(half_turns)) < 1e-13 * k
+        waves[f"sin{k}"] = np.where(is_zero, 0.0, np.sin(np.pi * half_turns))
+        waves[f"cos{k}"] = np.cos(np.pi * half_turns)
+    return Basis(tuple(waves.values()), tuple(waves))
+
+
+def _factor(x: Any, levels: Any = None, labels: Any = None, *, ordered: bool = False) -> Factor:
+    factor = as_factor(_column(x))
+    if levels is not None:
+        levels = tuple(pd.Index(list(levels), tupleize_cols=False).tolist())
+        if len(set(levels)) < len(levels):
+            raise FormulaError(f"the levels {listing(levels)} repeat. Give each once.")
+        factor = factor.recoded(positions_in(levels, factor.levels), levels)
+    if labels is not None:
+        if levels is None or len(labels) != len(levels):
+            raise FormulaError("labels= needs levels= beside it, with one level for each label.")
+        distinct = tuple(dict.fromkeys(labels))
+        factor = factor.recoded(positions_in(distinct, labels), distinct)
+    return replace(factor, kind="declared", ordered=ordered or factor.ordered)
+
+
+def _coded(
+    x: Any, contr: Any = None, how_many: int | None = None, *, levels: Any = None, **options: Any
+) -> Factor:
+    """`C()`. statsmodels calls the second argument `contrast`, and formulaic `contrasts`."""
+    for spelling in ("contrast", "contrasts"):
+        contr = options.pop(spelling, contr)
+    factor = _factor(x, levels)
+    if options:
+        if set(options) != {"base"} or not (contr is None or callable(contr)):
+            raise FormulaError(f"C() has no option {listing(options)} here.")
+        contr = (contr or CONTRASTS["contr.treatment"])(**options)
+    contrast = factor.contrast if contr is None else as_contrast(contr)
+    if how_many is not None:
+        contrast = replace(contrast or TREATMENT, width=check_count("how.many", how_many))
+    return replace(factor, contrast=contrast)
+
+
+def _relevel(x: Any, ref: Any) -> Factor:
+    factor = _factor(x)
+    first = positions_in(factor.levels, [ref])[0]
+    if first < 0 and type(ref) is int and 1 <= ref <= len(factor.levels):
+        first = ref - 1 if isinstance(factor.levels[0], str) else -1
+    if first < 0:
+        # New data may well lack the level, so only the fit checks it, as a reference.
+        return replace(factor, contrast=replace(TREATMENT, level=label(ref)))
+    levels = (factor.levels[first], *factor.levels[:first], *factor.levels[first + 1 :])
+    factor = factor.recoded(positions_in(levels, factor.levels), levels)
+    return replace(factor, contrast=replace(TREATMENT, level=levels[0]))
+
+
+def _as_numeric(x: Any) -> Any:
+    if isinstance(x, Factor) and x.kind == "text":
+        parsed = pd.to_numeric(pd.Series(x.levels, dtype=object), errors="coerce")
+        return Numbers(x.lookup(parsed.to_numpy(dtype=float), np.nan))
+    return elementwise(np.positive, x)
+
+
+def _as_text(x: Any) -> Column:
+    factor = as_factor(_column(x))
+    return to_column(replace(factor, levels=tuple(map(label, factor.levels))).objects(), "")
+
+
+def _is_na(x: Any) -> Factor:
+    missing = missing_in(_column(x))
+    return logical(missing, np.zeros_like(missing))
+
+
+def _combine(*items: Any) -> list[Any]:
+    if any(isinstance(item, Column) for item in items):
+        raise FormulaError("c() lists constants. For a factor write C(), and for counts cbind().")
+    return [v for item in items for v in (item if pd.api.types.is_list_like(item) else [item])]
+
+
+def _cbind(*columns: Any, **named: Any) -> Basis:
+    values = [*columns, *named.values()]
+    if not any(isinstance(value, Column) for value in values):
+        raise FormulaError("cbind() needs columns of the data.")
+    parts = [v.columns if isinstance(v, Basis) else [as_numbers(v)] for v in values]
+    arrays = np.broadcast_arrays(*[array for part in parts for array in part])
+    return Basis(tuple(map(np.ascontiguousarray, arrays)))
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    if base is None:
+        return elementwise(np.log, x)
+    return elementwise(lambda value, b: np.log(value) / np.log(b), x, base)
+
+
+def _round(x: Any, digits: int = 0) -> Any:
+    return elementwise(lambda value: np.round(value, int(digits)), x)
+
+
+def _extreme(function: Any, *values: Any, na_rm: bool = False) -> Any:
+    if not na_rm:
+        return elementwise(lambda *arrays: functools.reduce(function, arrays), *values)
+    skipping = np.fmin if function is np.minimum else np.fmax
+    return Numbers(functools.reduce(skipping, map(as_numbers, values)))
+
+
+def _interaction(*columns: Any) -> Column:
+    """A factor of the combinations, the first column's levels varying fastest."""
+    factors = [as_factor(_column(column)) for column in columns]
+    stacked = np.column_stack([factor.codes for factor in reversed(factors)])
+    cells, codes = np.unique(stacked, axis=0, return_inverse=True)
+    names = [[*map(label, factor.levels), "<NA>"] for factor in factors]
+    levels = [".".join([n[c] for n, c in zip(names, cell[::-1], strict=True)]) for cell in cells]
+    if len(set(levels)) < len(levels):
+        raise DataError("two combinations get the same name, as levels hold dots. Write a:b.")
+    return blanked(Factor(codes.ravel(), tuple(levels), "declared"), (stacked < 0).any(axis=1))
+
+
+_UFUNCS = {
+    **{name: name for name in ("log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "abs")},
+    **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{name: name for name in ("floor", "ceil", "trunc", "sign")},
+    **{f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    "ceiling": "ceil",
+}
+
+
+def _one_argument(function: Any) -> Callable[[Any], Any]:
+    return lambda x: elementwise(function, x)
+
+
+_ROWWISE: dict[str, Callable[..., Any]] = {
+    **{name: _one_argument(getattr(np, ufunc)) for name, ufunc in _UFUNCS.items()},
+    **CONTRASTS,
+    "I": lambda x: x,
+    "offset": lambda x: x,
+    "C": _coded,
+    "factor": _factor,
+    "as.factor": lambda x: _factor(x),
+    "ordered": functools.partial(_factor, ordered=True),
+    "relevel": _relevel,
+    "interaction": _interaction,
+    "as.character": _as_text,
+    "as.logical": lambda x: elementwise(np.not_equal, x, 0),
+    "is.na": _is_na,
+    "c": _combine,
+    "cbind": _cbind,
+    "ifelse": if_else,
+    "log": _log,
+    "round": _round,
+    "pmin": functools.partial(_extreme, np.minimum),
+    "pmax": functools.partial(_extreme, np.maximum),
+    "fourier": _fourier,
+}
+_TRANSFORMS: dict[str, Callable[..., Any]] = {
+    "center": transforms.center,
+    "scale": transforms.scale,
+    "standardize": transforms.standardize,
+    "poly": transforms.poly,
+    "bs": splines.bs,
+    "ns": splines.ns,
+}
+
+FUNCTIONS = {
+    **{name: Builtin(function) for name, function in _ROWWISE.items()},
+    **{name: Builtin(function, "transform") for name, function in _TRANSFORMS.items()},
+    **{name: Builtin(function, "aggregate") for name, function in AGGREGATES.items()},
+    "as.numeric": Builtin(_as_numeric, "codes"),
+    "as.double": Builtin(_as_numeric, "codes"),
+    "as.integer": Builtin(lambda x: elementwise(np.trunc, _as_numeric(x)), "codes"),
+    "lag": Builtin(lag, "lag"),
+}
+MODULES = {"np": np, "numpy": np, "pd": pd, "pandas": pd}
+CONSTANTS = {
+    **{"TRUE": True, "True": True, "T": True, "FALSE": False, "False": False, "F": False},
+    **{"None": None, "NULL": None, "NA": math.nan, "Inf": math.inf, "pi": math.pi},
+}
+# NumPy's functions that ours stand in for, as they mishandle missing values or ignore `freq`.
+EQUIVALENTS = {
+    np.where: FUNCTIONS["ifelse"],
+    np.isnan: FUNCTIONS["is.na"],
+    pd.isna: FUNCTIONS["is.na"],
+    np.mean: FUNCTIONS["mean"],
+    np.median: FUNCTIONS["median"],
+    np.quantile: FUNCTIONS["quantile"],
+    np.min: FUNCTIONS["min"],
+    np.max: FUNCTIONS["max"],
+    np.sum: FUNCTIONS["sum"],
+    np.std: Builtin(functools.partial(AGGREGATES["sd"], ddof=0), "aggregate"),
+    np.var: Builtin(functools.partial(AGGREGATES["var"], ddof=0), "aggregate"),
+}
