@@ -95,6 +95,7 @@ class Expansion:
             return OrderedSet()
         if token == "dot":
             variables = self.dot
+            self._spend(len(variables))
         else:
             variables = [int(token[1:]) if token[0] == "v" else self.variable_of(token[1:])]
         return self._limited(OrderedSet(Term([Factor(str(number))]) for number in variables))
@@ -142,10 +143,13 @@ class Expansion:
         return terms
 
     def _apply(self, operator: Any, left: Any, right: Any) -> Any:
-        self._work += len(right) * (1 if operator.symbol == "/" else len(left))
+        self._spend(len(right) * (1 if operator.symbol == "/" else len(left)))
+        return self._limited(operator.to_terms(left, right))
+
+    def _spend(self, work: int) -> None:
+        self._work += work
         if self._work > _WORK_PER_TERM * self.max_terms:
             raise self._too_many()
-        return self._limited(operator.to_terms(left, right))
 
     def _limited(self, terms: Any) -> Any:
         if len(terms) > self.max_terms:

@@ -13,7 +13,7 @@ from glmkit.errors import DataError, FormulaError, GlmkitError, counted, listing
 from glmkit.formula.dtypes import stored_array, to_column
 from glmkit.formula.expression import Expression, bind
 from glmkit.formula.frame import Frame
-from glmkit.formula.readers import library_of, polars_array
+from glmkit.formula.readers import from_other_library
 from glmkit.formula.syntax import Read, parse_expression
 from glmkit.formula.text import check_text
 from glmkit.formula.values import Column, Times, as_numbers
@@ -41,11 +41,8 @@ class Given:
             return Given(stored_array(value).copy(), value.index.copy())
         if pd.api.types.is_scalar(value) or getattr(value, "ndim", None) == 0:
             return Given(np.array(value, dtype=object))
-        if library_of(value) == "polars" and hasattr(value, "dtype"):
-            value = polars_array(value)
-        elif library_of(value) == "pyarrow" and hasattr(value, "to_pandas"):
-            value = value.to_pandas(date_as_object=False)
-        elif isinstance(value, np.ndarray) and value.shape[1:] == (1,):
+        value = from_other_library(value)
+        if isinstance(value, np.ndarray) and value.shape[1:] == (1,):
             value = np.ravel(value)
         is_ordered = pd.api.types.is_list_like(value, allow_sets=False)
         if not is_ordered or isinstance(value, dict) or getattr(value, "ndim", 1) != 1:
@@ -57,6 +54,10 @@ class Given:
             return Given(stored_array(pd.Series(value)).copy())
         except (TypeError, ValueError, OverflowError, NotImplementedError):
             return Given(np.fromiter(value, object))
+
+    def covers(self, index: pd.Index) -> bool:
+        """Whether there is one value for each of these rows, in their order."""
+        return len(self.values) == len(index) and (self.index is None or self.index.equals(index))
 
     def aligned(self, what: str, index: pd.Index) -> tuple[Any, Flags | None]:
         """One value for each label, and the labels, if any, that a Series doesn't have."""

@@ -72,7 +72,7 @@ def _reduced_factors(
     """For each term, the factors that get contrasts and not an indicator for every level.
 
     R's rule: a factor gets contrasts if the rest of its term lies within an earlier term. Without
-    an intercept, the first factor that would get them takes the intercept's place instead.
+    an intercept, the first factor of all never does: it takes the intercept's place.
     """
     holders: dict[int, set[int]] = {}
     reduced = []
@@ -85,8 +85,11 @@ def _reduced_factors(
         reduced.append(lean)
         for i in term:
             holders.setdefault(i, set()).add(number)
-    if not intercept and (first := next(filter(None, reduced), None)):
-        first.remove(min(first))
+    if not intercept:
+        for term, lean in zip(terms, reduced, strict=True):
+            if factors := [i for i in term if shapes[i].contrast is not None]:
+                lean.discard(factors[0])
+                break
     return reduced
 
 

@@ -104,7 +104,7 @@ def indicators(n_levels: int) -> Any:
 def as_contrast(given: Any) -> Contrast:
     """What was passed to `C()`: a scheme, called or not, a matrix, or a dict of columns."""
     if isinstance(given, str):
-        given = CONTRASTS.get(given) or CONTRASTS.get(f"contr.{given}", given)
+        given = CONTRASTS.get(given) or CONTRASTS.get(f"contr.{given}") or given
     if callable(given):
         given = given()
     if isinstance(given, Contrast):

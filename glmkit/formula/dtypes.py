@@ -26,6 +26,8 @@ from glmkit.formula.values import (
     positions_in,
 )
 
+# Up to here, plain Python finds the levels of text sooner than pandas gets started.
+_FEW_ROWS = 400
 _TRUTHS = {"false": 0, "true": 1, "0": 0, "1": 1}
 
 
@@ -33,8 +35,11 @@ def to_column(array: Any, name: str) -> Column:
     """A NumPy or pandas array as a column. Float64 values and category codes aren't copied."""
     dtype = array.dtype
     if isinstance(array, np.ndarray):
+        if dtype == np.float64:
+            return Numbers(array)
         if dtype.kind in "fiu":
-            return Numbers(array) if dtype == np.float64 else Numbers(array.astype(float), array)
+            is_exact = dtype.isnative and (dtype.kind != "f" or dtype == np.float32)
+            return Numbers(array.astype(float), array if is_exact else None)
         if dtype.kind == "b":
             return Factor(array.astype(np.int8), (False, True), "logical", source=name)
     elif isinstance(dtype, pd.CategoricalDtype):
@@ -43,13 +48,16 @@ def to_column(array: Any, name: str) -> Column:
     elif isinstance(dtype, pd.StringDtype):
         return _text(array, name)
     elif isinstance(dtype, pd.ArrowDtype):
-        stored = array.__arrow_array__().to_pandas(date_as_object=False)
-        return to_column(stored_array(stored), name)
+        return to_column(arrow_array(array.__arrow_array__()), name)
     elif isinstance(dtype, pd.SparseDtype):
         return to_column(np.asarray(array), name)
     elif isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
         return to_column(pd.Categorical(array), name)
-    elif dtype.kind in "fiu":
+    elif dtype.kind == "f":
+        return to_column(
+            array.to_numpy(getattr(dtype, "numpy_dtype", float), na_value=np.nan), name
+        )
+    elif dtype.kind in "iu":
         return Numbers(array.to_numpy(dtype=float, na_value=np.nan), array)
     if dtype.kind in "mM":
         return Times(pd.Series(array))
@@ -60,6 +68,13 @@ def stored_array(series: Any) -> Any:
     """A Series' or an Index's values, as a NumPy array where that is what it holds."""
     is_numpy = isinstance(series.dtype, np.dtype) and series.dtype.kind not in "mM"
     return series.to_numpy() if is_numpy else series.array
+
+
+def arrow_array(column: Any) -> Any:
+    try:
+        return stored_array(column.to_pandas(date_as_object=False))
+    except (NotImplementedError, ValueError):  # A type that pandas has no counterpart for.
+        return np.fromiter(column.to_pylist(), object, len(column))
 
 
 def as_factor(column: Column) -> Factor:
@@ -86,6 +101,12 @@ def _merged(codes: Any, values: list[Any], kind: Literal["text", "declared"]) ->
 
 
 def _text(array: Any, name: str) -> Factor:
+    if len(array) <= _FEW_ROWS:
+        cells = np.asarray(array, dtype=object).tolist()
+        levels = sorted([cell for cell in set(cells) if isinstance(cell, str)])
+        code_of = dict.fromkeys(cells, -1) | {level: code for code, level in enumerate(levels)}
+        codes = np.fromiter(map(code_of.__getitem__, cells), code_type(len(levels)), len(cells))
+        return Factor(codes, tuple(map(str, levels)), "text", source=name)
     codes, distinct = pd.factorize(array) if isinstance(array, np.ndarray) else array.factorize()
     values = np.asarray(distinct, dtype=object).tolist()
     order = sorted(range(len(values)), key=values.__getitem__)
@@ -173,7 +194,9 @@ class Schema:
         unseen = [level for level, at in zip(factor.levels, known, strict=True) if at < 0]
         levels = (*self.categories, *unseen)
         factor = factor.recoded(positions_in(levels, factor.levels), levels)
-        return replace(factor, kind="declared", ordered=self.ordered)
+        # An unseen level has no place in the order, so < must fail on it.
+        is_ordered = self.ordered and not (factor.codes >= len(self.categories)).any()
+        return replace(factor, kind="declared", ordered=is_ordered)
 
     def _to_times(self, column: Column) -> Times:
         is_dates = self.kind == "dates"

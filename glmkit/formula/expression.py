@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import pandas as pd
 
 from glmkit.errors import FormulaError, shorten
+from glmkit.formula.contrasts import CONTRASTS
 from glmkit.formula.syntax import Attribute, Call, Name, Node, Operation, Read, walk
-from glmkit.formula.vocabulary import CONTRASTS, FUNCTIONS, MODULES
+from glmkit.formula.vocabulary import FUNCTIONS, MODULES
 
 _SERIES_ATTRIBUTES = frozenset(dir(pd.Series))
 

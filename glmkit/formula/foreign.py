@@ -85,7 +85,7 @@ class Foreign:
         return True
 
     def _trials(self) -> list[Integers]:
-        """A spread of rows in reverse, and lone rows, among them the extremes that clipping hits."""
+        """A spread of rows in reverse, and lone rows, with the extremes that clipping hits."""
         present = np.flatnonzero(~self.missing())
         if not len(present):
             return []

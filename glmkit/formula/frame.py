@@ -14,11 +14,11 @@ import pandas as pd
 from glmkit.arrays import Integers
 from glmkit.design.threads import in_parallel
 from glmkit.errors import DataError, FormulaError
-from glmkit.formula.readers import Reader, reader_for
+from glmkit.formula.readers import Reader, Snapshot, reader_for
 from glmkit.formula.spreadsheet import why_not_found
 
 _SNAPSHOT_CELLS = 250_000
-_COPY_ROWS = 8_192
+_COPY_ROWS = 2_048
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,6 @@ class Frame:
         names: The labels as a formula writes them.
         index: Every row's label.
         reader: The data itself: the user's at first, a snapshot or None after `keeping`.
-        is_private: Whether no one else can edit what `reader` reads.
         kept: The columns in use.
         guards: What keeps the kept columns that are views from being edited.
         lookup: Finds the user's data, if it was too large for a snapshot and still exists.
@@ -40,7 +39,6 @@ class Frame:
     names: tuple[str, ...]
     index: pd.Index
     reader: Reader | None
-    is_private: bool = False
     kept: dict[str, Any] = field(default_factory=dict)
     guards: dict[str, object] = field(default_factory=dict)
     lookup: Callable[[], object | None] | None = None
@@ -51,7 +49,7 @@ class Frame:
         return Frame(reader.labels, tuple(map(str, reader.labels)), reader.index, reader)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Frame, (self.labels, self.names, self.index, None, False, self.kept)
+        return Frame, (self.labels, self.names, self.index, None, self.kept)
 
     @property
     def size(self) -> int:
@@ -85,15 +83,15 @@ class Frame:
         """A frame with its own hold on these columns, and no strong hold on large data."""
         positions = {name: self.position(name) for name in names}
         reader, index, lookup = self.reader, self.index, self.lookup
-        if reader is not None and not self.is_private:
+        if reader is not None and not isinstance(reader, Snapshot):
             index = index.copy(deep=not isinstance(index, pd.RangeIndex))
             if len(index) * len(self.names) <= _SNAPSHOT_CELLS:
-                reader = reader.snapshot()
+                reader = Snapshot(reader)
             else:
-                reader, lookup = None, reader.weakly()
+                lookup, reader = reader.weakly(), None
         if reader is not None:
             kept = {name: reader.read(position) for name, position in positions.items()}
-            return Frame(self.labels, self.names, index, reader, True, kept)
+            return Frame(self.labels, self.names, index, reader, kept)
         kept = {name: self.kept[name] for name in positions if name in self.kept}
         guards = {name: self.guards[name] for name in positions if name in self.guards}
         if new := {name: at for name, at in positions.items() if name not in kept}:
@@ -159,9 +157,9 @@ def _positions(names: tuple[str, ...]) -> dict[str, int]:
 
 
 def _same(now: Any, then: Any) -> bool:
-    if isinstance(now, np.ndarray) and isinstance(then, np.ndarray):
-        if now.ctypes.data == then.ctypes.data and now.strides == then.strides:
-            return True
+    interface = getattr(now, "__array_interface__", None)
+    if interface and interface == getattr(then, "__array_interface__", None):
+        return True
     return bool(pd.Series(now, copy=False).equals(pd.Series(then, copy=False)))
 
 
@@ -177,9 +175,9 @@ def _secure(
         used_bytes[id(_buffer(array))] += array.nbytes
     for name, array in plain.items():
         buffer = _buffer(array)
-        if array.flags.c_contiguous and 2 * used_bytes[id(buffer)] >= buffer.nbytes:
-            if (guard := reader.guard(positions[name])) is not None:
-                kept[name], guards[name] = array, guard
+        is_worth_it = array.flags.c_contiguous and 2 * used_bytes[id(buffer)] >= buffer.nbytes
+        if is_worth_it and (guard := reader.guard(positions[name])) is not None:
+            kept[name], guards[name] = array, guard
     if rest := {name: array for name, array in plain.items() if name not in kept}:
         kept.update(zip(rest, _copies(list(rest.values())), strict=True))
 
@@ -193,7 +191,7 @@ def _buffer(array: Any) -> Any:
 def _copies(arrays: list[Any]) -> list[Any]:
     """Contiguous copies, a stretch of rows at a time: a row-major matrix is then read once."""
     copies = [np.empty(len(array), array.dtype) for array in arrays]
-    size, errand = len(arrays[0]), 16 * _COPY_ROWS
+    size, errand = len(arrays[0]), 64 * _COPY_ROWS
 
     def copy(first: int) -> None:
         for start in range(first, min(first + errand, size), _COPY_ROWS):

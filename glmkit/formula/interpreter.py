@@ -5,12 +5,12 @@ from __future__ import annotations
 import inspect
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from glmkit.arrays import Flags, Floats
+from glmkit.arrays import Flags
 from glmkit.errors import (
     DataError,
     FormulaError,
@@ -20,13 +20,12 @@ from glmkit.errors import (
     shorten,
     suggestion,
 )
-from glmkit.formula.dtypes import Schema, to_column
+from glmkit.formula.context import Context, Memory
+from glmkit.formula.dtypes import Schema
 from glmkit.formula.expression import Expression
 from glmkit.formula.foreign import Foreign, column_from, holds_columns, is_unfinished
-from glmkit.formula.frame import Frame
-from glmkit.formula.operators import OPERATORS, elementwise
-from glmkit.formula.population import MemoryPopulation, Population
-from glmkit.formula.scope import NOT_FOUND, Captured, Scope, standard
+from glmkit.formula.operators import OPERATORS
+from glmkit.formula.scope import NOT_FOUND, Captured, standard
 from glmkit.formula.splines import Spline
 from glmkit.formula.syntax import Attribute, Call, Constant, Name, Node, Operation, Read
 from glmkit.formula.values import (
@@ -38,73 +37,33 @@ from glmkit.formula.values import (
     missing_in,
     positions_in,
 )
-from glmkit.formula.vocabulary import EQUIVALENTS, FUNCTIONS, Builtin, lag
+from glmkit.formula.vocabulary import FUNCTIONS, Builtin, equivalent
 
 _AGGREGATE_METHODS = {"std": "sd"} | {n: n for n in ("mean", "var", "median", "min", "max", "sum")}
 
 
-@dataclass
-class Memory:
-    """What evaluating one expression at the fit found out. It holds no rows.
-
-    Attributes:
-        captured: The caller's functions and constants, by name.
-        constants: The values of the nodes that sum up a column, such as `x.mean()`.
-        states: The frozen transforms, and the levels behind `as.numeric()`.
-        needs_all_rows: The functions whose result for one row depends on the others.
-    """
-
-    captured: dict[str, Captured] = field(default_factory=dict)
-    constants: dict[Node, Captured] = field(default_factory=dict)
-    states: dict[Node, Any] = field(default_factory=dict)
-    needs_all_rows: list[str] = field(default_factory=list)
+# These take a row's value from other rows, so a gap in its own input is beside the point.
+_FROM_OTHER_ROWS = {"shift", "ffill", "bfill", "interpolate", "transform"}
 
 
-class Context:
-    """A frame whose columns are converted once, and cast to a fit's schema if there is one.
-
-    Attributes:
-        scope: The caller's names. None for new data, when nothing may be learnt.
-        counts: How often each row counts in learning, if not once each.
-        cautions: Sentences for warnings.
-    """
-
-    def __init__(self, frame: Frame, schema: dict[str, Schema], scope: Scope | None) -> None:
-        self.frame, self.schema, self.scope = frame, schema, scope
-        self.counts: Floats | None = None
-        self.cautions: list[str] = []
-        self._columns: dict[str, Column] = {}
-
-    def read(self, name: str) -> Column:
-        if (column := self._columns.get(name)) is None:
-            column = to_column(self.frame.array(name), name)
-            if name in self.schema:
-                column = self.schema[name].cast(column, name)
-            else:
-                self.schema[name] = Schema.of(column)
-            self._columns[name] = column
-        return column
-
-    def population(self, node: Node, column: Column, memory: Memory) -> Population:
-        """The values of `node` to learn from. A frame in partitions would evaluate it on each."""
-        return MemoryPopulation(as_numbers(column), self.counts)
-
-    def evaluate(self, expression: Expression, memory: Memory) -> tuple[Column, Flags | None]:
-        """An expression's column, and the rows, if any, that it made missing by itself."""
-        if isinstance(expression.tree, Read):
-            return self.read(expression.tree.column), None
-        try:
-            with np.errstate(all="ignore"):
-                return _Evaluation(self, expression, memory).run()
-        except GlmkitError as error:
-            kind = DataError if isinstance(error, DataError) else FormulaError
-            message = str(error)[0].lower() + str(error)[1:]
-            raise kind(f"In {shorten(expression.text)}, {message}") from None
-        except Exception as error:  # A formula can call anything.
-            raise FormulaError(
-                f"Can't evaluate {shorten(expression.text)}: {type(error).__name__}: "
-                f"{shorten(str(error), 200)}. Check its arguments, or compute it as a column."
-            ) from error
+def evaluate(
+    expression: Expression, context: Context, memory: Memory
+) -> tuple[Column, Flags | None]:
+    """An expression's column, and the rows, if any, that it made missing by itself."""
+    if isinstance(expression.tree, Read):
+        return context.read(expression.tree.column), None
+    try:
+        with np.errstate(all="ignore"):
+            return _Evaluation(context, expression, memory).run()
+    except GlmkitError as error:
+        kind = DataError if isinstance(error, DataError) else FormulaError
+        message = str(error)[:1].lower() + str(error)[1:]
+        raise kind(f"In {shorten(expression.text)}, {message}") from None
+    except Exception as error:  # A formula can call anything.
+        raise FormulaError(
+            f"Can't evaluate {shorten(expression.text)}: {type(error).__name__}: "
+            f"{shorten(str(error), 200)}. Check its arguments, or compute it as a column."
+        ) from error
 
 
 class _Evaluation:
@@ -123,10 +82,9 @@ class _Evaluation:
             )
         result = self.value(self.expression.tree)
         if not isinstance(result, Column):
-            if outside := [
-                name for name, c in self.memory.captured.items() if not callable(c.value)
-            ]:
-                raise self._not_a_column(outside[0])
+            for name, captured in self.memory.captured.items():
+                if not callable(captured.value):
+                    raise self._not_a_column(name)
             raise FormulaError(
                 "the result is not one value for each row. Use a column of the data."
             )
@@ -156,29 +114,24 @@ class _Evaluation:
 
     def _named(self, name: str, is_called: bool) -> Any:
         captured, scope = self.memory.captured, self.context.scope
-        if name not in captured and scope is not None:
-            if (found := scope.find(name, is_called)) is not NOT_FOUND:
-                captured[name] = Captured(name, found)
-        if name in captured and not (is_called and name in FUNCTIONS and self._is_constant(name)):
-            return captured[name].get()
-        found = standard(name)
-        if isinstance(found, Builtin) and not is_called:
-            is_contrast = name[0].isupper() or name.startswith("contr.")
-            found = found.function if is_contrast and len(name) > 1 else NOT_FOUND
-        if found is not NOT_FOUND:
-            if isinstance(found, float) and np.isnan(found):
-                self.excused[:] = True
-            return found
-        if is_called:
+        key = f"{name}()" if is_called else name  # The caller's c = 2 doesn't hide c().
+        if (
+            key not in captured
+            and scope
+            and (found := scope.find(name, is_called)) is not NOT_FOUND
+        ):
+            captured[key] = Captured(key, found)
+        found = captured[key].get() if key in captured else standard(name, is_called)
+        if found is NOT_FOUND and is_called:
             raise FormulaError(
                 f"there is no function {name!r}.{suggestion(name, FUNCTIONS)} Define or import it "
                 "where the model is fitted."
             )
-        raise self.context.frame.not_found(name)
-
-    def _is_constant(self, name: str) -> bool:
-        captured = self.memory.captured[name]
-        return not captured.is_lost and not callable(captured.value)
+        if found is NOT_FOUND:
+            raise self.context.frame.not_found(name)
+        if isinstance(found, float) and np.isnan(found):
+            self.excused[:] = True
+        return found
 
     def _not_a_column(self, name: str) -> FormulaError:
         remark = " A variable of that name can't stand in for one: add it to the data."
@@ -186,28 +139,24 @@ class _Evaluation:
 
     def _call(self, node: Call) -> Any:
         callee = node.function
-        if isinstance(callee, Name):
-            name, function = callee.text, self._named(callee.text, is_called=True)
-        else:
-            name, function = getattr(callee, "name", "the function"), self.value(callee)
         arguments = [self.value(argument) for argument in node.arguments]
         keywords = {key: self.value(value) for key, value in node.keywords}
-        if isinstance(callee, Attribute) and isinstance(function, Foreign):
-            owner = function.inputs[0]
-            is_plain = isinstance(owner, Numbers) and len(function.inputs) == 1 and not keywords
-            if is_plain and name in _AGGREGATE_METHODS and not arguments:
-                if isinstance(self.value(callee.owner), Numbers):
-                    aggregate = FUNCTIONS[_AGGREGATE_METHODS[name]]
-                    return self._learnt(node, callee.owner, aggregate, [owner], {})
-        if arguments and isinstance(arguments[0], Column) and not keywords:
-            ours = next((b for theirs, b in EQUIVALENTS.items() if theirs is function), None)
-            if ours and (ours.kind == "rowwise" or isinstance(arguments[0], Numbers)):
-                function = ours
-            elif isinstance(function, np.ufunc) and (len(arguments), 1) == (
-                function.nin,
-                function.nout,
+        if isinstance(callee, Name):
+            name, function = callee.text, self._named(callee.text, is_called=True)
+        elif isinstance(callee, Attribute):
+            name, owner = callee.name, self.value(callee.owner)
+            if (
+                name in _AGGREGATE_METHODS
+                and isinstance(owner, Numbers)
+                and not (arguments or keywords)
             ):
-                return elementwise(function, *arguments)
+                aggregate = FUNCTIONS[_AGGREGATE_METHODS[name]]
+                return self._learnt(node, callee.owner, aggregate, [owner], {})
+            function = self._foreign(callee, getattr, [owner, name], name)
+        else:
+            name, function = "the function", self.value(callee)
+        if not keywords:
+            function = equivalent(function, arguments)
         if isinstance(function, Builtin):
             return self._builtin(node, name, function, arguments, keywords)
         return self._foreign(node, _invoke, [function, arguments, keywords], name)
@@ -218,23 +167,30 @@ class _Evaluation:
         keywords = {key.replace(".", "_").lower(): value for key, value in given.items()}
         if builtin.kind == "aggregate" and keywords.pop("na_rm", True) is not True:
             raise FormulaError("missing values are always left out. Remove na.rm.")
-        if builtin.kind == "codes" and len(arguments) == 1:
-            arguments = [self._level_numbers(node, arguments[0])]
+        if builtin.kind != "rowwise" and not arguments:
+            raise FormulaError(f"{name}() needs a column as its first argument, without a name.")
+        if builtin.kind == "codes":
+            arguments[0] = self._level_numbers(node, arguments[0])
+        if builtin.kind == "reorder" and not self.is_learning:
+            return FUNCTIONS["factor"].function(arguments[0])
         try:
-            if builtin.kind in ("aggregate", "transform") and arguments:
+            if builtin.kind in ("aggregate", "transform"):
                 return self._learnt(node, node.arguments[0], builtin, arguments, keywords)
             result = builtin.function(*arguments, **keywords)
         except TypeError:
             _check_arguments(name, builtin.function, arguments, keywords)
             raise
         if builtin.kind == "lag":
-            earlier = Numbers(np.where(self.excused, np.nan, 0.0))
-            self.excused |= missing_in(
-                lag(earlier, *arguments[1:], k=keywords["k"])
-                if "k" in keywords
-                else lag(earlier, *arguments[1:])
-            )
+            self._refuse_repeats(name)
+            gaps = Numbers(np.where(self.excused, np.nan, 0.0))
+            self.excused |= missing_in(builtin.function(gaps, *arguments[1:], **keywords))
         return result
+
+    def _refuse_repeats(self, name: str) -> None:
+        if self.context.counts is not None and (self.context.counts > 1).any():
+            raise FormulaError(
+                f"{name}() looks at other rows, so it can't honour freq. Compute it as a column."
+            )
 
     def _learnt(
         self, node: Call, of: Node, builtin: Builtin, arguments: list[Any], keywords: dict[str, Any]
@@ -254,7 +210,9 @@ class _Evaluation:
                 return learnt
             self.memory.states[node] = learnt
         transform, values = self.memory.states[node], as_numbers(column)
-        if isinstance(transform, Spline) and (count := transform.outside(values)):
+        counts = self.context.counts
+        counted_values = values if counts is None else values[counts > 0]
+        if isinstance(transform, Spline) and (count := transform.outside(counted_values)):
             self.context.cautions.append(
                 f"{self.expression.text} is extrapolated past its boundary knots in "
                 f"{counted(count, 'row')}, where it is unreliable. ns() continues as a line."
@@ -276,7 +234,10 @@ class _Evaluation:
         self, node: Node, function: Callable[..., Any], arguments: list[Any], name: str
     ) -> Any:
         if not holds_columns(arguments):
-            return function(*arguments)
+            result = function(*arguments)
+            if self.is_learning and not callable(result):
+                self.memory.constants[node] = Captured(self.expression.text, result)
+            return result
         work = Foreign.of(function, arguments, name.rpartition(".")[2])
         result, size = work.run(), self.context.frame.size
         if is_unfinished(result):
@@ -289,22 +250,26 @@ class _Evaluation:
                 result = work.run_repeated(self.context.counts)
             self.memory.constants[node] = Captured(self.expression.text, result)
             return result
+        if self.is_learning:
+            self.memory.states[node] = Schema.of(column)
+        elif missing_in(column).all():  # Nothing then shows whether it is text or numbers.
+            column = self.memory.states[node].cast(column, name)
         if not self.is_learning or work.is_rowwise(column):
             return blanked(column, work.missing())
         for key, captured in self.memory.captured.items():
-            if getattr(captured.value, "shape", (None,))[:1] == (size,):
+            if (
+                pd.api.types.is_list_like(captured.value)
+                and operator.length_hint(captured.value) == size
+            ):
                 raise self._not_a_column(key)
+        self._refuse_repeats(name)
         self.memory.needs_all_rows.append(name)
         self.excused |= missing_in(column)
-        # A shifted or filled value comes from other rows, so its own row's gap is beside the point.
         return column if name in _FROM_OTHER_ROWS else blanked(column, work.missing())
 
     def _is_lone(self, result: object) -> bool:
         """Whether a row-wise function has squeezed its answer for one new row to a scalar."""
         return not self.is_learning and self.context.frame.size == 1 and np.isscalar(result)
-
-
-_FROM_OTHER_ROWS = {"shift", "ffill", "bfill", "interpolate", "transform"}
 
 
 def _invoke(function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]) -> Any:

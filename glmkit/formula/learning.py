@@ -12,10 +12,11 @@ from glmkit.design.block import Block
 from glmkit.errors import DataError, counted, shorten
 from glmkit.formula.arguments import Given, check_aligned, check_counts, given_numbers, numbers_for
 from glmkit.formula.coding import Shape, lay_out
+from glmkit.formula.context import Context, Memory
 from glmkit.formula.contrasts import TREATMENT
 from glmkit.formula.expression import Expression
 from glmkit.formula.frame import Frame
-from glmkit.formula.interpreter import Context, Memory
+from glmkit.formula.interpreter import evaluate
 from glmkit.formula.parse import Formula
 from glmkit.formula.recipe import Recipe, Variable
 from glmkit.formula.response import LeftSide
@@ -124,7 +125,7 @@ class Learning:
             if earlier := self._inherited.get(expression.tree):
                 memory.captured.update({n: c for n, c in earlier.captured.items() if not c.is_lost})
             self._memories[expression.tree] = memory
-        column, made = self._context.evaluate(expression, memory)
+        column, made = evaluate(expression, self._context, memory)
         if made is not None:
             self._undefined[expression.text] = made
         if not isinstance(column, Factor) and ".dt." not in expression.text:
@@ -143,7 +144,7 @@ class Learning:
             return self._screen.factor(expression.text, column)
         arrays = self._screen.columns(expression.text, column)
         labels = column.labels if isinstance(column, Basis) else ()
-        return Basis(tuple(arrays), labels or tuple(map(str, range(1, len(arrays) + 1))))
+        return Basis(tuple(arrays), labels or tuple([str(i + 1) for i in range(len(arrays))]))
 
     def _numbers(self, what: str, argument: Expression | Given) -> Floats:
         if isinstance(argument, Expression):

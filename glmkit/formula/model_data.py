@@ -22,9 +22,10 @@ from glmkit.errors import (
     shorten,
 )
 from glmkit.formula.arguments import Given, check_aligned, read_argument
+from glmkit.formula.context import Context, Memory
 from glmkit.formula.expression import Expression
 from glmkit.formula.frame import Frame
-from glmkit.formula.interpreter import Context, Memory
+from glmkit.formula.interpreter import evaluate
 from glmkit.formula.learning import Learning, Request
 from glmkit.formula.parse import Formula, fill_dots, parse_formula
 from glmkit.formula.recipe import Recipe
@@ -82,6 +83,8 @@ class ModelData:
         else:
             parsed = parse_formula(fill_dots(_formula_text(formula), old.formula), frame.names)
             text = str(parsed)
+            # Read again, as the tidy text may mention the variables in another order.
+            parsed = replace(parse_formula(text, frame.names), cautions=parsed.cautions)
         only = None
         if same_rows:
             if frame is not old.frame and not frame.index.equals(old.frame.index):
@@ -125,28 +128,25 @@ class ModelData:
         frame, rows = self.request.frame, self.positions
         index = frame.index.copy() if rows is None else frame.index[rows]
         argument = read_argument(what, spec, frame)
+        name = spec.name if isinstance(spec, pd.Series) else None
         if isinstance(argument, Expression):
             if not isinstance(argument.tree, Read):
                 raise frame.not_found(argument.text)
-            values, name = frame.array(argument.text), argument.text
+            name = argument.text
+            argument = Given(frame.array(name))
+        if not argument.values.ndim:
+            raise DataError(f"{what} must be a column's name or one value a row, not {spec!r}.")
+        if argument.covers(frame.index):
+            values = argument.values.copy() if rows is None else argument.values[rows]
+        elif argument.index is None and len(argument.values) != len(index):
+            used = "" if rows is None else f", or for the {len(index):,} used"
+            raise DataError(
+                f"{what} has {counted(len(argument.values), 'value')}. Give one for each of the "
+                f"data's {counted(frame.size, 'row')}{used}."
+            )
         else:
-            values, name = argument.values, spec.name if isinstance(spec, pd.Series) else None
-            if not values.ndim:
-                raise DataError(f"{what} must be a column's name or one value a row, not {spec!r}.")
-            is_labelled = argument.index is not None
-            if not (
-                argument.index.equals(frame.index)
-                if argument.index is not None
-                else len(values) == frame.size
-            ):
-                if not is_labelled and len(values) != len(index):
-                    raise DataError(
-                        f"{what} has {counted(len(values), 'value')}. Give one for each of the "
-                        f"data's {counted(frame.size, 'row')}, or for the {len(index):,} used."
-                    )
-                (values, absent), rows = argument.aligned(what, index), None
-                check_aligned(what, absent, True, index)
-        values = values.copy() if rows is None else values[rows]
+            values, absent = argument.aligned(what, index)
+            check_aligned(what, absent, True, index)
         return pd.Series(values, index=index, name=name, dtype=values.dtype)
 
 
@@ -203,7 +203,7 @@ def _check_exists(removed: Expression, frame: Frame) -> None:
             raise frame.not_found(name)
     if not removed.columns:
         try:
-            Context(frame, {}, Scope()).evaluate(removed, Memory())
+            evaluate(removed, Context(frame, {}, Scope()), Memory())
         except GlmkitError as error:
             raise FormulaError(f"Can't remove {shorten(removed.text)}. {error}") from None
 

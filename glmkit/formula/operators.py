@@ -75,14 +75,16 @@ def _compare(function: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
         )
     if isinstance(left, str) and isinstance(right, str):
         return function(left, right)
+    if isinstance(left, Column) and (missing := missing_in(left)).all():
+        return logical(missing, missing)
     if not _is_labels(left) and not _is_labels(right):
         return elementwise(function, left, right)
     is_equality = function(0, 1) == function(1, 0)
     factor = as_factor(left)
     if not is_equality and factor.kind == "declared" and not factor.ordered:
         raise DataError(
-            f"the levels {listing(factor.levels, 3)} have no order. Compare with == or %in%, or "
-            "make the categorical ordered."
+            f"the levels {listing(factor.levels, 3)} have no order, or some are new. Compare "
+            "with == or %in%, or make the categorical ordered."
         )
     if isinstance(right, Column):
         other = as_factor(right)
@@ -90,6 +92,8 @@ def _compare(function: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
         if factor.kind == other.kind == "text":
             levels = tuple(sorted({*factor.levels, *other.levels}))
         mine, theirs = (f.lookup(positions_in(levels, f.levels), -1) for f in (factor, other))
+        if not is_equality and (theirs[other.codes >= 0] < 0).any():
+            raise DataError("the two sides have different levels, so neither is the greater.")
         return logical(function(mine, theirs), missing_in(factor) | missing_in(other))
     if np.ndim(right):
         raise FormulaError("a column can be compared with one value. For several, use %in%.")

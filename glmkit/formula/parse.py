@@ -14,7 +14,7 @@ from glmkit.formula.syntax import Call, Name, Node, Read, parse_expression
 from glmkit.formula.text import Token, check_text, closing_brackets, quote, tokenize, unreadable
 
 _OPERATORS = {"+", "-", "*", "/", ":", "^", "**", "%in%"}
-_SHIFTS = re.compile(r"\b(lag|shift)\s*\(")
+_SHIFTS = re.compile(r"\b(lag|shift|diff)\s*\(")
 _ADVICE = {
     "|": "asks for random effects or a second part, which glmkit doesn't fit. For a fixed "
     "effect write + C(g), and for 'or' write I(a | b)",
@@ -128,9 +128,7 @@ def _parse(text: str, columns: tuple[str, ...], max_terms: int) -> Formula:
         terms=tuple([tuple([used[i] for i in term]) for term in terms]),
         offsets=tuple([found[i] for i in offsets]),
         intercept=expansion.intercept,
-        removed=tuple(
-            [e for i, e in enumerate(found) if i and i not in [*offsets] and i not in used]
-        ),
+        removed=tuple([e for i, e in enumerate(found) if i and i not in offsets and i not in used]),
         dotted=frozenset(
             [found[i].columns[0] for i in masker.dot if i in used and i not in masker.written]
         ),
@@ -191,8 +189,9 @@ class _Masker:
 
     def _operand(self, first: Token, text: str, is_power: bool) -> str:
         if text == ".":
-            free = [name for name in self.columns if name not in self.found[0].columns]
-            self.dot[:] = [self._add(Expression(quote(name), Read(name), (name,))) for name in free]
+            if not self.dot:
+                free = [name for name in self.columns if name not in self.found[0].columns]
+                self.dot += [self._add(Expression(quote(n), Read(n), (n,))) for n in free]
             return "dot"
         if first.kind == "number" and text == first.text:
             if text.isdecimal() and (is_power or text in ("0", "1") or text not in self.known):
@@ -267,13 +266,11 @@ def _cautions(
     response = found[0]
     if (0,) in terms:
         cautions.append(f"The response {name((0,))} is also on the right side, and was dropped.")
-    for i in sorted({i for term in terms if term != (0,) for i in term}):
-        is_shifted = _SHIFTS.search(found[i].text) or ".diff(" in response.text
-        if len(response.columns) == 1 and response.columns[0] in found[i].columns:
-            if not is_shifted and not _SHIFTS.search(response.text):
-                cautions.append(
-                    f"The right side uses the response's column {response.columns[0]!r}, in "
-                    f"{name((i,))}, so the model explains it by itself. Remove that term."
-                )
-            break
+    if len(response.columns) == 1 and not _SHIFTS.search(response.text):
+        cautions += [
+            f"The right side uses the response's column {response.columns[0]!r}, in "
+            f"{name((i,))}, so the model explains it by itself. Remove that term."
+            for i in sorted({i for term in terms if term != (0,) for i in term})
+            if response.columns[0] in found[i].columns and not _SHIFTS.search(found[i].text)
+        ]
     return tuple(dict.fromkeys(cautions))

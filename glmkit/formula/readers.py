@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from glmkit.errors import DataError, listing, shorten
-from glmkit.formula.dtypes import stored_array
+from glmkit.formula.dtypes import arrow_array, stored_array
 
 _PANDAS_3 = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -26,9 +26,6 @@ class Reader(Protocol):
 
     def guard(self, position: int) -> object | None:
         """An object that keeps edits away from the column's view while it lives, if any can."""
-
-    def snapshot(self) -> Reader:
-        """A reader of the data as it is now."""
 
     def weakly(self) -> Callable[[], object | None]:
         """A function that returns the data for as long as the user keeps it."""
@@ -47,11 +44,6 @@ class PandasReader:
     def guard(self, position: int) -> object | None:
         copies_on_write = _PANDAS_3 or pd.options.mode.copy_on_write is True
         return self.data.iloc[:, position] if copies_on_write else None
-
-    def snapshot(self) -> Reader:
-        twin = object.__new__(PandasReader)
-        twin.data, twin.labels, twin.index = self.data.copy(), self.labels, self.index
-        return twin
 
     def weakly(self) -> Callable[[], object | None]:
         return weakref.ref(self.data)
@@ -83,20 +75,34 @@ class DictReader(PandasReader):
         return lambda: {k: v for k, alive in arrays.items() if (v := alive()) is not None}
 
 
+class Snapshot:
+    """A copy of every column, which no one else can edit."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.labels, self.index = reader.labels, reader.index
+        self._arrays = [reader.read(position).copy() for position in range(len(self.labels))]
+
+    def read(self, position: int) -> Any:
+        return self._arrays[position]
+
+    def guard(self, position: int) -> object | None:
+        return self
+
+    def weakly(self) -> Callable[[], object | None]:
+        return weakref.ref(self)
+
+
 class ArrowReader:
     def __init__(self, data: Any) -> None:
         self.data, self.labels = data, list(data.schema.names)
         self.index = pd.RangeIndex(data.num_rows)
 
     def read(self, position: int) -> Any:
-        return stored_array(self.data.column(position).to_pandas(date_as_object=False))
+        return arrow_array(self.data.column(position))
 
     def guard(self, position: int) -> object | None:
         # Arrow never edits a buffer, but it may be wrapping a NumPy array that the user does.
         return None
-
-    def snapshot(self) -> Reader:
-        return _copied(self)
 
     def weakly(self) -> Callable[[], object | None]:
         return weakref.ref(self.data)
@@ -111,9 +117,6 @@ class PolarsReader:
 
     def guard(self, position: int) -> object | None:
         return None
-
-    def snapshot(self) -> Reader:
-        return _copied(self)
 
     def weakly(self) -> Callable[[], object | None]:
         return weakref.ref(self.data)
@@ -145,6 +148,15 @@ def reader_for(data: Any) -> Reader:
     )
 
 
+def from_other_library(values: Any) -> Any:
+    """A Polars or Arrow column as a NumPy or pandas array, and anything else as it is."""
+    if library_of(values) == "polars" and hasattr(values, "dtype"):
+        return polars_array(values)
+    if library_of(values) == "pyarrow" and hasattr(values, "null_count"):
+        return arrow_array(values)
+    return values
+
+
 def polars_array(series: Any) -> Any:
     """A Polars column as a NumPy or pandas array, without needing pyarrow."""
     kind = type(series.dtype).__name__
@@ -162,16 +174,8 @@ def polars_array(series: Any) -> Any:
     return series.to_numpy()
 
 
-def _copied(reader: Reader) -> Reader:
-    frame = pd.DataFrame({i: reader.read(i) for i in range(len(reader.labels))}, reader.index)
-    return PandasReader(frame.set_axis(reader.labels, axis=1).copy())
-
-
 def _dict_column(name: object, values: Any) -> Any:
-    if library_of(values) == "polars" and hasattr(values, "dtype"):
-        return polars_array(values)
-    if library_of(values) == "pyarrow" and hasattr(values, "to_pandas"):
-        return stored_array(values.to_pandas(date_as_object=False))
+    values = from_other_library(values)
     if isinstance(values, set | frozenset | Mapping) or getattr(values, "ndim", 1) > 1:
         raise DataError(
             f"Column {name!r} is a {type(values).__name__} that isn't one value a row. Give a "

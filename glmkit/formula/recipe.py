@@ -23,11 +23,12 @@ from glmkit.formula.arguments import (
     read_argument,
 )
 from glmkit.formula.coding import Shape, lay_out
+from glmkit.formula.context import Context, Memory
 from glmkit.formula.contrasts import SUM
 from glmkit.formula.dtypes import Schema, as_factor
 from glmkit.formula.expression import Expression
 from glmkit.formula.frame import Frame
-from glmkit.formula.interpreter import Context, Memory
+from glmkit.formula.interpreter import evaluate
 from glmkit.formula.parse import Formula
 from glmkit.formula.response import Response
 from glmkit.formula.scope import Scope
@@ -169,7 +170,7 @@ class Recipe:
             if name not in context.frame.names:
                 cause = str(context.frame.not_found(name)).removeprefix("The data")
                 raise DataError(f"The new data{cause} The model needs {listing(self.columns, 12)}.")
-        column, made = context.evaluate(expression, self.memories.get(expression.tree) or Memory())
+        column, made = evaluate(expression, context, self.memories.get(expression.tree) or Memory())
         if made is not None:
             context.cautions.append(
                 f"{shorten(expression.text)} is undefined in {screen.rows(made)}, so the result "
@@ -214,7 +215,7 @@ def _argument(what: str, value: Any, context: Context, screen: Screen) -> Floats
         check_aligned(what, absent, True, screen.index)
     else:
         own = Context(context.frame, context.schema, Scope())
-        values = numbers_for(what, own.evaluate(argument, Memory())[0])
+        values = numbers_for(what, evaluate(argument, own, Memory())[0])
     return screen.numbers(what, values)
 
 

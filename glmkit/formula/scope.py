@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from glmkit.errors import FormulaError, caller
+from glmkit.formula.contrasts import CONTRASTS
 from glmkit.formula.vocabulary import CONSTANTS, FUNCTIONS, MODULES
 
 NOT_FOUND: Any = object()
@@ -30,9 +31,7 @@ class Scope:
 
     def find(self, name: str, is_called: bool) -> Any:
         """The caller's object of this name, unless the formula's own should be used."""
-        if not self._namespaces:
-            frame = caller()[0]
-            self._namespaces = (frame.f_locals, frame.f_globals)
+        self._namespaces = self._namespaces or _namespaces()
         first, *path = name.split(".")
         found = next((names[first] for names in self._namespaces if first in names), NOT_FOUND)
         if first in MODULES and not isinstance(found, ModuleType):
@@ -43,17 +42,32 @@ class Scope:
             return NOT_FOUND
         if name in FUNCTIONS and callable(found):
             # `from math import log` or sklearn's `scale` shouldn't change what a formula means.
-            is_own = getattr(found, "__module__", None) == self._namespaces[1].get("__name__")
+            is_own = getattr(found, "__module__", None) == self._namespaces[-1].get("__name__")
             return found if is_own else NOT_FOUND
-        is_mutable = isinstance(found, list | dict | set | np.ndarray | pd.Series)
+        is_mutable = isinstance(found, list | dict | set | np.ndarray | pd.Series | pd.DataFrame)
         return copy.deepcopy(found) if is_mutable else found
 
 
-def standard(name: str) -> Any:
+def _namespaces() -> tuple[Mapping[str, Any], ...]:
+    """The caller's local names, then its global ones."""
+    frame = caller()[0]
+    local = [frame.f_locals]
+    # A comprehension has a frame of its own, which lacks the names that only a formula mentions.
+    while frame.f_code.co_name.endswith(("comp>", "<genexpr>")) and (outer := frame.f_back):
+        if frame.f_code not in outer.f_code.co_consts:
+            break
+        frame = outer
+        local.append(frame.f_locals)
+    return (*local, frame.f_globals)
+
+
+def standard(name: str, is_called: bool) -> Any:
     """What a name means when the caller doesn't define it."""
-    if name in FUNCTIONS:
+    if is_called and name in FUNCTIONS:
         return FUNCTIONS[name]
-    if name in CONSTANTS:
+    if name in CONTRASTS:
+        return CONTRASTS[name]
+    if name in CONSTANTS and not is_called:
         return CONSTANTS[name]
     first, *path = name.split(".")
     found = getattr(builtins, first) if first in _PYTHON else MODULES.get(first, NOT_FOUND)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -72,7 +73,7 @@ class Screen:
 
 def positions_of(used: Flags) -> Integers | None:
     """The rows to take, or None for all of them."""
-    return None if used.all() else np.flatnonzero(used)
+    return None if np.count_nonzero(used) == len(used) else np.flatnonzero(used)
 
 
 def taken(values: Floats, rows: Integers | None) -> Floats:
@@ -83,13 +84,11 @@ def without_unused_levels(factor: Factor, rows: Integers | None) -> Factor:
     """The factor on these rows, which must have no missing codes."""
     codes, n_levels = taken(factor.codes, rows), len(factor.levels)
     # Most factors show all their levels early, which spares a count of the whole column.
-    present = np.bincount(codes[: 2_000 + 20 * n_levels], minlength=n_levels) > 0
-    if not present.all():
-        present = np.bincount(codes, minlength=n_levels) > 0
-    factor = Factor(codes, factor.levels, factor.kind, factor.ordered, factor.contrast)
-    if present.all():
-        return factor
+    counts = np.bincount(codes[: 2_000 + 20 * n_levels], minlength=n_levels)
+    if np.count_nonzero(counts) == n_levels:
+        return replace(factor, codes=codes) if rows is not None else factor
+    present = np.bincount(codes, minlength=n_levels) > 0
     levels = tuple(
         [level for level, is_used in zip(factor.levels, present, strict=True) if is_used]
     )
-    return factor.recoded(np.cumsum(present) - 1, levels)
+    return replace(factor, codes=codes).recoded(np.cumsum(present) - 1, levels)

@@ -15,7 +15,6 @@ from glmkit.errors import DataError, listing, shorten, suggestion
 
 _MOST_LABELS = 20
 _SAMPLE = 5_000
-_DIGIT = re.compile(r"\d")
 _PLAIN = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _AMOUNT = r"[-+\u2212]?\s?\d[\d.,'\u2019\s]*|[-+\u2212]?[.,]\d+"
 _MONEY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
@@ -72,16 +71,15 @@ def check_not_numbers(
     name: str, codes: Integers, levels: Sequence[str], as_factor: bool = True
 ) -> None:
     """Refuse text that is mostly numbers, unless it can be a factor of a few whole labels."""
-    if len(levels) <= _SAMPLE and not _DIGIT.search("".join(levels)):
+    if len(levels) <= _SAMPLE and not any(map(_style_of, levels)):
         return
     present = codes[codes >= 0]
     is_sample = len(levels) > _SAMPLE
     counts = np.bincount(present[:: len(present) // _SAMPLE or 1] if is_sample else present)
     rows: Counter[str | None] = Counter()
     values: dict[str | None, list[str]] = {}
-    for code in np.flatnonzero(counts):
-        match = _STYLE.fullmatch(levels[code].strip()) if len(levels[code]) < 60 else None
-        style = match.lastgroup if match else None
+    for code in np.flatnonzero(counts).tolist():
+        style = _style_of(levels[code])
         rows[style] += int(counts[code])
         values.setdefault(style, []).append(levels[code])
     total, others = rows.total(), values.pop(None, [])
@@ -120,12 +118,12 @@ def doubts_about_levels(name: str, levels: Sequence[Any], is_declared: bool) -> 
         )
     if is_declared:
         return doubts
-    if gaps := [level for key in alike if key in _GAPS for level in alike[key]]:
-        if len(alike) > 2 or "-" not in alike:  # A design's "-" and "+" are real levels.
-            doubts.append(
-                f"{name} has the level {listing(gaps)}, which looks like a missing value. If it "
-                f"is one, read the file with na_values=. If not, write C({name})."
-            )
+    gaps = [level for key in alike if key in _GAPS for level in alike[key]]
+    if gaps and not {"-", "+"} <= alike.keys():  # Those two are a designed experiment's levels.
+        doubts.append(
+            f"{name} has the level {listing(gaps)}, which looks like a missing value. If it is "
+            f"one, read the file with na_values=. If not, write C({name})."
+        )
     if len(levels) > 5 and all(_DATE.fullmatch(level) for level in levels[:50]):
         doubts.append(
             f"{name} holds dates as text, such as {levels[0]!r}, so each date is a level. For a "
@@ -168,6 +166,12 @@ def why_not_found(name: str, columns: Sequence[str], first_rows: Sequence[Any]) 
         )
     known = f" The columns are {listing(columns, 12)}." if columns else " It has no columns."
     return suggestion(name, columns[:_SAMPLE]) + known
+
+
+def _style_of(text: str) -> str | None:
+    """How a number is written, or None if the text isn't one."""
+    match = _STYLE.fullmatch(text.strip()) if len(text) < 60 and not text.isalpha() else None
+    return match.lastgroup if match else None
 
 
 def _folded(text: str) -> str:

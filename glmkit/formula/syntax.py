@@ -60,10 +60,27 @@ _SPELLINGS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "n
 _R_OPERATORS = {"%in%": "in", "%%": "%", "%/%": "//"}
 _INFIX_WORDS = {"and", "or", "in", "not", "if", "else"}
 _SYMBOLS: dict[type, str] = {
-    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.Mod: "%"},
-    **{ast.FloorDiv: "//", ast.USub: "negative", ast.UAdd: "positive", ast.Not: "!"},
-    **{ast.Invert: "!", ast.And: "&", ast.Or: "|", ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<"},
-    **{ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.In: "in", ast.NotIn: "not in"},
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.Pow: "**",
+    ast.Mod: "%",
+    ast.FloorDiv: "//",
+    ast.USub: "negative",
+    ast.UAdd: "positive",
+    ast.Not: "!",
+    ast.Invert: "!",
+    ast.And: "&",
+    ast.Or: "|",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.In: "in",
+    ast.NotIn: "not in",
 }
 
 

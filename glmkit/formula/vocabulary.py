@@ -31,8 +31,6 @@ from glmkit.formula.values import (
     positions_in,
 )
 
-__all__ = ["CONSTANTS", "CONTRASTS", "EQUIVALENTS", "FUNCTIONS", "MODULES", "Builtin", "lag"]
-
 
 @dataclass(frozen=True)
 class Builtin:
@@ -42,14 +40,15 @@ class Builtin:
         function: What does the work.
         kind: "rowwise" takes columns. "aggregate" and "transform" take a `Population`, and return
             a constant or a function of rows, which is kept for new data. "codes" depends on a
-            factor's levels, and "lag" on the rows' order.
+            factor's levels, and "lag" on the rows' order. "reorder" only moves levels about, so
+            new data, which may lack some, skips it.
     """
 
     function: Callable[..., Any]
-    kind: Literal["rowwise", "aggregate", "transform", "codes", "lag"] = "rowwise"
+    kind: Literal["rowwise", "aggregate", "transform", "codes", "lag", "reorder"] = "rowwise"
 
 
-def lag(x: Any, k: int = 1) -> Column:
+def _lag(x: Any, k: int = 1) -> Column:
     """The value k rows earlier."""
     steps, column = check_count("k", k, least=0), _column(x)
 
@@ -125,14 +124,17 @@ def _coded(
 def _relevel(x: Any, ref: Any) -> Factor:
     factor = _factor(x)
     first = positions_in(factor.levels, [ref])[0]
-    if first < 0 and type(ref) is int and 1 <= ref <= len(factor.levels):
-        first = ref - 1 if isinstance(factor.levels[0], str) else -1
+    if type(ref) is int and 1 <= ref <= len(factor.levels):
+        if first not in (-1, ref - 1):
+            raise FormulaError(
+                f"ref={ref} could be the level {ref} or, as in R, level number {ref}, which is "
+                f"{factor.levels[ref - 1]!r}. Put the level in quotes, as in ref='{ref}'."
+            )
+        first = ref - 1
     if first < 0:
-        # New data may well lack the level, so only the fit checks it, as a reference.
-        return replace(factor, contrast=replace(TREATMENT, level=label(ref)))
+        raise DataError(f"{ref!r} is not a level. Choose from {listing(factor.levels, 10)}.")
     levels = (factor.levels[first], *factor.levels[:first], *factor.levels[first + 1 :])
-    factor = factor.recoded(positions_in(levels, factor.levels), levels)
-    return replace(factor, contrast=replace(TREATMENT, level=levels[0]))
+    return factor.recoded(positions_in(levels, factor.levels), levels)
 
 
 def _as_numeric(x: Any) -> Any:
@@ -193,7 +195,9 @@ def _interaction(*columns: Any) -> Column:
     levels = [".".join([n[c] for n, c in zip(names, cell[::-1], strict=True)]) for cell in cells]
     if len(set(levels)) < len(levels):
         raise DataError("two combinations get the same name, as levels hold dots. Write a:b.")
-    return blanked(Factor(codes.ravel(), tuple(levels), "declared"), (stacked < 0).any(axis=1))
+    return blanked(
+        Factor(codes.ravel(), tuple(levels), "declared"), np.asarray(stacked.min(axis=1) < 0)
+    )
 
 
 _UFUNCS = {
@@ -218,7 +222,6 @@ _ROWWISE: dict[str, Callable[..., Any]] = {
     "factor": _factor,
     "as.factor": lambda x: _factor(x),
     "ordered": functools.partial(_factor, ordered=True),
-    "relevel": _relevel,
     "interaction": _interaction,
     "as.character": _as_text,
     "as.logical": lambda x: elementwise(np.not_equal, x, 0),
@@ -248,15 +251,25 @@ FUNCTIONS = {
     "as.numeric": Builtin(_as_numeric, "codes"),
     "as.double": Builtin(_as_numeric, "codes"),
     "as.integer": Builtin(lambda x: elementwise(np.trunc, _as_numeric(x)), "codes"),
-    "lag": Builtin(lag, "lag"),
+    "lag": Builtin(_lag, "lag"),
+    "relevel": Builtin(_relevel, "reorder"),
 }
 MODULES = {"np": np, "numpy": np, "pd": pd, "pandas": pd}
 CONSTANTS = {
-    **{"TRUE": True, "True": True, "T": True, "FALSE": False, "False": False, "F": False},
-    **{"None": None, "NULL": None, "NA": math.nan, "Inf": math.inf, "pi": math.pi},
+    "TRUE": True,
+    "True": True,
+    "T": True,
+    "FALSE": False,
+    "False": False,
+    "F": False,
+    "None": None,
+    "NULL": None,
+    "NA": math.nan,
+    "Inf": math.inf,
+    "pi": math.pi,
 }
 # NumPy's functions that ours stand in for, as they mishandle missing values or ignore `freq`.
-EQUIVALENTS = {
+_EQUIVALENTS = {
     np.where: FUNCTIONS["ifelse"],
     np.isnan: FUNCTIONS["is.na"],
     pd.isna: FUNCTIONS["is.na"],
@@ -269,3 +282,23 @@ EQUIVALENTS = {
     np.std: Builtin(functools.partial(AGGREGATES["sd"], ddof=0), "aggregate"),
     np.var: Builtin(functools.partial(AGGREGATES["var"], ddof=0), "aggregate"),
 }
+
+
+def equivalent(function: Any, arguments: list[Any]) -> Any:
+    """Our version of a NumPy or pandas function for these arguments, or else the function."""
+    if not any(isinstance(argument, Column) for argument in arguments):
+        return function
+    ours = next((builtin for theirs, builtin in _EQUIVALENTS.items() if theirs is function), None)
+    if ours and ours.kind == "rowwise":
+        return ours
+    # An aggregate's other arguments mean something else to NumPy, but for a quantile's.
+    if (
+        ours
+        and isinstance(arguments[0], Numbers)
+        and len(arguments) == 1 + (function is np.quantile)
+    ):
+        return ours
+    is_ufunc = isinstance(function, np.ufunc) and not function.signature and function.nout == 1
+    if is_ufunc and len(arguments) == function.nin and not isinstance(arguments[0], Basis):
+        return Builtin(functools.partial(elementwise, function))
+    return function

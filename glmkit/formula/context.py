@@ -1,0 +1,65 @@
+"""What an expression is evaluated against: a frame's columns, and what the fit learnt."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from glmkit.arrays import Floats
+from glmkit.formula.dtypes import Schema, to_column
+from glmkit.formula.frame import Frame
+from glmkit.formula.population import MemoryPopulation, Population
+from glmkit.formula.scope import Captured, Scope
+from glmkit.formula.syntax import Node
+from glmkit.formula.values import Column, as_numbers
+
+
+@dataclass
+class Memory:
+    """What evaluating one expression at the fit found out.
+
+    Attributes:
+        captured: The caller's functions and constants, by name.
+        constants: The values of the nodes that aren't columns, such as `x.mean()`.
+        states: The frozen transforms, the levels behind `as.numeric()`, and the kind of column
+            that each of the caller's functions gave.
+        needs_all_rows: The functions whose result for one row depends on the others.
+    """
+
+    captured: dict[str, Captured] = field(default_factory=dict)
+    constants: dict[Node, Captured] = field(default_factory=dict)
+    states: dict[Node, Any] = field(default_factory=dict)
+    needs_all_rows: list[str] = field(default_factory=list)
+
+
+class Context:
+    """A frame whose columns are converted once, and cast to a fit's schema if there is one.
+
+    Attributes:
+        scope: The caller's names. None for new data, when nothing may be learnt.
+        counts: How often each row counts in learning, if not once each.
+        cautions: Sentences for warnings.
+    """
+
+    def __init__(self, frame: Frame, schema: dict[str, Schema], scope: Scope | None) -> None:
+        self.frame, self.schema, self.scope = frame, schema, scope
+        self.counts: Floats | None = None
+        self.cautions: list[str] = []
+        self._columns: dict[str, Column] = {}
+
+    def read(self, name: str) -> Column:
+        if (column := self._columns.get(name)) is None:
+            column = to_column(self.frame.array(name), name)
+            if name in self.schema:
+                column = self.schema[name].cast(column, name)
+            else:
+                self.schema[name] = Schema.of(column)
+            self._columns[name] = column
+        return column
+
+    def population(self, node: Node, column: Column, memory: Memory) -> Population:
+        """The values of `node` to learn from, which are `column` on this frame.
+
+        Data in partitions would override this, and evaluate `node` on each with `memory`.
+        """
+        return MemoryPopulation(as_numbers(column), self.counts)

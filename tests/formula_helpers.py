@@ -1,0 +1,40 @@
+"""A small frame and ways to look at designs, for the tests of formulas and frames."""
+
+import numpy as np
+import pandas as pd
+
+from glmkit.design.columns import model_matrix
+from glmkit.formula import prepare
+
+X = np.array([1.0, 2, 4, 5, 7, 10, 11, 15, 16, 20, 22, 30])
+
+
+def sample(**changes):
+    columns = {
+        "y": np.arange(1.0, 13),
+        "x": X,
+        "k": [4, 6, 8, 4, 6, 8, 4, 6, 8, 4, 6, 9],
+        "g": list("aaaabbbbcccc"),
+        "h": list("uv" * 6),
+    }
+    return pd.DataFrame(columns | changes)
+
+
+def with_gaps(values, *rows):
+    return [None if row in rows else value for row, value in enumerate(values)]
+
+
+def matrix(model):
+    return model_matrix(model.recipe.layout, model.rows.block)
+
+
+def new_matrix(model, newdata, **options):
+    return model_matrix(model.recipe.layout, model.recipe.evaluate(newdata, **options).block)
+
+
+def names(formula, data=None):
+    return list(prepare(formula, sample() if data is None else data).recipe.layout.names)
+
+
+def said(result):
+    return " ".join(map(str, result.warnings))
