@@ -1,0 +1,48 @@
+"""Linear and generalised linear models, from a formula and a frame to printed tables.
+
+The names in `__all__` are the public interface. Everything else may change.
+"""
+
+from glmkit import datasets, families
+from glmkit.config import options
+from glmkit.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FitError,
+    FormulaError,
+    GlmkitError,
+    GlmkitWarning,
+    RankWarning,
+    SeparationWarning,
+)
+from glmkit.models.comparison import anova
+from glmkit.models.fit import Fit
+from glmkit.models.generalized import GeneralizedLinearFit, glm
+from glmkit.models.linear import LinearFit, lm
+from glmkit.tables import Summary, Table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "FitError",
+    "FormulaError",
+    "GeneralizedLinearFit",
+    "GlmkitError",
+    "GlmkitWarning",
+    "LinearFit",
+    "RankWarning",
+    "SeparationWarning",
+    "Summary",
+    "Table",
+    "anova",
+    "datasets",
+    "families",
+    "glm",
+    "lm",
+    "options",
+]

@@ -190,7 +190,7 @@ def _within(term: Term, numerics: list[Numeric], factors: Mapping[str, Coded]) -
     own = {factor.name: factor for factor in term.factors}
     if not own.keys() >= factors.keys():
         return None
-    maps = [np.eye(len(part.labels)) for part in numerics]
+    maps: list[Floats] = [np.eye(len(part.labels)) for part in numerics]
     for name in [*factors, *(name for name in own if name not in factors)]:
         if own[name].is_full:
             ones = np.ones((own[name].n_levels, 1))
@@ -222,8 +222,8 @@ def _split_indicators(
     with_contrast = _express(layout, before, numerics, {**factors, name: reduced[name]})
     if without is None or with_contrast is None or np.linalg.slogdet(coding)[0] == 0:
         return None
-    faster = [*numerics, *itertools.takewhile(lambda f: f.name != name, factors.values())]
-    inner = math.prod([len(part.labels) for part in faster])
+    faster = itertools.takewhile(lambda factor: factor.name != name, factors.values())
+    inner = Term((*numerics, *faster)).width
     outer = without.shape[1] // inner
     stacked = np.concatenate(
         [part.reshape(layout.width, outer, -1, inner) for part in (without, with_contrast)], axis=2

@@ -46,18 +46,14 @@ class Columns:
             result[strip.at] = totals @ strip.contrast
         return result
 
-    def counts(self, weights: Floats | None, extra: Floats | None = None) -> tuple[Any, ...]:
-        """The sums that `Plan.assemble` turns into X'WX, with `extra` as one more column."""
-        if not self.coded and extra is None and weights is not None and weights.min() >= 0:
+    def counts(self, weights: Floats | None) -> tuple[Any, ...]:
+        """The sums that `Plan.assemble` turns into X'WX."""
+        if not self.coded and weights is not None and weights.min() >= 0:
             # A matrix times its own transpose takes BLAS half the work.
             scaled = self.dense * np.sqrt(weights)
             return scaled @ scaled.T, (), ()
-        weighted = self.dense if weights is None else self.dense * weights
-        square, rows = weighted @ self.dense.T, list(weighted)
-        if extra is not None:
-            rows.append(extra if weights is None else extra * weights)
-            edge = np.append(weighted @ extra, rows[-1] @ extra)
-            square = np.vstack([np.column_stack([square, edge[:-1]]), edge])
+        rows = self.dense if weights is None else self.dense * weights
+        square = rows @ self.dense.T
         crosses = tuple(
             np.array([np.bincount(cells, _product(row, values), strip.cells) for row in rows])
             .reshape(len(rows), strip.cells)

@@ -62,7 +62,8 @@ class Design:
         if self._only_block is not None:
             with np.errstate(all="ignore"):
                 return summarise(*self._only_block)
-        return self.rows.reduce(_with_columns(self.plan, summarise), merge, self._size(dense))
+        run: Callable[[Block], Summary] = _with_columns(self.plan, summarise)
+        return self.rows.reduce(run, merge, self._size(dense))
 
     def sum(self, summarise: Callable[[Block], Summary]) -> Summary:
         """One pass that needs no columns."""

@@ -92,13 +92,11 @@ class Plan:
         return min(max(_CACHE_FLOATS // max(self.width, 1), 2 * self.width, 1024), 16384)
 
     def assemble(self, counts: tuple[Any, ...]) -> Floats:
-        """X'WX, from the merged results of `Columns.counts`. An extra column comes last."""
+        """X'WX, from the merged results of `Columns.counts`."""
         dense, crosses, tables = counts
         if not self.strips:
             return np.asarray(dense)
-        extra = len(dense) - len(self.dense_at)
-        at = np.append(self.dense_at, np.arange(self.width, self.width + extra))
-        gram = np.empty((self.width + extra, self.width + extra))
+        at, gram = self.dense_at, np.empty((self.width, self.width))
         gram[np.ix_(at, at)] = dense
         for strip, cross in zip(self.strips, crosses, strict=True):
             _place(gram, strip.at, at, strip.contrast.T @ cross.T)

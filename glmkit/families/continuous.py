@@ -1,0 +1,185 @@
+"""Families for measurements."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from glmkit.arrays import Flags, Floats
+from glmkit.errors import GlmkitError
+from glmkit.families.discrete import Poisson
+from glmkit.families.family import Family
+from glmkit.families.links import POSITIVE, REAL_LINE, Link, Power
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    """Normal errors of constant variance."""
+
+    def variance(self, mu: Floats) -> Floats:
+        return np.ones_like(mu)
+
+    def variance_derivative(self, mu: Floats) -> Floats:
+        return np.zeros_like(mu)
+
+    def unit_deviance(self, y: Floats, mu: Floats) -> Floats:
+        return (y - mu) ** 2
+
+    def canonical_link(self) -> str | Link:
+        return "identity"
+
+    def log_density(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
+        variance = dispersion / weights
+        return -((y - mu) ** 2 / variance + np.log(2 * math.pi * variance)) / 2
+
+    def cdf(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
+        return special.ndtr((y - mu) / np.sqrt(dispersion / weights))
+
+    def _start(self, y: Floats, weights: Floats | None, typical: float) -> Floats:
+        return y
+
+
+@dataclass(frozen=True)
+class Gamma(Family):
+    """Positive values with a constant coefficient of variation."""
+
+    default_link = "inverse"
+    mean_range = POSITIVE
+
+    def variance(self, mu: Floats) -> Floats:
+        return mu**2
+
+    def variance_derivative(self, mu: Floats) -> Floats:
+        return 2 * mu
+
+    def unit_deviance(self, y: Floats, mu: Floats) -> Floats:
+        ratio = y / mu
+        return 2 * (ratio - 1 - np.log(ratio))
+
+    def canonical_link(self) -> str | Link:
+        return "inverse"
+
+    def allows(self, y: Floats) -> Flags:
+        return y > 0
+
+    def log_density(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
+        shape = 1 / dispersion
+        constant = special.xlogy(shape, shape) - shape - special.gammaln(shape)
+        return weights * (constant - shape * self.unit_deviance(y, mu) / 2 - np.log(y))
+
+    def cdf(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
+        shape = weights / dispersion
+        return special.gammainc(shape, shape * np.maximum(y, 0) / mu)
+
+
+@dataclass(frozen=True)
+class Exponential(Gamma):
+    """Waiting times: the gamma with dispersion 1."""
+
+    fixed_dispersion = True
+
+
+@dataclass(frozen=True)
+class InverseGaussian(Family):
+    """Positive values whose variance grows as the cube of their mean."""
+
+    default_link = "inverse_squared"
+    mean_range = POSITIVE
+
+    @property
+    def name(self) -> str:
+        return "inverse_gaussian"
+
+    def variance(self, mu: Floats) -> Floats:
+        return mu**3
+
+    def variance_derivative(self, mu: Floats) -> Floats:
+        return 3 * mu**2
+
+    def unit_deviance(self, y: Floats, mu: Floats) -> Floats:
+        return (y / mu - 1) ** 2 / y
+
+    def canonical_link(self) -> str | Link:
+        return "inverse_squared"
+
+    def allows(self, y: Floats) -> Flags:
+        return y > 0
+
+    def log_density(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
+        spread = np.log(2 * math.pi * dispersion) + 3 * np.log(y)
+        return -weights * (self.unit_deviance(y, mu) / dispersion + spread) / 2
+
+    def cdf(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
+        y, shape = np.maximum(y, 1e-300 * np.maximum(weights / dispersion, 1)), weights / dispersion
+        root = np.sqrt(shape / y)
+        reflected = np.exp(2 * shape / mu + special.log_ndtr(-root * (y / mu + 1)))
+        return special.ndtr(root * (y / mu - 1)) + reflected
+
+
+@dataclass(frozen=True)
+class Tweedie(Family):
+    """Variance mu ** power. Between 1 and 2 the response is positive, with exact zeros.
+
+    As in R, it has no log-likelihood or AIC.
+
+    Args:
+        power: 0, or a number of at least 1.
+    """
+
+    power: float = 1.5
+
+    default_link = "log"
+
+    def __post_init__(self) -> None:
+        power = self.power
+        if not isinstance(power, numbers.Real) or not (power == 0 or 1 <= power < math.inf):
+            raise GlmkitError(f"A Tweedie power must be 0 or at least 1, not {power!r}.")
+        object.__setattr__(self, "mean_range", POSITIVE if power else REAL_LINE)
+
+    @property
+    def _twin(self) -> Family | None:
+        """The named family that has this power."""
+        twins = {0.0: Gaussian(), 1.0: Poisson(), 2.0: Gamma(), 3.0: InverseGaussian()}
+        return twins.get(self.power)
+
+    def variance(self, mu: Floats) -> Floats:
+        return mu ** float(self.power)
+
+    def variance_derivative(self, mu: Floats) -> Floats:
+        return self.power * mu ** (self.power - 1.0) if self.power else np.zeros_like(mu)
+
+    def unit_deviance(self, y: Floats, mu: Floats) -> Floats:
+        if (twin := self._twin) is not None:
+            return twin.unit_deviance(y, mu)
+        one, two = 1.0 - self.power, 2.0 - self.power
+        return 2 * (y**two / (one * two) - mu**one * (y / one - mu / two))
+
+    def canonical_link(self) -> str | Link:
+        return "log" if self.power == 1 else Power(1.0 - self.power)
+
+    def allows(self, y: Floats) -> Flags:
+        return y > 0 if self.power >= 2 else super().allows(y)
+
+    def cdf(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
+        if self._twin is not None and self.power != 1:
+            return self._twin.cdf(y, mu, dispersion, weights)
+        if not 1 < self.power < 2:
+            return super().cdf(y, mu, dispersion, weights)
+        # A Poisson number of gamma claims, summed over the numbers that have any probability.
+        scale = dispersion / weights * mu ** (self.power - 1)
+        rate, shape = mu / (scale * (2 - self.power)), (2 - self.power) / (self.power - 1)
+        size = np.maximum(y, 0) / (scale * (self.power - 1))
+        reach = 8 * np.sqrt(rate) + 12
+        # With many claims the terms change slowly, so every few stand for their neighbours.
+        stride = np.maximum(np.floor(np.sqrt(rate / (1 + shape)) / 2), 1)
+        first = np.maximum(np.floor(rate - reach), 1)
+        total = np.exp(-rate) + np.zeros_like(size)
+        for step in range(int(np.max(2 * reach / stride, initial=0)) + 1):
+            claims = first + step * stride
+            chance = np.exp(special.xlogy(claims, rate) - rate - special.gammaln(claims + 1))
+            total += stride * chance * special.gammainc(claims * shape, size)
+        return np.where(y < 0, 0.0, np.minimum(total, 1))

@@ -1,0 +1,106 @@
+"""What every response family provides."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from glmkit.arrays import Flags, Floats
+from glmkit.errors import FitError
+from glmkit.families.links import REAL_LINE, Link, Log, slope
+
+
+class Contributions(NamedTuple):
+    """Each row's part in the likelihood, at unit weight and dispersion.
+
+    Attributes:
+        deviance: The unit deviance. It isn't finite where the mean is out of range.
+        score: The derivative of the log-likelihood in eta.
+        information: Its expected or observed second derivative, with the sign changed.
+    """
+
+    deviance: Floats
+    score: Floats
+    information: Floats
+
+
+class Family(ABC):
+    """A response distribution, with variance `dispersion * variance(mu) / weight`.
+
+    For your own, subclass this and give `variance` and `unit_deviance`. Add `log_density` to
+    get a log-likelihood and AIC, and `cdf` for prediction intervals and quantile residuals.
+
+    Attributes:
+        default_link: The link used when none is named.
+        mean_range: The open interval in which the mean lies.
+        fixed_dispersion: Whether the dispersion is 1. Otherwise it is estimated.
+        discrete: Whether the response times its weight is a count.
+    """
+
+    default_link: str | Link = "identity"
+    mean_range: tuple[float, float] = REAL_LINE
+    fixed_dispersion: bool = False
+    discrete: bool = False
+
+    @property
+    def name(self) -> str:
+        """What summaries call the family."""
+        return type(self).__name__.lower()
+
+    @abstractmethod
+    def variance(self, mu: Floats) -> Floats:
+        """The variance function."""
+
+    @abstractmethod
+    def unit_deviance(self, y: Floats, mu: Floats) -> Floats:
+        """Twice the integral of (y - t) / variance(t) from `mu` to `y`."""
+
+    def variance_derivative(self, mu: Floats) -> Floats:
+        """The slope of the variance function."""
+        return slope(self.variance, mu)
+
+    def canonical_link(self) -> str | Link:
+        """The link that `link="canonical"` stands for."""
+        raise FitError(f"The {self.name} family has no canonical link here. Name a link.")
+
+    def allows(self, y: Floats) -> Flags:
+        """Which responses are possible. By default, `mean_range` with its ends."""
+        return (y >= self.mean_range[0]) & (y <= self.mean_range[1])
+
+    def log_density(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
+        """Each row's log-likelihood. NaN, unless the family has one."""
+        return np.full_like(mu, math.nan)
+
+    def cdf(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
+        """P(Y <= y) for a response with mean `mu` and these weights. The arrays broadcast."""
+        raise FitError(
+            f"The {self.name} family gives a mean and a variance but no distribution, so it has "
+            "no quantiles. Use a family with a full likelihood, such as negative_binomial."
+        )
+
+    def _start(self, y: Floats, weights: Floats | None, typical: float) -> Floats:
+        """Means near the data and inside the range. `typical` is the mean response."""
+        return (3 * y + typical) / 4
+
+    def _contributions(self, link: Link, y: Floats, eta: Floats, observed: bool) -> Contributions:
+        if isinstance(link, Log):
+            eta = np.maximum(eta, -300)  # Further down the variance underflows, and 0/0 follows.
+        mu, derivative = link.inverse(eta), link.derivative(eta)
+        variance = self.variance(mu)
+        ratio = derivative / variance
+        score, information = (y - mu) * ratio, derivative * ratio
+        if observed:
+            information -= score * (link.curvature(eta) - ratio * self.variance_derivative(mu))
+        deviance = self.unit_deviance(y, mu)
+        low, high = self.mean_range
+        if not low < mu.min() <= mu.max() < high:
+            deviance = np.where((low < mu) & (mu < high), deviance, math.nan)
+        return Contributions(deviance, score, information)
+
+
+def y_log_ratio(y: Floats, mu: Floats) -> Floats:
+    """y log(y / mu), which is 0 at y = 0."""
+    return y * np.log(np.maximum(y, 1e-300) / mu, where=y > 0, out=np.zeros(np.shape(y * mu)))

@@ -1,0 +1,151 @@
+"""A family and a link together, and finding them by name."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.errors import GlmkitError, check_choice
+from glmkit.families import continuous, discrete, links
+from glmkit.families.family import Contributions, Family
+from glmkit.families.links import REAL_LINE, Link
+
+Kind = TypeVar("Kind", Family, Link)
+
+_FAMILIES: dict[str, Family] = {
+    family.name: family
+    for family in (
+        continuous.Gaussian(),
+        discrete.Binomial(),
+        discrete.Poisson(),
+        continuous.Gamma(),
+        continuous.InverseGaussian(),
+        discrete.NegativeBinomial(),
+        discrete.Geometric(),
+        continuous.Exponential(),
+        discrete.QuasiBinomial(),
+        discrete.QuasiPoisson(),
+    )
+}
+_LINKS: dict[str, Link] = {
+    link.name: link
+    for link in (
+        links.Power(1),
+        links.Log(),
+        links.Logit(),
+        links.Probit(),
+        links.CLogLog(),
+        links.Cauchit(),
+        links.Power(-1),
+        links.Power(-2),
+        links.Power(0.5),
+    )
+}
+_SPELLINGS = {"normal": "gaussian", "1/mu^2": "inverse_squared"}
+
+
+@dataclass(frozen=True)
+class ResponseModel:
+    """How the response depends on the linear predictor."""
+
+    family: Family
+    link: Link
+
+    @cached_property
+    def mean_range(self) -> tuple[float, float]:
+        ours, theirs = self.family.mean_range, self.link.mean_range
+        return max(ours[0], theirs[0]), min(ours[1], theirs[1])
+
+    @cached_property
+    def ends(self) -> tuple[float, float]:
+        """The linear predictor at the lowest and at the highest mean. NaN where it is unknown."""
+        if self.mean_range == REAL_LINE:
+            return math.nan, math.nan
+        with np.errstate(all="ignore"):
+            low, high = self.link.link(np.array(self.mean_range))
+        return float(low), float(high)
+
+    @cached_property
+    def eta_range(self) -> tuple[float, float]:
+        """The open interval of valid linear predictors."""
+        if math.isnan(self.ends[0]) or math.isnan(self.ends[1]):
+            return REAL_LINE
+        return min(self.ends), max(self.ends)
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.eta_range != REAL_LINE
+
+    def contributions(self, y: Floats, eta: Floats, *, observed: bool = False) -> Contributions:
+        return self.family._contributions(self.link, y, eta, observed)
+
+    def mean(self, eta: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.link.inverse(eta)
+
+    def weight_slope(self, eta: Floats) -> Floats:
+        """The derivative in eta of the logarithm of a row's expected information."""
+        if isinstance(self.family, discrete.QuasiBinomial):
+            _, _, up, down = self.link._tails(eta)
+            return 2 * self.link.curvature(eta) - up + down
+        mu = self.link.inverse(eta)
+        growth = self.family.variance_derivative(mu) / self.family.variance(mu)
+        return 2 * self.link.curvature(eta) - self.link.derivative(eta) * growth
+
+    def slack(self, eta: Floats) -> Floats:
+        """How far each linear predictor is inside its range."""
+        return np.minimum(eta - self.eta_range[0], self.eta_range[1] - eta)
+
+    def start(self, y: Floats, weights: Floats | None, typical: float) -> Floats:
+        """Valid linear predictors near the data. `typical` is the mean response."""
+        low, high = self.mean_range
+        if not low < typical < high:
+            typical = (low + high) / 2 if high < math.inf else low + (abs(typical) or 1.0)
+        mu = self.family._start(y, weights, typical)
+        eta = self.link.link(mu)
+        valid = (low < mu) & (mu < high) & np.isfinite(eta)
+        return eta if valid.all() else self.link.link(np.where(valid, mu, typical or 1.0))
+
+    def escape(self, y: Floats) -> Floats:
+        """+1 or -1 for a row that is fitted best as eta runs to that infinity; else 0."""
+        signs = np.zeros(len(y))
+        for end, beyond in zip(
+            self.ends, (y <= self.mean_range[0], y >= self.mean_range[1]), strict=True
+        ):
+            if math.isinf(end):
+                signs[beyond] = math.copysign(1, end)
+        return signs
+
+
+def resolve(family: object, link: object = None) -> ResponseModel:
+    """The model that the `family` and `link` arguments name."""
+    if isinstance(family, str) and family.lower() == "tweedie":
+        raise GlmkitError("A Tweedie family needs its power: gk.families.Tweedie(power=1.5).")
+    found = _find("family", family, _FAMILIES, Family)  # type: ignore[type-abstract]
+    if link is None:
+        link = found.default_link
+    if isinstance(link, str) and link.lower() == "canonical":
+        link = found.canonical_link()
+    return ResponseModel(found, _find("link", link, _LINKS, Link))  # type: ignore[type-abstract]
+
+
+def _find(option: str, value: object, known: Mapping[str, Kind], kind: type[Kind]) -> Kind:
+    if isinstance(value, type) and issubclass(value, kind):
+        raise GlmkitError(f"{option}= takes an object, not a class: write {value.__name__}().")
+    if isinstance(value, kind):
+        return value
+    if not isinstance(value, str):
+        raise GlmkitError(
+            f"{option}= takes a name or a gk.families.{kind.__name__} object, not a "
+            f"{type(value).__name__}. The names are {', '.join(known)}."
+        )
+    name = value.strip().lower().replace(".", "_").replace(" ", "_").replace("-", "_")
+    name = _SPELLINGS.get(name, name)
+    check_choice(option, name if name in known else value, known)
+    return known[name]

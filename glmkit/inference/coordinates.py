@@ -1,0 +1,155 @@
+"""From the solvers' working coefficients to the reported ones, and what aliasing leaves known."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from glmkit.arrays import Flags, Floats, Integers
+from glmkit.design.basis import Basis
+from glmkit.design.columns import Columns
+from glmkit.design.layout import Layout
+from glmkit.errors import GlmkitWarning, RankWarning, counted, listing
+from glmkit.solvers.subspace import Subspace
+from glmkit.solvers.triangle import EPSILON, Triangle, complement
+
+# R's tolerance. A column that R would drop at this, but that is more than rounding, is kept.
+_NEARLY_DEPENDENT = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """A design's columns, once their rank is known.
+
+    Attributes:
+        triangle: The factor that decided the rank, for all columns.
+        total_weight: The sum of the row weights behind it.
+    """
+
+    layout: Layout
+    basis: Basis
+    triangle: Triangle
+    total_weight: float
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.layout.names
+
+    @cached_property
+    def space(self) -> Subspace:
+        """The working coefficients that aren't aliased."""
+        return Subspace.whole(len(self.names)).keep(self.triangle.kept)
+
+    @cached_property
+    def aliased(self) -> Integers:
+        return self.triangle.aliased if self.triangle.null.size else np.arange(0)
+
+    def report(self, working: Floats) -> Floats:
+        """Working coefficients, or a matrix of them by column, as the data's own; 0 if aliased."""
+        return self.without_aliased(self.basis.original(working))
+
+    def without_aliased(self, coef: Floats) -> Floats:
+        """Move onto the kept columns what undoing a shift has put on aliased ones."""
+        if not len(self.aliased) or not coef[self.aliased].any():
+            return coef
+        null = self.basis.original(self.triangle.null)
+        return coef - null @ linalg.solve_triangular(
+            null[self.aliased], coef[self.aliased], unit_diagonal=True, check_finite=False
+        )
+
+    def coefficient_rows(self) -> Floats:
+        """Row j times the working coefficients is reported coefficient j."""
+        return self.report(np.eye(len(self.names)))
+
+    def estimable(self, rows: Floats) -> Flags:
+        """Which combinations of the working coefficients the data determine."""
+        return np.count_nonzero(self._exposure(rows), axis=1) == 0
+
+    def dropping(self, columns: Integers) -> Floats:
+        """Independent, estimable rows that are zero in the model without these columns."""
+        width = len(self.names)
+        rows = np.zeros((len(columns), width))
+        rows[np.arange(len(columns)), columns] = 1
+        shifted = self.basis.working_rows(rows)
+        # If the dropped columns hold all that was shifted against them, the shift cancels.
+        if np.delete(shifted, columns, axis=1).any():
+            rows = shifted
+        if not len(self.aliased):
+            return rows
+        rows = rows / np.linalg.norm(rows / self._scale, axis=1)[:, None]
+        exposure = self._exposure(rows)
+        exposed = exposure.any(axis=1)
+        mixed = complement(exposure[exposed], self._tolerance).T @ rows[exposed]
+        return np.vstack([rows[~exposed], mixed])
+
+    def row_check(self) -> Callable[[Columns], Flags] | None:
+        """A function that says which rows of a block are estimable; None if all rows are."""
+        if not len(self.aliased):
+            return None
+        # A column of zeros has no scale, and any other value in it is out of reach.
+        mixture = np.random.default_rng(0).uniform(1, 2, (len(self.aliased), 2))
+        mixture[self.triangle.norms[self.aliased] == 0] *= 1e6
+        probes, limit = self._null @ mixture, self._tolerance / math.sqrt(self.total_weight)
+        return lambda x: np.abs(x.times(probes)).max(axis=1) <= 10 * limit
+
+    def warnings(self) -> list[GlmkitWarning]:
+        triangle, found = self.triangle, list[GlmkitWarning]()
+        if len(self.aliased):
+            found.append(RankWarning(self._aliasing()))
+        nearly = triangle.upper.diagonal() < _NEARLY_DEPENDENT * triangle.norms[triangle.kept]
+        if nearly.any():
+            found.append(
+                RankWarning(
+                    f"{listing(self.names[j] for j in triangle.kept[nearly])}: within one part in "
+                    "ten million of a combination of earlier columns, but not exactly so, and "
+                    "therefore kept. If the difference is only rounding in the data, drop it; "
+                    "for powers of a variable, use poly()."
+                )
+            )
+        return found
+
+    def _aliasing(self) -> str:
+        first, count = self.aliased[0], len(self.aliased)
+        partners = [self.names[j] for j in np.flatnonzero(self._null[:, 0]) if j != first]
+        cause = f"is a combination of {listing(partners)}" if partners else "is constant or empty"
+        return (
+            f"{counted(count, 'coefficient')} can't be estimated (NaN): "
+            f"{listing(self.names[j] for j in self.aliased)}. "
+            f"The column {self.names[first]!r} {cause} in these rows. Fitted values are "
+            "unaffected; drop a term or merge levels to remove the aliasing."
+        )
+
+    @cached_property
+    def _scale(self) -> Floats:
+        norms = self.triangle.norms
+        scale = np.maximum(norms, 1e-12 * self.basis.original_norms(norms))
+        return np.where(scale > 0, scale, math.sqrt(self.total_weight))
+
+    @cached_property
+    def _null(self) -> Floats:
+        """The null vectors at unit length, with exact zeros where a column takes no part."""
+        scaled = self.triangle.null * self._scale[:, None]
+        scaled /= np.linalg.norm(scaled, axis=0)
+        scaled[np.abs(scaled) < self._tolerance / 100] = 0
+        return scaled / self._scale[:, None]
+
+    @cached_property
+    def _tolerance(self) -> float:
+        """The relative error that a null vector may carry, with room to spare."""
+        triangle = self.triangle
+        stored = self.basis.original_norms(triangle.norms) @ np.abs(triangle.null)
+        noise = (stored / (self._scale @ np.abs(triangle.null))).max(initial=1.0)
+        return float(min(max(1e-7, 100 * EPSILON * noise * math.sqrt(triangle.inflation)), 1e-3))
+
+    def _exposure(self, rows: Floats) -> Floats:
+        """Each row times each null vector, with zeros where the terms cancel."""
+        if not len(self.aliased):
+            return np.empty((len(rows), 0))
+        products = rows @ self._null
+        cancels = np.abs(products) <= self._tolerance * (np.abs(rows) @ np.abs(self._null))
+        return np.where(cancels, 0, products)

@@ -1,0 +1,55 @@
+"""Tail areas and critical values. scipy.special has them all, and imports far faster than stats."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from glmkit.arrays import Floats
+
+
+def lower_tail(statistic: Any, df: float) -> Floats:
+    """Of Student's t, or of the normal if `df` is infinite."""
+    return special.ndtr(statistic) if math.isinf(df) else special.stdtr(df, statistic)
+
+
+def two_sided(statistic: Any, df: float) -> Floats:
+    return 2 * lower_tail(-np.abs(statistic), df)
+
+
+def critical_value(tail: float, df: float) -> float:
+    """The t or z with this area above it."""
+    return -float(special.ndtri(tail) if math.isinf(df) else special.stdtrit(df, tail))
+
+
+def chi_square_tail(statistic: Any, df: Any) -> Floats:
+    return special.chdtrc(df, np.maximum(statistic, 0))
+
+
+def f_tail(statistic: Any, df: Any, df_resid: float) -> Floats:
+    if math.isinf(df_resid):
+        return chi_square_tail(statistic * df, df)
+    return special.fdtrc(df, df_resid, np.maximum(statistic, 0))
+
+
+def scheffe_multiplier(level: float, df: int, df_resid: float) -> float:
+    """sqrt(df F): the multiple of a standard error that covers `df` dimensions at once."""
+    if math.isinf(df_resid):
+        return math.sqrt(special.chdtri(df, 1 - level))
+    return math.sqrt(df * special.fdtri(df, df_resid, level))
+
+
+def statistic_name(df: float) -> str:
+    return "z" if math.isinf(df) else "t"
+
+
+def reference(df: float) -> str:
+    """The distribution in words."""
+    return "the normal distribution" if math.isinf(df) else f"t on {df:,.0f} df"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"

@@ -1,0 +1,97 @@
+"""Coefficients with their covariance, and the Wald inference that needs nothing else."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.inference import distributions
+from glmkit.inference.coordinates import Coordinates
+from glmkit.inference.restrictions import Restriction
+
+COLUMNS = ["estimate", "se", "statistic", "p_value", "lower", "upper"]
+ALTERNATIVES = ("two-sided", "less", "greater")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """An estimate in the working basis.
+
+    Attributes:
+        working: The working coefficients, with zeros on aliased columns.
+        root: Their covariance is root @ root.T. A root keeps twice the digits that it does.
+        df: The degrees of freedom of t; infinite for z.
+        constraint: What the coefficients were made to satisfy.
+        precise: The reported coefficients, if the solver knows them better than `working` does.
+    """
+
+    coordinates: Coordinates
+    working: Floats
+    root: Floats
+    df: float
+    constraint: Restriction | None = None
+    precise: Floats | None = None
+
+    @cached_property
+    def coef(self) -> Floats:
+        coordinates = self.coordinates
+        coef = np.array(coordinates.report(self.working) if self.precise is None else self.precise)
+        if self.constraint is not None:
+            fixed, values = self.constraint.determines(np.eye(len(coef)))
+            coef[fixed] = values[fixed]
+        coef[coordinates.aliased] = np.nan
+        return coef
+
+    @cached_property
+    def se(self) -> Floats:
+        root = self.reported_root()
+        se = np.sqrt(np.einsum("ij,ij->i", root, root))
+        se[self.coordinates.aliased] = np.nan
+        return se
+
+    def reported_root(self) -> Floats:
+        root = self.coordinates.report(self.root)
+        if self.constraint is None:
+            return root
+        return np.where(self.constraint.determines(np.eye(len(root)))[0][:, None], 0, root)
+
+    def covariance(self) -> Floats:
+        root, aliased = self.reported_root(), self.coordinates.aliased
+        covariance = root @ root.T
+        covariance[aliased], covariance[:, aliased] = np.nan, np.nan
+        return covariance
+
+    def combine(self, matrix: Floats) -> tuple[Floats, Floats]:
+        """Combinations of the reported coefficients and their errors; NaN if not estimable."""
+        rows = self.coordinates.basis.working_rows(matrix)
+        values, se = rows @ self.working, np.linalg.norm(rows @ self.root, axis=1)
+        if self.constraint is not None:
+            se[self.constraint.determines(matrix)[0]] = 0
+        known = self.coordinates.estimable(rows)
+        return np.where(known, values, np.nan), np.where(known, se, np.nan)
+
+
+def wald_columns(
+    values: Floats,
+    se: Floats,
+    df: float,
+    level: float = 0.95,
+    *,
+    null: Floats | float = 0.0,
+    alternative: str = "two-sided",
+) -> Floats:
+    """A row for each value, with the columns of `COLUMNS`."""
+    # With no error at all, a ratio would only magnify rounding.
+    statistic = (values - null) / np.where(se > 0, se, np.nan)
+    if alternative == "two-sided":
+        margin = distributions.critical_value((1 - level) / 2, df) * se
+        p_value, bounds = distributions.two_sided(statistic, df), (values - margin, values + margin)
+    else:
+        margin, open_end = distributions.critical_value(1 - level, df) * se, values + np.inf
+        is_less = alternative == "less"
+        p_value = distributions.lower_tail(statistic if is_less else -statistic, df)
+        bounds = (-open_end, values + margin) if is_less else (values - margin, open_end)
+    return np.column_stack([values, se, statistic, p_value, *bounds])

@@ -1,0 +1,91 @@
+"""Confidence intervals for the coefficients: Wald's, or from the profile likelihood."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.errors import FitError, check_choice, check_fraction
+from glmkit.inference import distributions
+from glmkit.inference.evidence import Evidence
+from glmkit.inference.restrictions import Hypothesis
+from glmkit.tables import format_number
+
+_MOST_STEPS = 200
+# A bound further out than this many first steps is taken to be infinite.
+_FARTHEST = 2.0**12
+
+
+def interval_bounds(
+    evidence: Evidence, level: float, method: str, adjust: str | None
+) -> tuple[Floats, str]:
+    """The lower and upper bounds by coefficient, and a sentence on how they were made."""
+    level = check_fraction("level", level)
+    check_choice("method", method, ("wald", "profile"))
+    check_choice("adjust", adjust, (None, "bonferroni", "scheffe"))
+    estimate = evidence.estimate
+    if method == "profile" and evidence.only_wald:
+        raise FitError(
+            f"Profile intervals are not valid here: {evidence.only_wald}. Use method='wald'."
+        )
+    # A linear model's profile is exactly quadratic, and t is exact for it.
+    by_profile = method == "profile" and not evidence.is_least_squares
+    df = math.inf if by_profile else estimate.df
+    count = max(int(np.count_nonzero(estimate.se > 0)), 1)
+    if adjust == "scheffe":
+        critical = distributions.scheffe_multiplier(level, max(estimate.root.shape[1], 1), df)
+    else:
+        critical = distributions.critical_value((1 - level) / 2 / (count if adjust else 1), df)
+
+    joint = f" They hold for all {count} at once ({adjust.title()})." if adjust else ""
+    if by_profile:
+        how = f"Where the likelihood-ratio statistic reaches {format_number(critical**2)}."
+        return _profile_bounds(evidence, critical), how + joint
+    how = f"Estimate +/- {format_number(critical)} se, from {distributions.reference(df)}."
+    return estimate.coef[:, None] + np.outer(estimate.se, [-critical, critical]), how + joint
+
+
+def _profile_bounds(evidence: Evidence, critical: float) -> Floats:
+    estimate = evidence.estimate
+    coordinates, nothing = estimate.coordinates, evidence.nothing()
+    rows = coordinates.coefficient_rows()
+    bounds = np.column_stack([estimate.coef, estimate.coef])
+    # Under separation the error is no guide to the first step, but the rank's factor still is.
+    usual = np.linalg.norm(rows @ coordinates.space.lift(coordinates.triangle.inverse), axis=1)
+    steps = critical * np.fmin(estimate.se, 10 * math.sqrt(evidence.scale) * usual)
+    for column in np.flatnonzero((estimate.se != 0) & ~np.isnan(estimate.coef)).tolist():
+        for side, sign in enumerate((-1, 1)):
+            centre, step = estimate.coef[column], sign * steps[column]
+
+            def distance(t: float, j: int = column, at: float = centre, by: float = step) -> float:
+                null = Hypothesis(rows[[j]], np.array([at + t * by]))
+                return math.sqrt(evidence.chi_square("lr", null, nothing)) / critical
+
+            bounds[column, side] += step * _crossing(distance) if math.isfinite(step) else math.nan
+    return bounds
+
+
+def _crossing(distance: Callable[[float], float]) -> float:
+    """Where a rising function with f(0) = 0 reaches 1. It is nearly straight: use secants."""
+    inside, outside = 0.0, math.inf
+    last, last_value, trial = 0.0, 0.0, 1.0
+    for step in range(_MOST_STEPS):
+        value = distance(trial)
+        if abs(value - 1) < 1e-9 or math.isnan(value):
+            return math.nan if math.isnan(value) else trial
+        inside, outside = (trial, outside) if value < 1 else (inside, trial)
+        if inside > _FARTHEST:
+            return math.inf
+        if inside > (1 - 1e-11) * outside:
+            break
+        slope = (value - last_value) / (trial - last)
+        last, last_value = trial, value
+        trial += (1 - value) / slope if 0 < slope < math.inf else math.inf
+        if math.isinf(outside):
+            trial = min(trial, 2 * inside)
+        elif not inside < trial < outside or (step > 12 and step % 2):
+            trial = (inside + outside) / 2
+    return inside

@@ -1,0 +1,110 @@
+"""Linear models and GLMs fitted again under a hypothesis."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.design.design import Design
+from glmkit.errors import ConvergenceWarning, warn
+from glmkit.families.model import ResponseModel
+from glmkit.inference.coordinates import Coordinates
+from glmkit.inference.evidence import wald_statistic
+from glmkit.inference.restrictions import Hypothesis
+from glmkit.solvers.factor import factorise
+from glmkit.solvers.irls import Guess, Settings, Solution, fit_glm
+from glmkit.solvers.likelihood import Likelihood
+from glmkit.solvers.start import InfeasibleError
+from glmkit.solvers.triangle import solve_upper, upper_factor
+
+
+@dataclass(frozen=True, eq=False)
+class LinearRefit:
+    """Least squares needs no rows for this: its deviance is exactly quadratic.
+
+    Attributes:
+        root: A root of the inverse of X'WX.
+    """
+
+    coef: Floats
+    root: Floats
+
+    def excess(self, hypothesis: Hypothesis) -> float:
+        return wald_statistic(self.coef, self.root, hypothesis)
+
+    def score(self, hypothesis: Hypothesis, within: Hypothesis) -> float:
+        return self.excess(hypothesis) - self.excess(within)
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralizedRefit:
+    """Runs IRLS on the hypothesis's subspace. It remembers each deviance while that is in use."""
+
+    design: Design
+    model: ResponseModel
+    settings: Settings
+    coordinates: Coordinates
+    full: Solution
+    root: Floats
+    _fitted: WeakKeyDictionary[Hypothesis, Any] = field(default_factory=WeakKeyDictionary)
+
+    def excess(self, hypothesis: Hypothesis) -> float:
+        return self._fit(hypothesis)[0] - self.full.state.deviance
+
+    def score(self, hypothesis: Hypothesis, within: Hypothesis) -> float:
+        coef = self._fit(hypothesis)[1]
+        likelihood = Likelihood(self.design, self.model, penalised=self.settings.penalised)
+        state = None if coef is None else likelihood.evaluate(coef)
+        if state is None:
+            return math.nan
+        space = within.within(self.full.survey.space, self.coordinates)
+        triangle = factorise(self.design, space, state.information, likelihood.weights(state.coef))
+        score = space.project(state.score)[triangle.kept]
+        return float(score @ triangle.solve(score))
+
+    def _fit(self, hypothesis: Hypothesis) -> tuple[float, Floats | None]:
+        if not hypothesis.df:
+            return self.full.state.deviance, self.full.coef
+        if hypothesis not in self._fitted:
+            self._fitted[hypothesis] = self._solve(hypothesis)
+        return self._fitted[hypothesis]
+
+    def _solve(self, hypothesis: Hypothesis) -> tuple[float, Floats | None]:
+        space = hypothesis.within(self.full.survey.space, self.coordinates)
+        # A loose or short run was the user's choice for the fit, not for its tests.
+        settings = replace(self.settings, algorithm="irls", tol=1e-6, max_iter=300)
+        guess = self._guess(hypothesis)
+        if guess is not None:
+            guess = replace(guess, coef=space.point(guess.coef[space.free]))
+        try:
+            with self.design.running("refit"):
+                solution = fit_glm(self.design, self.model, space, settings, guess=guess)
+        except InfeasibleError:
+            return math.inf, None
+        if not solution.converged and solution.separation is None:
+            warn(
+                ConvergenceWarning(
+                    "A refit under the null hypothesis did not converge, so its statistic may be "
+                    "too large. Compare with test='wald'."
+                )
+            )
+        return solution.state.deviance, solution.coef
+
+    def _guess(self, hypothesis: Hypothesis) -> Guess | None:
+        """The nearest point of the hypothesis, if the quadratic approximation is good that far."""
+        spread = (hypothesis.rows @ self.root).T
+        if not self.full.is_regular or not np.isfinite(spread).all():
+            return None
+        upper, deviance = upper_factor(spread), self.full.state.deviance
+        gap = solve_upper(
+            upper, hypothesis.rows @ self.full.coef - hypothesis.values, transpose=True
+        )
+        if gap @ gap > 0.05 * abs(deviance):
+            return None
+        coef = self.full.coef - self.root @ (spread @ solve_upper(upper, gap))
+        return Guess(coef, deviance + 2 * float(gap @ gap) + 1e-6 * abs(deviance))

@@ -1,0 +1,103 @@
+"""Linear restrictions Ab = c, as hypotheses and as constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from glmkit.arrays import Flags, Floats
+from glmkit.errors import FitError, FormulaError, listing
+from glmkit.formula.hypothesis import Equations
+from glmkit.inference.coordinates import Coordinates
+from glmkit.solvers.subspace import Subspace
+from glmkit.solvers.triangle import from_householder, upper_factor
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """rows @ working coefficients = values, with independent and estimable rows."""
+
+    rows: Floats
+    values: Floats
+
+    @property
+    def df(self) -> int:
+        return len(self.rows)
+
+    @classmethod
+    def zero(cls, rows: Floats) -> Hypothesis:
+        return cls(rows, np.zeros(len(rows)))
+
+    def within(self, space: Subspace, coordinates: Coordinates) -> Subspace:
+        return space.restrict(self.rows, self.values, coordinates.triangle.norms)
+
+
+@dataclass(frozen=True, eq=False)
+class Restriction:
+    """What a user asked for: the independent equations, and the same in the working basis."""
+
+    equations: Equations
+    hypothesis: Hypothesis
+    n_redundant: int
+
+    def determines(self, matrix: Floats) -> tuple[Flags, Floats]:
+        """Which of these combinations the equations fix, and at what values."""
+        own = self.equations.matrix
+        scale = _column_scale(own)
+        rows = own / scale
+        lengths = np.linalg.norm(rows, axis=1)
+        rows, targets = rows / lengths[:, None], matrix / scale
+        mixtures = linalg.lstsq(rows.T, targets.T)[0].T
+        misses = np.linalg.norm(mixtures @ rows - targets, axis=1)
+        fixed = misses <= 1e-12 * np.linalg.norm(targets, axis=1)
+        mixtures[np.abs(mixtures) < 1e-14 * np.abs(mixtures).max(axis=1, keepdims=True)] = 0
+        return fixed, mixtures @ (self.equations.values / lengths)
+
+
+def restriction(
+    equations: Equations, coordinates: Coordinates, given: Restriction | None = None
+) -> Restriction:
+    """Check equations against a design, and drop those that the others or `given` imply."""
+    check_estimable(equations, coordinates)
+    known = 0 if given is None else given.hypothesis.df
+    stacked = equations if given is None else given.equations.joined(equations)
+    rows = (stacked.matrix / _column_scale(stacked.matrix)).T
+    triangle, _ = from_householder(upper_factor(rows), np.linalg.norm(rows, axis=0))
+    sizes = np.abs(triangle.null.T * triangle.norms)
+    null = np.where(sizes < 1e-12 * sizes.max(axis=1, keepdims=True, initial=0), 0, triangle.null.T)
+    clashes = np.abs(null @ stacked.values) > 1e-9 * (np.abs(null) @ np.abs(stacked.values))
+    if clashes.any():
+        labels = [stacked.labels[row] for row in np.flatnonzero(null[np.argmax(clashes)])]
+        raise FormulaError(
+            f"These equations contradict each other, so no coefficients satisfy them: "
+            f"{listing(labels)}. Drop or correct one."
+        )
+    kept = stacked.take(triangle.kept[triangle.kept >= known])
+    if not len(kept.values):
+        reason = "always hold" if given is None else "already hold by the fit's constraints"
+        raise FormulaError(f"The equations {reason}, so they restrict nothing.")
+    hypothesis = Hypothesis(coordinates.basis.working_rows(kept.matrix), kept.values)
+    return Restriction(kept, hypothesis, len(equations.values) - hypothesis.df)
+
+
+def check_estimable(equations: Equations, coordinates: Coordinates) -> None:
+    known = coordinates.estimable(coordinates.basis.working_rows(equations.matrix))
+    if not known.all():
+        raise FitError(_not_estimable(equations.labels, known, coordinates))
+
+
+def _not_estimable(labels: Sequence[str], known: Flags, coordinates: Coordinates) -> str:
+    aliased = listing(coordinates.names[column] for column in coordinates.aliased)
+    return (
+        f"{listing(labels[row] for row in np.flatnonzero(~known).tolist())} is not estimable: its value "
+        f"depends on which columns are taken as aliased (here {aliased}). Use a combination that "
+        "the data determine, or drop the aliased terms from the formula."
+    )
+
+
+def _column_scale(matrix: Floats) -> Floats:
+    largest = np.abs(matrix).max(axis=0, initial=0)
+    return np.where(largest > 0, largest, 1)

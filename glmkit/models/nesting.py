@@ -1,0 +1,129 @@
+"""Whether one fit lies inside another, and the hypothesis that it amounts to there."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmkit.arrays import Floats
+from glmkit.design.basis import Basis
+from glmkit.design.block import Block
+from glmkit.design.design import Design
+from glmkit.design.layout import Coded, Layout, Numeric, Term
+from glmkit.design.plan import Plan
+from glmkit.design.rows import MemoryRows
+from glmkit.inference.restrictions import Hypothesis
+from glmkit.models.fit import Fit
+from glmkit.solvers.factor import find_rank
+from glmkit.solvers.subspace import Subspace
+from glmkit.solvers.triangle import complement
+
+_TOLERANCE = 1e-7
+
+
+def difference(first: Fit[Any], second: Fit[Any]) -> str:
+    """What two fits' rows differ in, or nothing if they have the same observations."""
+    if first.nobs != second.nobs or first._data.rows.count != second._data.rows.count:
+        return f"rows ({first.nobs:,} against {second.nobs:,})"
+    a, b = first._data.rows, second._data.rows
+    if isinstance(a, MemoryRows) and isinstance(b, MemoryRows):
+        if not a.index.equals(b.index):
+            return "rows"
+        pairs = zip(_observed(a.block), _observed(b.block), strict=True)
+        same = [np.allclose(x, y, rtol=1e-12, atol=0) for x, y in pairs]
+    else:
+        sums = [fit._design.sum(_moments) for fit in (first, second)]
+        same = list(np.isclose(sums[0], sums[1], rtol=1e-9, atol=0).all(axis=1))
+    return "" if all(same) else "response" if not same[0] else "weights"
+
+
+def _observed(block: Block) -> list[Floats]:
+    return [block.y, block.prior(), np.ones(block.size) if block.freq is None else block.freq]
+
+
+def _moments(block: Block) -> Floats:
+    return np.array([[np.abs(values).sum(), values @ values] for values in _observed(block)])
+
+
+def as_hypothesis(small: Fit[Any], large: Fit[Any]) -> Hypothesis | None:
+    """The restrictions that turn `large` into `small`, or None if it isn't nested in it."""
+    if not isinstance(large._data.rows, MemoryRows) or not isinstance(small._data.rows, MemoryRows):
+        return _by_names(small, large)
+    joint, coordinates = _joint_design(small, large), large._estimate.coordinates
+    triangle, width = find_rank(joint), large._design.width
+    if (triangle.kept >= width).any() or not np.array_equal(
+        triangle.kept, coordinates.triangle.kept
+    ):
+        return None
+    # Each further column's null vector writes it in terms of the large fit's columns.
+    expressed = -triangle.null[:width, triangle.aliased >= width]
+    inner, outer = _allowed(small), _allowed(large)
+    directions = expressed[:, :-1] @ inner.lift(np.eye(len(inner.free)))
+    origin = expressed @ np.append(inner.origin, 1)
+    norms = triangle.norms[:width]
+    for vectors in (directions, (origin - outer.origin)[:, None]):
+        stray = np.linalg.norm((vectors - outer.lift(vectors[outer.free])).T * norms, axis=1)
+        size = np.linalg.norm(vectors.T * norms, axis=1) + np.linalg.norm(outer.origin * norms)
+        if (stray > _TOLERANCE * size).any():
+            return None
+    across = complement((directions.T * norms).T[outer.free], 1e-12).T
+    rows = np.zeros((len(across), width))
+    rows[:, outer.free] = across * norms[outer.free]
+    return Hypothesis(rows, rows @ origin)
+
+
+def _allowed(fit: Fit[Any]) -> Subspace:
+    coordinates, constraint = fit._estimate.coordinates, fit._estimate.constraint
+    space = coordinates.space
+    return space if constraint is None else constraint.hypothesis.within(space, coordinates)
+
+
+def _joint_design(small: Fit[Any], large: Fit[Any]) -> Design:
+    """The large fit's working columns, then the small one's, then the gap between the offsets."""
+    a, b = large._design, small._design
+    first, second = a.rows.whole("anova()"), b.rows.whole("anova()")
+    n_numbers, n_codes = len(first.numbers), len(first.codes)
+
+    def moved(part: Numeric | Coded) -> Numeric | Coded:
+        if isinstance(part, Coded):
+            return replace(part, slot=part.slot + n_codes)
+        return replace(part, slots=tuple(slot + n_numbers for slot in part.slots))
+
+    offsets = [np.zeros(first.size) if k.offset is None else k.offset for k in (first, second)]
+    gap = offsets[1] - offsets[0]
+    gap[np.abs(gap) <= 1e-14 * np.abs(offsets[0])] = 0
+    block = replace(
+        first, numbers=(*first.numbers, *second.numbers, gap), codes=first.codes + second.codes
+    )
+    terms = [Term(tuple(map(moved, term.parts))) for term in b.layout.terms]
+    last = Term((Numeric("offset", ("offset",), (len(block.numbers) - 1,)),))
+    layout = Layout((*a.layout.terms, *terms, last))
+    shifts = [{slot + n_numbers: c for slot, c in centre.items()} for centre in b.basis.centres]
+    centres = (*a.basis.centres, *shifts, {})
+    change = np.zeros((layout.width, len(a.basis.moved) + len(b.basis.moved)))
+    change[: a.width, : len(a.basis.moved)] = a.basis.change
+    change[a.width : -1, len(a.basis.moved) :] = b.basis.change
+    basis = Basis(centres, np.append(a.basis.moved, b.basis.moved + a.width), change, None, 0.0)
+    return Design(
+        layout, MemoryRows(block, pd.RangeIndex(block.size)), basis, Plan(layout, centres)
+    )
+
+
+def _by_names(small: Fit[Any], large: Fit[Any]) -> Hypothesis | None:
+    """Rows on a cluster can't be laid side by side, so there nesting means a subset of columns."""
+    coordinates, names = large._estimate.coordinates, set(small._estimate.coordinates.names)
+    offsets = [(f._data.recipe.offset_terms, f._data.sources.get("offset")) for f in (small, large)]
+    constraint = small._estimate.constraint
+    if (
+        not names <= set(coordinates.names)
+        or offsets[0] != offsets[1]
+        or large._estimate.constraint
+    ):
+        return None
+    dropped = [place for place, name in enumerate(coordinates.names) if name not in names]
+    if constraint is not None:
+        return None if dropped else constraint.hypothesis
+    return Hypothesis.zero(coordinates.dropping(np.array(dropped, dtype=np.intp)))

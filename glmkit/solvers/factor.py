@@ -1,0 +1,105 @@
+"""Factor a weighted design: by Cholesky where that is safe, and by Householder where it isn't."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.design.block import Block
+from glmkit.design.columns import Columns
+from glmkit.design.design import Design
+from glmkit.errors import DataError
+from glmkit.solvers.subspace import Subspace
+from glmkit.solvers.triangle import (
+    DEPENDENT,
+    ROUNDING,
+    Triangle,
+    from_gram,
+    from_householder,
+    upper_factor,
+)
+
+Weights = Callable[[Columns, Block], Floats | None]
+
+# Cholesky's standard errors lose as many digits as the inflation has. Nine are always left,
+_SAFE_INFLATION = 1e7
+# and thirteen where Householder costs next to nothing.
+_SAFE_WHEN_CHEAP = 1e3
+_CHEAP_FLOPS = 2e7
+
+
+def prior_weights(x: Columns, block: Block) -> Floats | None:
+    return block.mass
+
+
+def factorise(design: Design, space: Subspace, gram: Floats, weights: Weights) -> Triangle:
+    """The factor of a subspace's free columns. `gram` is X'WX for all columns and these weights."""
+    triangle = safe_cholesky(design, space, gram, weights)
+    return householder(design, space, weights)[0] if triangle is None else triangle
+
+
+def find_rank(design: Design) -> Triangle:
+    """The factor of the design under its prior weights."""
+    gram = design.gram(prior_weights)
+    return factorise(design, Subspace.whole(design.width), gram, prior_weights)
+
+
+def safe_cholesky(
+    design: Design, space: Subspace, gram: Floats, weights: Weights
+) -> Triangle | None:
+    """Cholesky's factor, or None if its digits or its rank can't be trusted."""
+    if not np.isfinite(gram.trace()):
+        raise DataError(
+            "The sums of squares overflow: a term or a weight has values beyond about 1e150. "
+            "Change its units."
+        )
+    triangle = from_gram(space.project_gram(gram))
+    is_cheap = design.rows.count * design.width**2 <= _CHEAP_FLOPS
+    if not triangle.inflation <= (_SAFE_WHEN_CHEAP if is_cheap else _SAFE_INFLATION):
+        return None
+    if len(design.basis.moved):
+        original = design.basis.original_norms(np.sqrt(gram.diagonal()))[space.free]
+        if (original[triangle.kept] @ np.abs(triangle.inverse) * ROUNDING >= 1).any():
+            return None
+    if triangle.null.size and not _vanishes(design, space, triangle, weights):
+        return None
+    return triangle
+
+
+def _vanishes(design: Design, space: Subspace, triangle: Triangle, weights: Weights) -> bool:
+    """Whether X times the suspected null vectors is zero. One cheap pass saves a Householder."""
+    sizes = triangle.norms @ np.abs(triangle.null)
+    mixture = np.random.default_rng(0).uniform(1, 2, len(sizes))
+    probe = space.lift(triangle.null @ (mixture / np.where(sizes > 0, sizes, np.inf)))
+
+    def summarise(x: Columns, block: Block) -> float:
+        squares, mass = x.times(probe) ** 2, weights(x, block)
+        return float(squares.sum() if mass is None else squares @ mass)
+
+    return design.reduce(summarise) <= DEPENDENT**2
+
+
+def householder(
+    design: Design,
+    space: Subspace,
+    weights: Weights,
+    response: Callable[[Block], Floats] | None = None,
+) -> tuple[Triangle, Floats]:
+    """Householder's factor, merged block by block, and the response's coordinates Q'y if asked."""
+
+    def summarise(x: Columns, block: Block) -> tuple[Floats, Floats]:
+        mass, columns = weights(x, block), x.matrix().T
+        root = 1.0 if mass is None else np.sqrt(mass)
+        columns = columns * root
+        free = space.project(columns)
+        if response is not None:
+            free = np.vstack([free, root * response(block)])
+        return upper_factor(free.T), np.einsum("ij,ij->i", columns, columns)
+
+    def merge(a: tuple[Floats, Floats], b: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+        return upper_factor(np.vstack([a[0], b[0]])), a[1] + b[1]
+
+    factor, squares = design.reduce(summarise, merge, dense=True)
+    return from_householder(factor, design.basis.original_norms(np.sqrt(squares))[space.free])

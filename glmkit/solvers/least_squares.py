@@ -1,0 +1,208 @@
+"""Least squares in one pass, refined where digits are at stake."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.design.basis import Basis
+from glmkit.design.block import Block
+from glmkit.design.columns import Columns
+from glmkit.design.design import Design
+from glmkit.solvers import compensated, factorisations
+from glmkit.solvers.compensated import Pair
+from glmkit.solvers.factor import factorise, householder, prior_weights, safe_cholesky
+from glmkit.solvers.subspace import Subspace
+from glmkit.solvers.triangle import (
+    EPSILON,
+    Triangle,
+    invert_upper,
+    solve_upper,
+    upper_factor,
+)
+
+METHODS = ("auto", "qr", "cholesky", "gram_schmidt", "lu", "svd")
+
+# Refine when the inflation, or y'y over the residual sum of squares, costs more than 3 digits.
+_REFINE_ABOVE = 1e3
+# Compensated passes are some thirty times slower, so a large design must need them badly.
+_COMPENSATE_CELLS = 1e6
+_COMPENSATE_INFLATION = 1e10
+_MOST_REFINEMENTS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """A solution for the response less its offset and the basis's level.
+
+    Attributes:
+        triangle: The factor of the design.
+        coef: The working coefficients, with zeros on aliased columns.
+        remainder: What refinement found beyond their last bit.
+        effects: The t of R coef = t.
+        rss: The weighted residual sum of squares. Exactly 0 if only rounding is left.
+        total_weight: The sum of the rows' weights.
+    """
+
+    triangle: Triangle
+    coef: Floats
+    remainder: Floats
+    effects: Floats
+    rss: float
+    total_weight: float
+
+
+def shifted_response(block: Block, level: float) -> Floats:
+    y = block.y - level if level else block.y
+    return y if block.offset is None else y - block.offset
+
+
+def least_squares(design: Design, method: str = "auto") -> LeastSquares:
+    """Solve by a method of `METHODS`. Only "auto" refines, so the rest show their own accuracy."""
+    level, whole = design.basis.level, Subspace.whole(design.width)
+
+    def summarise(x: Columns, block: Block) -> tuple[tuple[object, ...], Floats, float, float]:
+        y, mass = shifted_response(block, level), block.mass
+        weighted, total = (y, block.size) if mass is None else (y * mass, mass.sum())
+        return x.counts(mass), x.transpose_times(weighted), float(weighted @ y), float(total)
+
+    counts, moment, squares, total_weight = design.reduce(summarise)
+    gram = design.plan.assemble(counts)
+    if method in ("auto", "qr"):
+        triangle = safe_cholesky(design, whole, gram, prior_weights)
+        if triangle is None or method == "qr":
+            triangle, extra = householder(
+                design, whole, prior_weights, lambda block: shifted_response(block, level)
+            )
+            effects = extra[:, 0]
+        else:
+            effects = solve_upper(triangle.upper, moment[triangle.kept], transpose=True)
+        coef = solve_upper(triangle.upper, effects)
+    else:
+        triangle = factorise(design, whole, gram, prior_weights)
+        coef, upper, effects = _named_method(design, method, triangle, gram, moment)
+        triangle = replace(triangle, upper=upper, inverse=invert_upper(upper))
+
+    coef = whole.keep(triangle.kept).lift(coef)
+    rss = squares - float(effects @ effects)
+    solution = LeastSquares(triangle, coef, np.zeros_like(coef), effects, rss, total_weight)
+    if triangle.inflation > _REFINE_ABOVE or not squares < _REFINE_ABOVE * rss:
+        if method == "auto":
+            solution = _refine(design, solution)
+        else:
+            solution = replace(solution, rss=_plain_residuals(design, coef)[1])
+    return _clear_rounding(design.basis, solution, squares)
+
+
+def _named_method(
+    design: Design, method: str, triangle: Triangle, gram: Floats, moment: Floats
+) -> tuple[Floats, Floats, Floats]:
+    kept = triangle.kept
+    if not len(kept):
+        return np.empty(0), triangle.upper, np.empty(0)
+    if method in ("cholesky", "lu"):
+        solve = factorisations.square_root if method == "cholesky" else factorisations.doolittle
+        return solve(gram[np.ix_(kept, kept)], moment[kept])
+    x, block = design.whole(f"method={method!r}")
+    root = np.sqrt(block.weighted(np.ones(block.size)))
+    direct = factorisations.gram_schmidt if method != "svd" else factorisations.singular_values
+    return direct(x[:, kept] * root[:, None], root * shifted_response(block, design.basis.level))
+
+
+def _refine(design: Design, solution: LeastSquares) -> LeastSquares:
+    """Solve for the residuals' own coefficients and add them, until that stops helping."""
+    triangle = solution.triangle
+    space, scale = Subspace.whole(design.width).keep(triangle.kept), triangle.norms
+    is_small = design.rows.count * design.width <= _COMPENSATE_CELLS
+    compensate = is_small or triangle.inflation > _COMPENSATE_INFLATION
+    coef, previous, rss = (solution.coef, solution.remainder), np.inf, solution.rss
+    for _ in range(_MOST_REFINEMENTS if compensate else 1):
+        if compensate:
+            moment, rss = _compensated_residuals(design, coef)
+        else:
+            moment, rss = _plain_residuals(design, coef[0])
+        step = space.lift(triangle.solve(space.project(moment)))
+        size = float(step @ moment)
+        if not size < previous / 4:
+            break
+        coef, previous = compensated.add(coef, (step, np.zeros_like(step))), size
+        rss -= size
+        # The next step would be smaller by about the factor's own relative error.
+        shrinkage = min(10 * EPSILON * triangle.inflation, 1e-2)
+        largest_next = np.abs(step * scale).max(initial=0) * shrinkage
+        if (
+            size <= 1e-3 * rss
+            and (largest_next <= EPSILON * np.abs(coef[0] * scale))[space.free].all()
+        ):
+            break
+    effects = compensated.times(triangle.upper, (coef[0][space.free], coef[1][space.free]))[0]
+    return replace(solution, coef=coef[0], remainder=coef[1], effects=effects, rss=max(rss, 0))
+
+
+def _plain_residuals(design: Design, coef: Floats) -> tuple[Floats, float]:
+    """X'Wr and r'Wr."""
+    level = design.basis.level
+
+    def summarise(x: Columns, block: Block) -> tuple[Floats, float]:
+        residuals = shifted_response(block, level) - x.times(coef)
+        weighted = block.weighted(residuals)
+        return x.transpose_times(weighted), float(weighted @ residuals)
+
+    return design.reduce(summarise)
+
+
+def _compensated_residuals(design: Design, coef: Pair) -> tuple[Floats, float]:
+    level = design.basis.level
+
+    def summarise(x: Columns, block: Block) -> tuple[Pair, float]:
+        matrix, mass = x.matrix(), block.mass
+        fitted = compensated.times(matrix, (-coef[0], -coef[1]))
+        high, low = compensated.add(compensated.two_sum(block.y, -level), fitted)
+        if block.offset is not None:
+            high, low = compensated.add((high, low), (-block.offset, np.zeros(block.size)))
+        rss = float(block.weighted(high) @ high)
+        if mass is not None:
+            high, error = compensated.two_product(high, mass)
+            low = low * mass + error
+        return compensated.times(matrix.T, (high, low)), rss
+
+    def merge(a: tuple[Pair, float], b: tuple[Pair, float]) -> tuple[Pair, float]:
+        return compensated.add(a[0], b[0]), a[1] + b[1]
+
+    moment, rss = design.reduce(summarise, merge, dense=True)
+    return moment[0], rss
+
+
+def _clear_rounding(basis: Basis, solution: LeastSquares, squares: float) -> LeastSquares:
+    """Set a residual sum of squares to 0 if it is only the rounding of the data."""
+    size = np.sqrt(squares) + abs(basis.level) * np.sqrt(solution.total_weight)
+    size += basis.original_norms(solution.triangle.norms) @ np.abs(solution.coef)
+    return replace(solution, rss=0.0) if solution.rss <= (EPSILON * size) ** 2 else solution
+
+
+def original_coefficients(basis: Basis, solution: LeastSquares) -> Floats:
+    """The coefficients of the data's own columns. An intercept can cancel, so it gets care."""
+    high, low = solution.coef, solution.remainder
+    if len(basis.moved):
+        change = compensated.times(basis.change, (high[basis.moved], low[basis.moved]))
+        high, low = compensated.add((high, low), change)
+    if basis.level and basis.constant is not None:
+        high = (high + basis.level * basis.constant) + low
+    return high
+
+
+def restricted(triangle: Triangle, coef: Floats, space: Subspace) -> tuple[Floats, Floats, float]:
+    """The point of a subspace nearest to `coef` in the triangle's metric. It needs no rows.
+
+    Returns:
+        The point, the root of its unscaled covariance, and its squared distance from `coef`.
+    """
+    count = len(space.free)
+    directions = space.lift(np.eye(count))[triangle.kept]
+    gap = (coef - space.origin)[triangle.kept]
+    factor = upper_factor(triangle.upper @ np.column_stack([directions, gap]))
+    upper = factor[:count, :count]
+    point = space.point(solve_upper(upper, factor[:count, count]))
+    return point, space.lift(invert_upper(upper)), float(np.sum(factor[count:, count] ** 2))

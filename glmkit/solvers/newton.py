@@ -1,0 +1,105 @@
+"""Newton's method with step halving, on expected or observed information."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.solvers.factor import householder
+from glmkit.solvers.likelihood import Likelihood, State
+from glmkit.solvers.subspace import Subspace
+from glmkit.solvers.triangle import EPSILON, cholesky, solve_normal
+
+# A step needs only a digit or two, so Cholesky serves for far worse designs than at the end.
+_LEAST_PIVOT = 1e-12
+_MOST_HALVINGS = 80
+# Scoring converges only linearly for other links than the canonical one. Newton then takes over.
+_SCORING_STEPS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A point, how often the step to it was halved, and the full step from it."""
+
+    state: State
+    halvings: int
+    step: Floats
+
+    @cached_property
+    def decrement(self) -> float:
+        """The fall in deviance that the step promises: its squared length in standard errors."""
+        return float(self.step @ self.state.score)
+
+
+@dataclass(frozen=True, eq=False)
+class Newton:
+    """Minimises an objective over a subspace.
+
+    Attributes:
+        fallback: The factor of some positive definite information, for where the real one fails.
+        inflation: That factor's inflation, which says how much rounding a step carries.
+    """
+
+    objective: Likelihood
+    space: Subspace
+    fallback: Floats
+    inflation: float
+
+    def iterates(self, state: State, halvings: int = 0, *, observed: bool) -> Iterator[Iterate]:
+        """The points from `state` on. It ends only when no step lowers the objective."""
+        taken = 0
+        while True:
+            current = self._aim(state, halvings)
+            yield current
+            taken += 1
+            found = self.search(current.state, current.step, observed or taken >= _SCORING_STEPS)
+            if found is None:
+                return
+            state, halvings = found
+
+    def has_arrived(self, current: Iterate, tol: float) -> bool:
+        """Whether the step is under `tol` standard errors, or lost in rounding."""
+        state = current.state
+        size = abs(state.deviance)
+        noise = 64 * EPSILON**2 * (state.magnitude + self.inflation * size)
+        return current.decrement <= tol**2 * size / self.objective.design.rows.count + noise
+
+    def search(self, state: State, step: Floats, observed: bool) -> tuple[State, int] | None:
+        """Shorten a step until it stays in range and lowers the objective."""
+        promise = float(step @ state.score)
+        rounding = 1e-13 * (abs(state.deviance) + state.magnitude)
+        halvings = 0
+        for attempt in range(_MOST_HALVINGS):
+            trial = self.objective.evaluate(state.coef + step / 2.0**halvings, observed)
+            if trial is not None:
+                rise = trial.deviance - state.deviance
+                # Near the optimum the deviance is flat to rounding, but its slope is not.
+                overshoots = float(step @ trial.score) < -promise / 2
+                if (rise <= rounding and not overshoots) or (rise < 0 and halvings):
+                    return trial, halvings
+            halvings += 1 if attempt < 10 else 4
+        return None
+
+    def _aim(self, state: State, halvings: int) -> Iterate:
+        space = self.space
+        upper = None
+        if self.inflation < 1 / _LEAST_PIVOT:
+            upper = cholesky(space.project_gram(state.information), _LEAST_PIVOT)
+        if upper is None and state.observed:
+            expected = self.objective.evaluate(state.coef)
+            assert expected is not None
+            return self._aim(expected, halvings)
+        if upper is None:
+            weights = self.objective.weights(state.coef)
+            triangle, _ = householder(self.objective.design, space, weights)
+            upper = triangle.upper if triangle.rank == len(space.free) else self.fallback
+        score = space.project(state.score)
+        step = solve_normal(upper, score)
+        # Where nearly all information has underflowed, the step overflows.
+        if not np.abs(step).max(initial=0) < 1e300:
+            step = solve_normal(self.fallback, score)
+        return Iterate(state, halvings, space.lift(step))

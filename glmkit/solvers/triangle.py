@@ -1,0 +1,184 @@
+"""The triangular factor R'R = X'WX, with dependent columns found in order and left out.
+
+Nothing here depends on the columns' units.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
+
+from glmkit.arrays import Floats, Integers
+
+EPSILON = float(np.finfo(float).eps)
+# A column is aliased if what is new in it is this small a share of the columns that cancel in it,
+DEPENDENT = 1e-12
+# or this small a share of their lengths before any shift, which is what storing them rounds away.
+ROUNDING = 1e-14
+# A squared pivot below this is too near the rounding of X'WX to be trusted.
+_SUSPECT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Triangle:
+    """The factor of the kept columns.
+
+    Attributes:
+        kept: The positions of the independent columns.
+        upper: R, with a positive diagonal.
+        inverse: The inverse of R, so that the inverse of X'WX is inverse @ inverse.T.
+        null: For each aliased column, the coefficients that give zero, with 1 on that column.
+        norms: The weighted length of every column.
+    """
+
+    kept: Integers
+    upper: Floats
+    inverse: Floats
+    null: Floats
+    norms: Floats
+
+    @property
+    def rank(self) -> int:
+        return len(self.kept)
+
+    @property
+    def aliased(self) -> Integers:
+        return np.delete(np.arange(len(self.norms)), self.kept)
+
+    @cached_property
+    def inflation(self) -> float:
+        """The largest uncentred variance inflation factor: about the squared condition number."""
+        variances = np.einsum("ij,ij->i", self.inverse, self.inverse)
+        return float((variances * self.norms[self.kept] ** 2).max(initial=1.0))
+
+    def solve(self, moment: Floats) -> Floats:
+        """The b of R'Rb = moment, for the kept columns."""
+        return solve_normal(self.upper, moment)
+
+    def canonical(self, coef: Floats) -> Floats:
+        """Coefficients with the same fitted values, and zeros on the aliased columns."""
+        return coef - self.null @ coef[self.aliased] if self.null.size else coef
+
+
+def solve_upper(upper: Floats, right: Floats, *, transpose: bool = False) -> Floats:
+    # Called directly: SciPy's checks cost more than a small solve.
+    return lapack.dtrtrs(upper, right, trans=transpose)[0] if right.size else right.copy()
+
+
+def solve_normal(upper: Floats, moment: Floats) -> Floats:
+    """The b of R'Rb = moment."""
+    return solve_upper(upper, solve_upper(upper, moment, transpose=True))
+
+
+def invert_upper(upper: Floats) -> Floats:
+    return lapack.dtrtri(upper)[0] if upper.size else upper
+
+
+def upper_factor(matrix: Floats) -> Floats:
+    """Householder's R, with as many rows as the matrix has, or columns if those are fewer."""
+    count = min(matrix.shape)
+    if not count:
+        return np.zeros((0, matrix.shape[1]))
+    # The recursive routine works by matrix products, and is much the faster on tall blocks.
+    return np.triu(lapack.dgeqrt(min(count, 32), matrix)[0][:count])
+
+
+def cholesky(gram: Floats, least: float) -> Floats | None:
+    """R, or None if a squared pivot is below `least` times its diagonal entry."""
+    if not gram.size:
+        return gram
+    upper, failed = lapack.dpotrf(gram)
+    return None if failed or not (upper.diagonal() ** 2 > least * gram.diagonal()).all() else upper
+
+
+def from_gram(gram: Floats) -> Triangle:
+    """Cholesky's factor. Its aliased columns are only suspects: X'WX holds half of X's digits."""
+    squares = np.maximum(gram.diagonal(), 0)
+    kept, rows = _cholesky_in_order(gram, squares)
+    return _triangle(kept, rows, np.sqrt(squares))
+
+
+def _cholesky_in_order(gram: Floats, squares: Floats) -> tuple[Integers, Floats]:
+    """The kept columns and their rows of R, by halves, so that most of the work stays in LAPACK."""
+    width = len(gram)
+    upper = cholesky(gram, 0)
+    if upper is not None and (upper.diagonal() ** 2 > _SUSPECT * squares).all():
+        return np.arange(width), upper
+    if width == 1 or (gram.diagonal() <= _SUSPECT * squares).all():
+        return np.arange(0), np.empty((0, width))
+    half = width // 2
+    first, top = _cholesky_in_order(gram[:half, :half], squares[:half])
+    cross = solve_upper(top[:, first], gram[first, half:], transpose=True)
+    second, bottom = _cholesky_in_order(gram[half:, half:] - cross.T @ cross, squares[half:])
+    rows = np.block([[top, cross], [np.zeros((len(second), half)), bottom]])
+    return np.concatenate([first, half + second]), rows
+
+
+def from_householder(factor: Floats, original_norms: Floats) -> tuple[Triangle, Floats]:
+    """Find the rank in Householder's R.
+
+    Args:
+        factor: R for the design's columns, and then for any extra ones such as the response.
+        original_norms: The design columns' lengths before any shift.
+
+    Returns:
+        The triangle, and the extra columns' coordinates along the kept columns.
+    """
+    width = len(original_norms)
+    work = np.array(factor, order="F")
+    norms = np.linalg.norm(work[:, :width], axis=0)
+    settled = np.zeros((min(width, len(work)),) * 2, order="F")
+    kept: list[int] = []
+    for column in range(width):
+        rank = len(kept)
+        below = work[rank : column + 1, column]
+        length = float(np.linalg.norm(below))
+        if length < 1e-2 * original_norms[column] or not length:
+            sizes = np.abs(solve_upper(settled[:rank, :rank], work[:rank, column]))
+            noise = np.maximum(DEPENDENT * norms, ROUNDING * original_norms)
+            if length <= noise[column] + sizes @ noise[kept]:
+                below[:] = 0
+                continue
+        _reflect(work[rank : column + 1, column:], length)
+        settled[: rank + 1, rank] = work[: rank + 1, column]
+        kept.append(column)
+    rows = work[: len(kept)]
+    return _triangle(np.array(kept, dtype=np.intp), rows[:, :width], norms), rows[:, width:]
+
+
+def _reflect(part: Floats, length: float) -> None:
+    """Turn the rows in place so that the first column is (length, 0, ..., 0)."""
+    if len(part) > 1:
+        mirror = part[:, 0].copy()
+        mirror[0] += np.copysign(length, mirror[0])
+        mirror /= np.linalg.norm(mirror)
+        part -= np.outer(2 * mirror, mirror @ part)
+        part[1:, 0] = 0
+    if part[0, 0] < 0:
+        part[0] *= -1
+
+
+def _triangle(kept: Integers, rows: Floats, norms: Floats) -> Triangle:
+    width = len(norms)
+    if len(kept) == width:
+        return Triangle(kept, rows, invert_upper(rows), np.empty((width, 0)), norms)
+    aliased = np.delete(np.arange(width), kept)
+    upper = rows[:, kept]
+    null = np.zeros((width, len(aliased)))
+    # An aliased column is made of earlier ones alone, so what later rows hold of it is rounding.
+    null[kept] = -solve_upper(upper, rows[:, aliased] * (kept[:, None] < aliased))
+    null[aliased, np.arange(len(aliased))] = 1
+    return Triangle(kept, upper, invert_upper(upper), null, norms)
+
+
+def complement(vectors: Floats, tolerance: float) -> Floats:
+    """Orthonormal columns that span what is orthogonal to the given ones, of any lengths."""
+    lengths = np.linalg.norm(vectors, axis=0)
+    if not lengths.any():
+        return np.eye(len(vectors))
+    left, values, _ = linalg.svd(vectors[:, lengths > 0] / lengths[lengths > 0])
+    return left[:, np.count_nonzero(values > tolerance) :]
