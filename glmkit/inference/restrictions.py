@@ -90,9 +90,10 @@ def check_estimable(equations: Equations, coordinates: Coordinates) -> None:
 
 
 def _not_estimable(labels: Sequence[str], known: Flags, coordinates: Coordinates) -> str:
+    unknown = listing(label for label, ok in zip(labels, known, strict=True) if not ok)
     aliased = listing(coordinates.names[column] for column in coordinates.aliased)
     return (
-        f"{listing(labels[row] for row in np.flatnonzero(~known).tolist())} is not estimable: its value "
+        f"{unknown} is not estimable: its value "
         f"depends on which columns are taken as aliased (here {aliased}). Use a combination that "
         "the data determine, or drop the aliased terms from the formula."
     )

@@ -36,7 +36,7 @@ def difference(first: Fit[Any], second: Fit[Any]) -> str:
         same = [np.allclose(x, y, rtol=1e-12, atol=0) for x, y in pairs]
     else:
         sums = [fit._design.sum(_moments) for fit in (first, second)]
-        same = list(np.isclose(sums[0], sums[1], rtol=1e-9, atol=0).all(axis=1))
+        same = [np.allclose(x, y, rtol=1e-9, atol=0) for x, y in zip(*sums, strict=True)]
     return "" if all(same) else "response" if not same[0] else "weights"
 
 

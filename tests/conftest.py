@@ -1,0 +1,4 @@
+import os
+
+# Plots are drawn off screen.
+os.environ["MPLBACKEND"] = "Agg"
