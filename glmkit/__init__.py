@@ -3,7 +3,7 @@
 The names in `__all__` are the public interface. Everything else may change.
 """
 
-from glmkit import datasets, families
+from glmkit import datasets, families, losses
 from glmkit.config import options
 from glmkit.errors import (
     ConvergenceWarning,
@@ -44,5 +44,6 @@ __all__ = [
     "families",
     "glm",
     "lm",
+    "losses",
     "options",
 ]
