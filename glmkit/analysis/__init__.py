@@ -1,0 +1,1 @@
+"""What takes a finished fit: diagnostics, marginal means, effects and selection."""
