@@ -65,9 +65,9 @@ def check(formula, data, **options):
 @given(st.sampled_from(["y", "h"]) | expressions, expressions)
 def test_any_formula_reproduces_its_design(left, right):
     if model := check(f"{left} ~ {right}", DATA):
-        new = model.recipe.evaluate(DATA)
+        new = model.recipe.evaluate(DATA, unseen="nan")
         rows = DATA.index[new.complete].get_indexer(model.rows.index)
-        assert_allclose(new_matrix(model, DATA)[rows], matrix(model))
+        assert_allclose(new_matrix(model, DATA, unseen="nan")[rows], matrix(model))
         tidy = model.revised(". ~ .").recipe.layout
         assert [t.variables for t in tidy.terms] == [t.variables for t in model.recipe.layout.terms]
 

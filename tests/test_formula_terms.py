@@ -95,6 +95,7 @@ def test_left_side_is_arithmetic_and_leaves_the_dot():
     [
         ("y ~ . - typo", "no column 'typo'"),
         ("y ~ . - log(typo)", "no column 'typo'"),
+        ("y ~ I(x * T)", "no column 'T'"),
         ("y ~ x | g", "random effects"),
         ("y ~ x + (1 | g)", "random effects"),
         ("y x", "has no ~"),

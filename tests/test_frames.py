@@ -136,6 +136,7 @@ def test_unusable_data(data, message):
         ([f"{v},200" for v in range(1, 13)], "whichever is meant"),
         ([f"{v}.200,5" for v in range(1, 13)], "thousands='.'"),
         ([f"{v}%" for v in range(12)], "% sign"),
+        ([f"{v}.5 kg" for v in range(12)], "a unit"),
         ([f"${v}.50" for v in range(12)], "currency"),
         ([*map(str, X[1:]), "n/a"], "11 of its 12 values are numbers. The others: 'n/a'"),
         ([*range(11), "?"], "The others: '?'"),
@@ -149,7 +150,7 @@ def test_text_that_is_numbers(values, message):
 
 
 def test_a_few_whole_labels_are_a_factor():
-    model = prepare("y ~ g", sample(g=["1", "2", "3+"] * 4))
+    model = prepare("y ~ g", sample(g=["1", "2nd", "3+"] * 4))
     assert (model.recipe.layout.width, model.warnings) == (3, ())
 
 
@@ -158,6 +159,8 @@ def test_a_few_whole_labels_are_a_factor():
     [
         (["a", "A", "b"] * 4, "case or spaces"),
         (["a", "a ", "b"] * 4, "case or spaces"),
+        (["a", "a.", "b"] * 4, "final dot"),
+        (["\u00e9", "e\u0301", "b"] * 4, "encoding"),
         (["1", "2", "-"] * 4, "missing value"),
         ([f"2024-01-{day:02}" for day in range(1, 13)], "pd.to_datetime"),
     ],

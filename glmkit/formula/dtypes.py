@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from glmkit.config import options
 from glmkit.errors import DataError, listing, plain, shorten
 from glmkit.formula.values import (
     DATE_TYPES,
@@ -87,7 +88,7 @@ def as_factor(column: Column) -> Factor:
     exact = column.exact if isinstance(column, Numbers) else None
     codes, distinct = pd.factorize(as_numbers(column) if exact is None else exact, sort=True)
     distinct = np.asarray(distinct)
-    if distinct.dtype.kind != "f":
+    if distinct.dtype.kind != "f" or len(distinct) > options.max_columns:
         return Factor(codes.astype(code_type(len(distinct))), tuple(distinct.tolist()), "declared")
     # As in R, numbers that print alike are one level: 0.1 + 0.2 is 0.3.
     values = distinct.tolist() if distinct.itemsize >= 8 else [float(str(v)) for v in distinct]
@@ -108,11 +109,11 @@ def _text(array: Any, name: str) -> Factor:
         codes = np.fromiter(map(code_of.__getitem__, cells), code_type(len(levels)), len(cells))
         return Factor(codes, tuple(map(str, levels)), "text", source=name)
     codes, distinct = pd.factorize(array) if isinstance(array, np.ndarray) else array.factorize()
-    values = np.asarray(distinct, dtype=object).tolist()
-    order = sorted(range(len(values)), key=values.__getitem__)
-    ranks = np.full(len(values) + 1, -1, dtype=code_type(len(values)))
-    ranks[order] = np.arange(len(values))
-    return Factor(ranks.take(codes), tuple([str(values[i]) for i in order]), "text", source=name)
+    order = distinct.argsort()
+    ranks = np.full(len(order) + 1, -1, dtype=code_type(len(order)))
+    ranks[order] = np.arange(len(order))
+    in_order = np.asarray(distinct.take(order), dtype=object)
+    return Factor(ranks.take(codes), tuple(map(str, in_order)), "text", source=name)
 
 
 def _objects(array: Any, name: str) -> Column:

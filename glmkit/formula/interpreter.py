@@ -108,9 +108,16 @@ class _Evaluation:
             case Operation("[]", operands):
                 return self._foreign(node, operator.getitem, [*map(self.value, operands)], "[]")
             case Operation(symbol, operands):
-                return OPERATORS[symbol](*[self.value(operand) for operand in operands])
+                return OPERATORS[symbol](*map(self._operand, operands))
             case Call():
                 return self._call(node)
+
+    def _operand(self, node: Node) -> Any:
+        value = self.value(node)
+        # R's T and F suit raw=T, but in x * T a missing column is far more likely.
+        if isinstance(node, Name) and node.text in ("T", "F") and isinstance(value, bool):
+            raise self.context.frame.not_found(node.text)
+        return value
 
     def _named(self, name: str, is_called: bool) -> Any:
         captured, scope = self.memory.captured, self.context.scope

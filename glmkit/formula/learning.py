@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from glmkit.arrays import Flags, Floats, Integers
+from glmkit.config import options
 from glmkit.design.block import Block
 from glmkit.errors import DataError, counted, shorten
 from glmkit.formula.arguments import Given, check_aligned, check_counts, given_numbers, numbers_for
@@ -225,5 +226,9 @@ def _learning_counts(weights: Floats | None, freq: Floats | None) -> Any:
 
 def _factor_shape(name: str, factor: Factor) -> Shape:
     contrast = (factor.contrast or TREATMENT).settled(name, factor.levels)
-    labels = factor.levels if factor.kind == "text" else tuple(map(label, factor.levels))
+    # Too many levels are about to be refused, and labelling a million would only delay that.
+    is_refused = contrast.n_columns(len(factor.levels)) > options.max_columns
+    labels = (
+        factor.levels if factor.kind == "text" or is_refused else tuple(map(label, factor.levels))
+    )
     return Shape(name, labels, contrast)

@@ -59,11 +59,12 @@ _STYLES = {
         "brackets, a dash or a trailing sign for minus",
         "Rewrite it as a leading - with .str.replace, then convert with pd.to_numeric",
     ),
+    "units": (r"[-+]?\d[\d.,]*\s?°?[^\W\d]{1,5}", "a unit", _STRIPPED),
     "guarded": (rf"'-?{_PLAIN}|=\"-?{_PLAIN}\"", "a spreadsheet's quote mark", _STRIPPED),
 }
 _STYLE = re.compile("|".join([f"(?P<{name}>{style[0]})" for name, style in _STYLES.items()]))
 _DATE = re.compile(r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\w{1,3}[-/.]\d{2,4})(?:[ T].*)?")
-_GAPS = {"", "-", "--", "\u2013", "\u2014", ".", "?", "n/a", "#n/a", "n.a.", "nan", "null", "<na>"}
+_GAPS = {"", "-", "--", "\u2013", "\u2014", ".", "?", "n/a", "#n/a", "n.a", "nan", "null", "<na>"}
 _MARKS = ("\ufeff", "\xef\xbb\xbf", "\xff\xfe", "\xfe\xff")
 
 
@@ -85,7 +86,9 @@ def check_not_numbers(
     total, others = rows.total(), values.pop(None, [])
     n_numbers, n_distinct = total - rows[None], sum(map(len, values.values()))
     is_mostly_numbers = 2 * n_numbers > total or n_distinct > max(5, 2 * len(others))
-    are_labels = set(values) == {"whole"} and n_distinct <= min(_MOST_LABELS, max(5, total // 2))
+    are_labels = set(values) <= {"whole", "units"} and n_distinct <= min(
+        _MOST_LABELS, max(5, total // 2)
+    )
     if not is_mostly_numbers or (are_labels and as_factor):
         return
     subject = f"Column {name!r} is text" if name else "The values are text"
@@ -109,12 +112,13 @@ def doubts_about_levels(name: str, levels: Sequence[Any], is_declared: bool) -> 
     alike: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
-            alike.setdefault(_folded(level), []).append(level)
+            alike.setdefault(_folded(level).rstrip(".") or level.strip(), []).append(level)
     doubts = []
     if twins := [level for group in alike.values() if len(group) > 1 for level in group]:
         doubts.append(
-            f"{name} has levels that differ only in case or spaces: {listing(twins, 6)}. They "
-            "were kept apart. If they mean the same, tidy them with .str.strip().str.lower()."
+            f"{name} has levels that differ only in case or spaces, in a final dot or in encoding: "
+            f"{listing(twins, 6)}. They were kept apart. If they mean the same, tidy them, as with "
+            ".str.strip().str.lower()."
         )
     if is_declared:
         return doubts
