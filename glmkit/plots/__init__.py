@@ -1,0 +1,1 @@
+"""Matplotlib figures of fits. Matplotlib itself is imported only when one is drawn."""
