@@ -103,10 +103,18 @@ def fit_glm(
 ) -> Solution:
     """Maximise the likelihood over a subspace, from the user's `start` if there is one."""
     likelihood = Likelihood(design, model, penalised=settings.penalised)
-    if guess is None and start is None and settings.algorithm == "irls":
-        guess = _pilot(design, model, space, settings)
-    run = _Run(likelihood, settings, *_begin(likelihood, space, settings, guess, start))
-    return run.solve()
+    # Trial steps overflow on purpose, and are then refused.
+    with np.errstate(over="ignore", invalid="ignore"):
+        if guess is None and start is None and settings.algorithm == "irls":
+            guess = _pilot(design, model, space, settings)
+        run = _Run(likelihood, settings, *_begin(likelihood, space, settings, guess, start))
+        solution = run.solve()
+    is_stuck = not solution.converged and len(solution.history) < settings.max_iter
+    if start is not None and is_stuck and solution.separation is None:
+        # So far out that the information has underflowed, and no step leads back.
+        fresh = fit_glm(design, model, space, settings)
+        return replace(fresh, history=solution.history + fresh.history)
+    return solution
 
 
 def covariance_root(design: Design, model: ResponseModel, solution: Solution) -> Floats:
@@ -221,7 +229,7 @@ class _Run:
             # No step lowers the deviance any more: fine, if hardly any fall was promised.
             converged = newton.has_arrived(last, max(settings.tol, 1e-4))
         drift = self._drift(last) * self.likelihood.design.rows.count
-        if not (self.checked and converged) and (on_boundary or not converged or drift > 1e-6):
+        if on_boundary or not converged or drift > 1e-6:
             self._check_separation(last.state)
         converged = converged and self.separation is None
         # The last step is free, and too small to disturb the covariance.
@@ -247,15 +255,19 @@ class _Run:
                 self.history.append(Record(state.deviance, length, current.halvings, method))
             if newton.has_arrived(current, tol) or len(self.history) >= budget:
                 break
-            faded = _FADED * self.survey.total_weight
-            if watch and not self.checked and current.decrement <= faded:
-                if current.decrement <= faded * self._drift(current):
-                    self._check_separation(state)
+            if watch and not self.checked and self._has_faded(current):
+                self._check_separation(state)
                 if self.separation is not None:
                     break
             method = "barrier" if barrier else "newton" if state.observed else "scoring"
             progress.stage(f"iteration {len(self.history) + 1}")
         return current
+
+    def _has_faded(self, current: Iterate) -> bool:
+        limit = _FADED * self.survey.total_weight
+        if current.decrement > limit:
+            return False
+        return current.is_blind or current.decrement <= limit * self._drift(current)
 
     def _drift(self, current: Iterate) -> float:
         """The step's mean squared change in eta. It stays near 1 while rows escape."""

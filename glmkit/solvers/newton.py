@@ -23,11 +23,16 @@ _SCORING_STEPS = 8
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A point, how often the step to it was halved, and the full step from it."""
+    """A point, how often the step to it was halved, and the full step from it.
+
+    It is blind if the information there has vanished in some direction, so the step says nothing
+    about how far the optimum is.
+    """
 
     state: State
     halvings: int
     step: Floats
+    is_blind: bool
 
     @cached_property
     def decrement(self) -> float:
@@ -66,7 +71,8 @@ class Newton:
         state = current.state
         size = abs(state.deviance)
         noise = 64 * EPSILON**2 * (state.magnitude + self.inflation * size)
-        return current.decrement <= tol**2 * size / self.objective.design.rows.count + noise
+        limit = tol**2 * size / self.objective.design.rows.count + noise
+        return current.decrement <= limit and not current.is_blind
 
     def search(self, state: State, step: Floats, observed: bool) -> tuple[State, int] | None:
         """Shorten a step until it stays in range and lowers the objective."""
@@ -96,10 +102,11 @@ class Newton:
         if upper is None:
             weights = self.objective.weights(state.coef)
             triangle, _ = householder(self.objective.design, space, weights)
-            upper = triangle.upper if triangle.rank == len(space.free) else self.fallback
+            upper = triangle.upper if triangle.rank == len(space.free) else None
         score = space.project(state.score)
-        step = solve_normal(upper, score)
-        # Where nearly all information has underflowed, the step overflows.
-        if not np.abs(step).max(initial=0) < 1e300:
-            step = solve_normal(self.fallback, score)
-        return Iterate(state, halvings, space.lift(step))
+        if upper is not None:
+            step = solve_normal(upper, score)
+            # Where nearly all information has underflowed, the step overflows.
+            if np.abs(step).max(initial=0) < 1e300:
+                return Iterate(state, halvings, space.lift(step), False)
+        return Iterate(state, halvings, space.lift(solve_normal(self.fallback, score)), True)

@@ -6,6 +6,7 @@ its range, and moves each other row towards its own end of the range or not at a
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,16 +15,19 @@ from scipy import sparse
 from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.columns import Columns
+from glmkit.design.design import Design
 from glmkit.solvers.extreme_rows import linear_program, lowest_rows
 from glmkit.solvers.factor import factorise
 from glmkit.solvers.likelihood import Likelihood, linear_predictor
 from glmkit.solvers.subspace import Subspace
+from glmkit.solvers.triangle import complement
 
 # A row whose score is this small may be escaping. An escaping row's is far smaller by now.
 _FADED = 1e-4
 _TOLERANCE = 1e-6
 _ROUNDS = 50
 _NAMING_ROUNDS = 5
+_MOST_RETRIES = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +55,33 @@ def find_separation(
     def firm(x: Columns, block: Block) -> Floats:
         return (signs(x, block) == 0).astype(float)
 
-    null = factorise(design, space, design.gram(firm), firm).null
-    if not null.size:
+    directions = space.lift(factorise(design, space, design.gram(firm), firm).null)
+    found = _separate(design, signs, directions, coef, sizes)
+    if found is None:
         return None
-    directions = space.lift(null)
+    # Other terms can widen the margin without being needed. Blame only those that are.
+    layout = design.layout
+    spans = layout.spans[layout.has_intercept :]
+    involved = [span for span in spans if np.isin(span, found.columns).any()]
+    spare = [column for span in spans if span not in involved for column in span]
+    for span in reversed(involved) if 1 < len(involved) <= _MOST_RETRIES else ():
+        fewer = directions @ complement((directions.T * sizes)[:, [*spare, *span]], 1e-9)
+        trial = _separate(design, signs, fewer, coef, sizes)
+        if trial is not None and trial.rows >= found.rows:
+            found, spare = trial, [*spare, *span]
+    return found
+
+
+def _separate(
+    design: Design,
+    signs: Callable[[Columns, Block], Floats],
+    directions: Floats,
+    coef: Floats,
+    sizes: Floats,
+) -> Separation | None:
+    """Search the span of `directions`, adding to the program the rows that each answer breaks."""
+    if not directions.size:
+        return None
     directions = directions / np.abs(directions.T * sizes).max(axis=1)
     directions[np.abs(directions.T * sizes).T < 1e-10] = 0
 

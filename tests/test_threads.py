@@ -1,0 +1,114 @@
+"""Large fits on several threads: same answers, settings restored, interruptible, with progress."""
+
+import io
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import glmkit as gk
+from glmkit import progress
+
+
+@pytest.fixture(scope="module")
+def frame():
+    rng = np.random.default_rng(0)
+    n = 200_000
+    data = pd.DataFrame({"x": rng.normal(size=n), "g": pd.Categorical(rng.integers(30, size=n))})
+    return data.assign(y=rng.poisson(np.exp(0.3 * data.x)))
+
+
+class Watched(gk.families.Log):
+    """A log link that calls `act` in whichever thread uses it."""
+
+    def __init__(self, act):
+        object.__setattr__(self, "act", act)
+
+    def inverse(self, eta):
+        self.act()
+        return np.exp(eta)
+
+
+def blas_threads():
+    return [library["num_threads"] for library in threadpool_info()]
+
+
+def estimates(frame, link="log"):
+    return gk.glm("y ~ x + g", frame, "poisson", link).tidy().to_numpy()
+
+
+def test_concurrent_fits_agree_and_restore_the_thread_settings(frame):
+    before, alone = blas_threads(), estimates(frame)
+    with ThreadPoolExecutor(4) as pool:
+        for result in pool.map(estimates, [frame] * 4):
+            assert_array_equal(result, alone)
+    assert blas_threads() == before
+
+
+def test_a_limit_of_one_thread_is_respected_and_changes_nothing(frame):
+    seen = set()
+    link = Watched(lambda: seen.add(threading.current_thread()))
+    with threadpool_limits(1):
+        limited = estimates(frame, link)
+        assert set(blas_threads()) == {1}
+    assert seen == {threading.current_thread()}
+    assert_array_equal(limited, estimates(frame, link))
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+def test_ctrl_c_stops_a_fit_and_restores_the_settings():
+    script = """
+import os, signal, threading
+import numpy as np, glmkit as gk
+from threadpoolctl import threadpool_info
+signal.signal(signal.SIGINT, signal.default_int_handler)
+calls = []
+class Interrupted(gk.families.Log):
+    def inverse(self, eta):
+        calls.append(1)
+        if len(calls) == 40:
+            os.kill(os.getpid(), signal.SIGINT)
+        return np.exp(eta)
+x = np.random.default_rng(0).random(2_000_000)
+before = threadpool_info()
+try:
+    gk.glm("y ~ x", {"x": x, "y": x + 1}, "gamma", Interrupted(), algorithm="fisher")
+except KeyboardInterrupt:
+    for thread in set(threading.enumerate()) - {threading.current_thread()}:
+        thread.join()
+    print("stopped", threadpool_info() == before)
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout == "stopped True\n", result.stderr
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("stream", "wanted", "shown"),
+    [(Terminal, True, True), (Terminal, False, False), (io.StringIO, True, False)],
+)
+def test_progress_shows_in_a_terminal_unless_turned_off(frame, monkeypatch, stream, wanted, shown):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_REDRAW_SECONDS", 0)
+    monkeypatch.setattr(gk.options, "progress", wanted)
+    monkeypatch.setattr(sys, "stderr", stream())
+    estimates(frame)
+    text = sys.stderr.getvalue()
+    assert ("glm: iteration 2" in text and text.endswith(" \r")) if shown else not text
+
+
+def test_import_leaves_the_slow_libraries_alone():
+    slow = ["matplotlib", "dask", "scipy.stats", "scipy.optimize"]
+    script = f"import sys, glmkit; print([name for name in {slow} if name in sys.modules])"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
