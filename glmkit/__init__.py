@@ -4,6 +4,7 @@ The names in `__all__` are the public interface. Everything else may change.
 """
 
 from glmkit import datasets, families, losses
+from glmkit.analysis.binned import calibration, hosmer_lemeshow
 from glmkit.config import options
 from glmkit.errors import (
     ConvergenceWarning,
@@ -40,9 +41,11 @@ __all__ = [
     "Summary",
     "Table",
     "anova",
+    "calibration",
     "datasets",
     "families",
     "glm",
+    "hosmer_lemeshow",
     "lm",
     "losses",
     "options",
