@@ -1,0 +1,200 @@
+"""The fitted mean over the data: a curve with bands along numbers, or intervals along groups."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmkit.arrays import Flags, Floats
+from glmkit.errors import FitError, GlmkitError, check_choice, check_fraction, shorten
+from glmkit.families.discrete import QuasiBinomial
+from glmkit.inference.distributions import percent
+from glmkit.models import reporting
+from glmkit.models.fit import Fit
+from glmkit.plots import marks
+from glmkit.plots.canvas import COLOURS, GREY, axes, literal
+from glmkit.plots.points import MAX_POINTS, Points, has_distribution
+from glmkit.plots.slices import Slices
+
+_INTERVALS = {
+    "both": ("confidence", "prediction"),
+    "confidence": ("confidence",),
+    "prediction": ("prediction",),
+    None: (),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class _Line:
+    """One group's rows, its means, and the lower and upper bounds of each kind of interval."""
+
+    name: str
+    rows: Flags
+    places: Floats
+    means: Floats
+    bounds: dict[str, Floats]
+
+
+def fitted_curve(
+    fit: Fit[Any],
+    *,
+    x: str | None = None,
+    by: str | None = None,
+    at: Any = None,
+    interval: str | None = "auto",
+    level: float = 0.95,
+    simultaneous: bool = False,
+    max_points: int = MAX_POINTS,
+    ax: Any = None,
+) -> Any:
+    """The fitted mean along one predictor, over the data, with its bands."""
+    points = Points(fit, max_points)
+    slices = Slices(points, x, by, at, as_groups=False)
+    return _draw(points, slices, interval, level, simultaneous, ax)
+
+
+def group_means(
+    fit: Fit[Any],
+    *,
+    x: str | None = None,
+    by: str | None = None,
+    at: Any = None,
+    interval: str | None = "auto",
+    level: float = 0.95,
+    simultaneous: bool = False,
+    max_points: int = MAX_POINTS,
+    ax: Any = None,
+) -> Any:
+    """The fitted mean of each level of a factor, beside the data, with its interval."""
+    points = Points(fit, max_points)
+    slices = Slices(points, x, by, at, as_groups=True)
+    return _draw(points, slices, interval, level, simultaneous, ax)
+
+
+def _draw(
+    points: Points, slices: Slices, interval: str | None, level: float, simultaneous: bool, ax: Any
+) -> Any:
+    fit, is_curve = points.fit, slices.x.levels is None
+    kinds = _interval_kinds(slices, interval)
+    options = {"level": check_fraction("level", level), "simultaneous": simultaneous}
+    if not kinds and (simultaneous or level != 0.95):
+        raise GlmkitError("level and simultaneous are for intervals, and this plot has none.")
+    lines = _lines(points, slices, kinds, options)
+    figure, ax = axes(ax)
+    places = slices.x.jittered(0.12 / len(lines))
+    drawn = points.sample
+    extremes = points.extremes(*([points.y, places] if is_curve else [points.y]))
+    for i, line in enumerate(lines):
+        shift = 0 if is_curve else 0.7 * (i - (len(lines) - 1) / 2) / len(lines)
+        rows, colour, marker = drawn[line.rows[drawn]], COLOURS[i], marks.MARKERS[i]
+        marks.scatter(
+            ax, places[rows] + shift, points.y[rows], points.repeats(rows), crowd=len(drawn),
+            color=GREY if slices.by is None else colour, marker=marker,
+            **({} if is_curve else {"alpha": 0.3}),
+        )  # fmt: skip
+        rows = extremes[line.rows[extremes]]
+        marks.extremes(ax, places[rows] + shift, points.y[rows], colour)
+        if is_curve:
+            ax.plot(
+                line.places, line.means, color=colour, linestyle=marks.DASHES[i], linewidth=2,
+                label=literal(line.name), zorder=4,
+            )  # fmt: skip
+        else:
+            ax.plot(
+                line.places + shift, line.means, marker, color=colour, markersize=8,
+                markeredgecolor="white", label=literal(line.name), zorder=4,
+            )  # fmt: skip
+        for kind, bounds in line.bounds.items():
+            _interval(ax, line.places + shift, bounds, kind, is_curve, color=colour)
+    for kind in kinds:
+        words = f"{percent(level)} {'simultaneous ' * simultaneous}{kind}"
+        _interval(
+            ax, np.empty(0), np.empty((0, 2)), kind, is_curve,
+            color=COLOURS[0] if slices.by is None else GREY,
+            label=f"{words} {'band' if is_curve else 'interval'}",
+        )  # fmt: skip
+    slices.x.mark(ax)
+    notes = [*slices.notes, *points.notes, *reporting.caveats(fit)]
+    title = "Fitted curve" if is_curve else "Fitted values by group"
+    marks.describe(ax, title, slices.x.title, _response_name(fit), notes)
+    marks.legend(ax, needs_room=not is_curve or _is_binomial(fit))
+    return figure
+
+
+def _interval(
+    ax: Any, places: Floats, bounds: Floats, kind: str, is_curve: bool, **style: Any
+) -> None:
+    lower, upper = bounds.T
+    if not is_curve:
+        ax.vlines(places, lower, upper, linewidth=2.5 if kind == "confidence" else 0.8, **style)
+    elif kind == "confidence":
+        ax.fill_between(places, lower, upper, alpha=0.22, linewidth=0, **style)
+    else:
+        both = np.r_[places, np.nan, places], np.r_[lower, np.nan, upper]
+        ax.plot(*both, linewidth=0.8, linestyle=(0, (4, 3)), **style)
+
+
+def _interval_kinds(slices: Slices, interval: str | None) -> tuple[str, ...]:
+    check_choice("interval", interval, ["auto", *_INTERVALS])
+    fit = slices.fit
+    if interval != "auto":
+        return _INTERVALS[interval]
+    if "tests" in fit._lacks or not np.isfinite(fit._estimate.root).all():
+        return ()
+    # A new observation's spread must be known, and the same for any row.
+    can_predict = has_distribution(fit) and fit._parts.robust is None and not _is_weighted(fit)
+    is_useful = slices.x.levels is None and slices.by is None and not _is_binomial(fit)
+    return _INTERVALS["both" if can_predict and is_useful else "confidence"]
+
+
+def _lines(
+    points: Points, slices: Slices, kinds: tuple[str, ...], options: dict[str, Any]
+) -> list[_Line]:
+    groups = [("Fitted value", None, np.ones(len(points.y), dtype=bool))]
+    if (by := slices.by) is not None and by.levels is not None:
+        codes = by.places()
+        groups = [
+            (f"{shorten(by.name, 24)} = {shorten(str(level), 24)}", level, codes == code)
+            for code, level in enumerate(by.levels)
+        ]
+    weights = {}
+    if "prediction" in kinds and _is_weighted(points.fit):
+        weights = {"prediction": 1}
+        slices.notes.append("Predictions are for a weight of 1, or one trial.")
+    lines = []
+    for name, level, rows in groups:
+        grid = slices.grid(rows)
+        means = slices.means(grid, level)
+        bounds = {
+            kind: slices.predict(grid, level, interval=kind, weights=weights.get(kind), **options)
+            for kind in kinds
+        }
+        ends = {kind: table[:, 2:] for kind, table in bounds.items()}
+        lines.append(_Line(name, rows, slices.x.places(grid), means, ends))
+    if not any(np.isfinite(line.means).any() for line in lines):
+        raise FitError(
+            f"The fit has no prediction along {slices.x.name!r} with the other predictors held "
+            "still, as when they are aliased with it or lagged. Choose other values with at=, "
+            "or use plot('observed')."
+        )
+    return lines
+
+
+def _is_weighted(fit: Fit[Any]) -> bool:
+    return "weights" in fit._data.sources or fit._data.recipe.response.kind == "counts"
+
+
+def _is_binomial(fit: Fit[Any]) -> bool:
+    return isinstance(fit._model.family, QuasiBinomial)
+
+
+def _response_name(fit: Fit[Any]) -> str:
+    response = fit._data.recipe.response
+    if not _is_binomial(fit):
+        return response.name
+    if response.kind == "counts":
+        return "Probability of success"
+    success = "" if response.labels is None else f" = {response.labels[1]}"
+    return f"Probability of {response.name}{success}"

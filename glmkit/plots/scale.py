@@ -1,0 +1,82 @@
+"""A column of any kind as places along an axis: numbers, times or levels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from glmkit.arrays import Floats
+from glmkit.errors import DataError, shorten
+from glmkit.models.fit import Fit
+from glmkit.plots.canvas import literal
+
+_MOST_TICKS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """Values, with their levels if they are to be drawn as groups."""
+
+    name: str
+    values: pd.Series
+    levels: pd.Index | None = None
+
+    @classmethod
+    def of(cls, fit: Fit[Any], values: pd.Series, *, as_groups: bool = False) -> Scale:
+        name = "x" if values.name is None else str(values.name)
+        if types.is_object_dtype(values):
+            values = values.infer_objects()
+            if types.infer_dtype(values) == "decimal":
+                values = values.astype(float)
+        variables = fit._data.recipe.variables.values()
+        factors = [v.levels for v in variables if v.columns == (name,) and v.levels is not None]
+        # C(cyl) makes groups of a column of numbers, but I(cyl > 4) leaves it as numbers.
+        is_coded = any(len(levels) == values.nunique() for levels in factors)
+        if values.dtype.kind in "iufmM" and not (as_groups or is_coded):
+            return cls(name, values)
+        try:
+            return cls(name, values, pd.factorize(values, sort=True)[1])
+        except TypeError:
+            raise DataError(f"{name!r} must hold numbers, times or labels to be drawn.") from None
+
+    def places(self, values: pd.Series | None = None) -> Floats:
+        """Where values go on the axis, by default the column's own; NaN if they are missing."""
+        values = self.values if values is None else values
+        if self.levels is not None:
+            codes = self.levels.get_indexer(values)
+            return np.where(codes < 0, np.nan, codes)
+        if values.dtype.kind == "M":
+            values = values.dt.tz_localize(None) - pd.Timestamp(0)  # Matplotlib's dates are days.
+        if values.dtype.kind == "m":
+            values = values / pd.Timedelta(days=1)
+        return values.to_numpy(dtype=float, na_value=np.nan)
+
+    def jittered(self, width: float) -> Floats:
+        """The places, with each group's rows spread sideways so that they can be told apart."""
+        if self.levels is None:
+            return self.places()
+        return self.places() + np.random.default_rng(0).uniform(-width, width, len(self.values))
+
+    @property
+    def title(self) -> str:
+        is_duration = self.levels is None and self.values.dtype.kind == "m"
+        return f"{self.name} (days)" if is_duration else self.name
+
+    def mark(self, ax: Any) -> None:
+        """Put the levels or the dates along the horizontal axis."""
+        if self.levels is not None:
+            ticks = range(0, len(self.levels), -(-len(self.levels) // _MOST_TICKS) or 1)
+            names = [shorten(str(self.levels[tick]), 24) for tick in ticks]
+            slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+            is_crowded = len(names) * max(map(len, names), default=0) > 45
+            ax.set_xticks(ticks, [*map(literal, names)], **(slant if is_crowded else {}))
+            ax.set_xlim(-0.6, len(self.levels) - 0.4)
+        elif self.values.dtype.kind == "M":
+            from matplotlib import dates
+
+            ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))

@@ -1,0 +1,147 @@
+"""A fit's predictions along one predictor, with the others held still."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmkit.arrays import Floats
+from glmkit.errors import (
+    DataWarning,
+    FitError,
+    GlmkitError,
+    RankWarning,
+    check_choice,
+    shorten,
+)
+from glmkit.plots.canvas import COLOURS
+from glmkit.plots.points import Points
+from glmkit.plots.scale import Scale
+
+_STEPS = 200
+_WARNING_NOTES: dict[type[Warning], str] = {
+    RankWarning: "Left out where the data can't determine the mean.",
+    DataWarning: "In places the model is undefined or leaves its valid range.",
+}
+
+
+class Slices:
+    """The predictor to move along, the one that splits the rows, and the values of the rest."""
+
+    def __init__(self, points: Points, x: Any, by: Any, at: Any, *, as_groups: bool) -> None:
+        self.fit = fit = points.fit
+        recipe = fit._data.recipe
+        scales = {name: Scale.of(fit, points.column(name)) for name in recipe.columns}
+        read = {name for variable in recipe.variables.values() for name in variable.columns}
+        if not read:
+            raise FitError("The model has no predictor to draw against. Use plot('observed').")
+        if not isinstance(at, Mapping | None):
+            raise GlmkitError(f"at must be a dict of values by column, not {shorten(repr(at))}.")
+        at = dict(at or {})
+        free = [name for name in scales if name in read and name not in at and name != by]
+        groups = [name for name in free if scales[name].levels is not None]
+        if x is None:
+            suited = groups if as_groups else [name for name in free if name not in groups] or free
+            if not suited:
+                raise FitError(
+                    f"The model has no {'factor' if as_groups else 'predictor'} left to draw "
+                    "against. Name a column with x=."
+                )
+            x = suited[0]
+        check_choice("x", x, scales)
+        self.x = Scale.of(fit, scales.pop(x).values, as_groups=as_groups)
+        if by is None:
+            few = [name for name in groups if name != x and _is_few(scales[name])]
+            by = few[0] if few else None
+        self.by: Scale | None = None
+        if by is not None:
+            check_choice("by", by, scales)
+            self.by = Scale.of(fit, scales.pop(by).values, as_groups=True)
+            if not _is_few(self.by):
+                raise GlmkitError(
+                    f"by={by!r} has more than {len(COLOURS)} values, too many to tell apart. "
+                    f"Draw one at a time with at={{{by!r}: ...}}."
+                )
+        for name, value in at.items():
+            if name not in scales or not pd.api.types.is_scalar(value) or pd.isna(value):
+                raise GlmkitError(
+                    f"at can't hold {name!r} at {shorten(repr(value))}. It takes one value each "
+                    f"for the predictors other than x and by, which here are {list(scales)}."
+                )
+        self._held = {
+            name: at[name] if name in at else _typical(scale, points.freq)
+            for name, scale in scales.items()
+        }
+        self._offset = None
+        shown = dict(self._held)
+        if recipe.offset_argument == "array":
+            # Mixed with offset() terms, the array's own share is no longer known.
+            total = None if recipe.offset_terms else fit._design.rows.whole("A plot").offset
+            self._offset = 0.0 if total is None else float(np.average(total, weights=points.freq))
+            shown["offset"] = self._offset
+        self.notes: list[str] = []
+        if shown:
+            held = [f"{name} = {_brief(value)}" for name, value in shown.items()]
+            more = f" and {len(held) - 8} more" if len(held) > 8 else ""
+            self.notes.append(f"Held at {', '.join(held[:8])}{more}; the points are not adjusted.")
+
+    def grid(self, rows: Any) -> pd.Series:
+        """Every level of x, or even steps across the range that it has in these rows."""
+        if self.x.levels is not None:
+            return pd.Series(self.x.levels)
+        values = self.x.values[rows]
+        low, high = values.min(), values.max()
+        if values.dtype.kind in "mM":
+            return pd.Series([low + (high - low) * t for t in np.linspace(0, 1, _STEPS)])
+        return pd.Series(np.linspace(float(low), float(high), _STEPS))
+
+    def predict(self, grid: pd.Series, group: Any, **options: Any) -> Floats:
+        """The result of `Fit.predict` along the grid, in one group."""
+        columns = {**self._held, self.x.name: grid}
+        if self.by is not None:
+            columns[self.by.name] = group
+        # predict() would warn about rows of a grid that the user never sees.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = self.fit.predict(pd.DataFrame(columns), offset=self._offset, **options)
+        self.notes += [_WARNING_NOTES.get(w.category, str(w.message)) for w in caught]
+        return result.to_numpy(dtype=float)
+
+    def means(self, grid: pd.Series, group: Any) -> Floats:
+        """The fitted means along the grid, if each depends on its own row alone."""
+        means = self.predict(grid, group)
+        backwards = self.predict(grid[::-1].reset_index(drop=True), group)[::-1]
+        size = np.abs(means[np.isfinite(means)]).max(initial=0)
+        if not np.allclose(means, backwards, rtol=0, atol=1e-7 * size, equal_nan=True):
+            raise FitError(
+                "A prediction here depends on the rows around it, as with lag(), so there is no "
+                "one curve. Use plot('observed') or plot('residuals', x=...)."
+            )
+        return means
+
+
+def _is_few(scale: Scale) -> bool:
+    return scale.levels is not None and len(scale.levels) <= len(COLOURS)
+
+
+def _typical(scale: Scale, freq: Floats) -> Any:
+    """The commonest level, or the mean."""
+    values = scale.values
+    known = values.notna().to_numpy()
+    values, freq = values[known], freq[known]
+    if scale.levels is not None:
+        return scale.levels[np.bincount(scale.places(values).astype(int), freq).argmax()]
+    if values.dtype.kind in "mM":
+        days = scale.places(values)
+        return values.min() + pd.Timedelta(days=np.average(days, weights=freq) - days.min())
+    return float(np.average(scale.places(values), weights=freq))
+
+
+def _brief(value: Any) -> str:
+    is_fraction = isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral)
+    return f"{float(value):.5g}" if is_fraction else shorten(str(value), 24)
