@@ -5,6 +5,7 @@ The names in `__all__` are the public interface. Everything else may change.
 
 from glmkit import datasets, families, losses
 from glmkit.analysis.binned import calibration, hosmer_lemeshow
+from glmkit.analysis.region import confidence_region
 from glmkit.config import options
 from glmkit.errors import (
     ConvergenceWarning,
@@ -42,6 +43,7 @@ __all__ = [
     "Table",
     "anova",
     "calibration",
+    "confidence_region",
     "datasets",
     "families",
     "glm",
