@@ -22,6 +22,7 @@ from glmkit.models.comparison import anova
 from glmkit.models.fit import Fit
 from glmkit.models.generalized import GeneralizedLinearFit, glm
 from glmkit.models.linear import LinearFit, lm
+from glmkit.models.ridge import RidgeFit, ridge
 from glmkit.tables import Summary, Table
 
 __version__ = "0.1.0"
@@ -38,6 +39,7 @@ __all__ = [
     "GlmkitWarning",
     "LinearFit",
     "RankWarning",
+    "RidgeFit",
     "SeparationWarning",
     "Summary",
     "Table",
@@ -51,4 +53,5 @@ __all__ = [
     "lm",
     "losses",
     "options",
+    "ridge",
 ]
