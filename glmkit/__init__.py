@@ -19,6 +19,7 @@ from glmkit.errors import (
     SeparationWarning,
 )
 from glmkit.models.comparison import anova
+from glmkit.models.crossproducts import lm_from_crossproducts
 from glmkit.models.fit import Fit
 from glmkit.models.generalized import GeneralizedLinearFit, glm
 from glmkit.models.linear import LinearFit, lm
@@ -51,6 +52,7 @@ __all__ = [
     "glm",
     "hosmer_lemeshow",
     "lm",
+    "lm_from_crossproducts",
     "losses",
     "options",
     "ridge",
