@@ -1,0 +1,76 @@
+"""The first steps of the estimators that need all rows at once: rlm, rq and mle."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.design.design import Design
+from glmkit.design.layout import Layout
+from glmkit.errors import DataError, FitError
+from glmkit.formula import ModelData
+from glmkit.inference.coordinates import Coordinates
+from glmkit.models.parts import check_numeric_response
+from glmkit.solvers.least_squares import LeastSquares, least_squares, shifted_response
+
+_MOST_REPEATED_CELLS = 1e8
+
+
+@dataclass(frozen=True, eq=False)
+class Groundwork:
+    """A design with its rank, and the least-squares fit that found it.
+
+    Attributes:
+        caller: The fitting function, for messages.
+    """
+
+    caller: str
+    data: ModelData
+    design: Design
+    coordinates: Coordinates
+    least_squares: LeastSquares
+
+    @classmethod
+    def of(cls, caller: str, data: ModelData, layout: Layout) -> Groundwork:
+        check_numeric_response(data, caller)
+        data.rows.whole(caller)  # A cluster refuses here, before any work is done.
+        design = Design.of(layout, data.rows)
+        with design.running(caller.removesuffix("()")):
+            solved = least_squares(design)
+        if not solved.triangle.rank:
+            raise FitError(f"{caller} has no coefficient to estimate. Add an intercept or a term.")
+        coordinates = Coordinates(layout, design.basis, solved.triangle, solved.total_weight)
+        return cls(caller, data, design, coordinates, solved)
+
+    @property
+    def df_resid(self) -> int:
+        return self.data.nobs - self.coordinates.triangle.rank
+
+    @property
+    def level(self) -> Floats:
+        """The working coefficients that put back what the basis took off the response."""
+        basis = self.design.basis
+        if basis.constant is None:
+            return np.zeros(self.design.width)
+        return basis.level * self.coordinates.triangle.canonical(basis.constant)
+
+    def arrays(self, *, shifted: bool = True) -> tuple[Floats, Floats, Floats]:
+        """The columns that aren't aliased, the response less its offset, and the weights.
+
+        Each row is written `freq` times. With `shifted`, the basis's level is off the response.
+        """
+        x, block = self.design.whole(self.caller)
+        if len(self.coordinates.aliased):
+            x = x[:, self.coordinates.triangle.kept]
+        y = shifted_response(block, self.design.basis.level if shifted else 0)
+        if block.freq is None:
+            return x, y, block.prior()
+        if self.data.nobs * x.shape[1] > max(_MOST_REPEATED_CELLS, x.size):
+            raise DataError(
+                f"{self.caller} writes out each row freq times, and {self.data.nobs:,} rows are "
+                "too many for that. Fit a sample, or use lm() or rlm(method='m'), which don't."
+            )
+        rows = np.repeat(np.arange(block.size), block.freq.astype(np.intp))
+        return x[rows], y[rows], block.prior()[rows]
