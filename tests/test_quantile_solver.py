@@ -181,7 +181,7 @@ def test_degenerate_densities_and_resamples_are_flagged():
     problem = problem_of(CASES[2])
     assert "cross" in str(quantile_covariance(problem, problem.solve(0.98)).warnings[0])
     x, y = simulate("rare levels", 100)
-    assert np.isnan(covariance(x, y, "nid").root).all()
+    assert "median density" in str(covariance(x, y, "nid").warnings[0])
     assert covariance(x, y, "boot", replicates=20).warnings
     assert "extreme" in str(covariance(*simulate("plain", 100), "ker", tau=0.001).warnings[-1])
 

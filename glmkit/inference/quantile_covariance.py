@@ -12,14 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from glmkit.arrays import Floats
+from glmkit.arrays import Flags, Floats
 from glmkit.design.threads import single_blas_thread
 from glmkit.errors import DataWarning, GlmkitWarning, check_choice, check_count, counted
 from glmkit.solvers.quantile import (
     DependentColumnsError,
     QuantileProblem,
     QuantileSolution,
-    solve_quantile,
     typical_size,
 )
 
@@ -106,12 +105,24 @@ def _identical(problem: QuantileProblem, solution: QuantileSolution) -> _Estimat
         )
     nearest = np.sort(residuals[np.argsort(np.abs(residuals), kind="stable")][on_fit:][:count])
     line = np.column_stack([np.ones(count), np.arange(count) / (n - p)])
-    # Now and then this line isn't unique, and quantreg may then take another, equally good one.
-    sparsity = solve_quantile(line, nearest, 0.5).coef[1]
+    inner = QuantileProblem(line, nearest)
+    median_line = inner.solve(0.5)
+    # The line's points are evenly spaced, so now and then a range of slopes fits equally well.
+    # quantreg's pivoting ends at one extreme or the other, more often the least.
+    sparsity = most = median_line.coef[1]
+    if not median_line.is_unique:
+        sparsity, most = inner.extremes(0.5, 1)
     if sparsity * line[-1, 1] <= np.median(negligible):
         raise _UnestimableError("the residuals nearest the fit are tied. Try se='boot'.")
     root = math.sqrt(tau * (1 - tau)) * sparsity * problem.to_coef
-    return root, _heavy_ties(problem, residuals)
+    notes = _heavy_ties(problem, residuals)
+    if most > (1 + 1e-6) * sparsity:
+        notes.append(
+            f"The 'iid' standard errors at tau={tau:g} rest on a median line that is not unique: "
+            f"up to {most / sparsity:.4g} times these are equally right, and other software may "
+            "report those. se='nid' needs no such line."
+        )
+    return root, notes
 
 
 def _neighbouring(problem: QuantileProblem, solution: QuantileSolution) -> _Estimate:
@@ -124,13 +135,31 @@ def _neighbouring(problem: QuantileProblem, solution: QuantileSolution) -> _Esti
     is_rising = rise > _negligible(problem, residuals)
     density = np.divide(2 * width, rise, out=np.zeros(n), where=is_rising)
     notes = _heavy_ties(problem, residuals)
-    if not is_rising.all():
+    if n / 2 < is_rising.sum() < n and (is_unseen := _unseen(problem, is_rising)).any():
+        density[is_unseen] = np.median(density[is_rising])
+        notes.append(
+            f"At tau={tau:g} no density could be estimated for {counted(is_unseen.sum(), 'row')} "
+            "that some coefficient rests on, as in a level with very few rows. The median density "
+            "stands in, so standard errors that involve such a level are rough. Merge rare levels."
+        )
+    if not density.all():
         notes.append(
             f"The fits at tau={lower.tau:g} and {upper.tau:g} meet or cross at "
-            f"{counted(n - is_rising.sum(), 'row')} of {n:,}, where the density was taken as zero. "
+            f"{counted(np.sum(density == 0), 'row')} of {n:,}, where the density was taken as zero. "
             "If that is many, the standard errors are unreliable: compare them with se='boot'."
         )
     return _sandwich(problem, density, tau), notes
+
+
+def _unseen(problem: QuantileProblem, is_seen: Flags) -> Flags:
+    """The rows that are no combination of the seen ones."""
+    others = problem.columns[:, ~is_seen]
+    # The columns are orthonormal, so a direction that the seen rows miss lies wholly in the rest.
+    shares, axes = np.linalg.eigh(others @ others.T)
+    reach = np.linalg.norm(axes[:, shares > 1 - 1e-10].T @ others, axis=0)
+    is_unseen = ~is_seen
+    is_unseen[~is_seen] = reach > 1e-6 * np.linalg.norm(others, axis=0)
+    return is_unseen
 
 
 def _kernel(problem: QuantileProblem, solution: QuantileSolution) -> _Estimate:

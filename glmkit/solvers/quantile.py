@@ -6,7 +6,8 @@ vertex is accepted only if residuals computed afresh from the data bear out its 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -106,6 +107,15 @@ class QuantileProblem:
         warnings = () if is_unique else (_not_unique(tau),)
         coef = self._origin.restore(coef)
         return QuantileSolution(tau, coef, residuals, loss, vertex.basis, is_unique, warnings)
+
+    def extremes(self, tau: float, column: int) -> tuple[float, float]:
+        """The least and the greatest value of one coefficient among all optimal fits."""
+        ends = []
+        for sign in 1, -1:
+            leaning = copy.copy(self)
+            leaning._simplex = replace(self._simplex, tilt=sign * self.to_coef[column])
+            ends.append(float(leaning.solve(tau).coef[column]))
+        return ends[0], ends[1]
 
     def _optimum(self, tau: float, start: Floats | None) -> tuple[Vertex, Floats, Floats]:
         for approach in self._approach, self._approach_by_highs:
