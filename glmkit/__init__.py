@@ -24,6 +24,7 @@ from glmkit.models.fit import Fit
 from glmkit.models.generalized import GeneralizedLinearFit, glm
 from glmkit.models.linear import LinearFit, lm
 from glmkit.models.ridge import RidgeFit, ridge
+from glmkit.models.robust import RobustFit, rlm
 from glmkit.tables import Summary, Table
 
 __version__ = "0.1.0"
@@ -41,6 +42,7 @@ __all__ = [
     "LinearFit",
     "RankWarning",
     "RidgeFit",
+    "RobustFit",
     "SeparationWarning",
     "Summary",
     "Table",
@@ -56,4 +58,5 @@ __all__ = [
     "losses",
     "options",
     "ridge",
+    "rlm",
 ]
