@@ -23,6 +23,7 @@ from glmkit.models.crossproducts import lm_from_crossproducts
 from glmkit.models.fit import Fit
 from glmkit.models.generalized import GeneralizedLinearFit, glm
 from glmkit.models.linear import LinearFit, lm
+from glmkit.models.quantile import QuantileFit, rq
 from glmkit.models.ridge import RidgeFit, ridge
 from glmkit.models.robust import RobustFit, rlm
 from glmkit.tables import Summary, Table
@@ -40,6 +41,7 @@ __all__ = [
     "GlmkitError",
     "GlmkitWarning",
     "LinearFit",
+    "QuantileFit",
     "RankWarning",
     "RidgeFit",
     "RobustFit",
@@ -59,4 +61,5 @@ __all__ = [
     "options",
     "ridge",
     "rlm",
+    "rq",
 ]
