@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from glmkit.analysis.requirements import check_fit
 from glmkit.arrays import Floats
 from glmkit.errors import FitError, GlmkitError, check_fraction, counted, listing, shorten
 from glmkit.formula import canonical
@@ -39,10 +40,7 @@ def confidence_region(fit: Fit[Any], terms: Any = None, level: float = 0.95) -> 
         >>> region.contains([-10, 3.5]), region.contains([-10, 4.5])
         (True, False)
     """
-    if not isinstance(fit, Fit):
-        raise GlmkitError(
-            f"confidence_region() takes a fit, as from lm() or glm(), not {type(fit).__name__}."
-        )
+    check_fit(fit, "confidence_region")
     fit._require("tests")
     return ConfidenceRegion(fit, coefficient_columns(fit, terms), check_fraction("level", level))
 

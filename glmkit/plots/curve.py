@@ -116,6 +116,8 @@ def _draw(
             label=f"{words} {'band' if is_curve else 'interval'}",
         )  # fmt: skip
     slices.x.mark(ax)
+    if _is_binomial(fit) and ax.get_ylim()[1] > 0.9:
+        ax.set_yticks([tick for tick in ax.get_yticks() if ax.get_ylim()[0] <= tick <= 1.001])
     notes = [*slices.notes, *points.notes, *reporting.caveats(fit)]
     title = "Fitted curve" if is_curve else "Fitted values by group"
     marks.describe(ax, title, slices.x.title, _response_name(fit), notes)

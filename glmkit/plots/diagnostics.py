@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from glmkit.analysis.requirements import caveats
 from glmkit.arrays import Floats, Integers
 from glmkit.errors import FitError, counted, listing
 from glmkit.models.fit import Fit
+from glmkit.models.quantile import QuantileFit
 from glmkit.plots import marks
 from glmkit.plots.canvas import COLOURS, GREY, axes, panels
 from glmkit.plots.points import MAX_POINTS, Points, largest, left_out
@@ -53,7 +55,7 @@ class Panel:
             drawn = np.append(drawn, extremes)
         else:
             drawn = np.arange(len(x))
-            marks.scatter(ax, x, y)
+            marks.scatter(ax, x, y, alpha=0.75)
         if self.trend_along is not None:
             # On the sample alone: the extreme rows beside it would bend the line.
             some = points.sample
@@ -82,7 +84,7 @@ def overview(
             panel.text(0.5, 0.5, text, ha="center", va="center", color=GREY, fontsize="small")
             panel.set_axis_off()
         else:
-            made.draw(points, panel, points.notes if make is _scale_location else ())
+            made.draw(points, panel, _notes(points) if make is _scale_location else ())
     return figure
 
 
@@ -150,8 +152,15 @@ def observed(
 
 def _single(points: Points, panel: Panel, ax: Any) -> Any:
     figure, ax = axes(ax)
-    panel.draw(points, ax, points.notes)
+    panel.draw(points, ax, _notes(points, is_ranked=panel.rows is not None))
     return figure
+
+
+def _notes(points: Points, *, is_ranked: bool = False) -> list[str]:
+    sampled = points.notes
+    if sampled and is_ranked and points.is_whole:
+        sampled = [f"Drawn: a sample of the ranks of all {len(points.y):,} rows."]
+    return [*sampled, *caveats(points.fit)]
 
 
 def _predictor_name(points: Points) -> str:
@@ -161,9 +170,12 @@ def _predictor_name(points: Points) -> str:
 def _residuals(points: Points, x: Any = None, kind: str | None = None) -> Panel:
     values, name = points.residuals(kind)
     notes = left_out(values)
+    # A quantile fit's residuals needn't average zero, so a trend in their mean would mislead.
+    has_trend = not isinstance(points.fit, QuantileFit)
     if x is None:
+        along = points.eta if has_trend else None
         names = "Residuals against fitted", _predictor_name(points), name
-        return Panel(names, points.eta, values, np.abs(values), _zero, points.eta, notes=notes)
+        return Panel(names, points.eta, values, np.abs(values), _zero, along, notes=notes)
     scale = Scale.of(points.fit, points.column(x))
     places = scale.places()
     if absent := int(np.count_nonzero(~np.isfinite(places))):
@@ -174,7 +186,7 @@ def _residuals(points: Points, x: Any = None, kind: str | None = None) -> Panel:
         scale.mark(ax)
 
     names = f"Residuals against {scale.name}", scale.title, name
-    along = places if scale.levels is None else None
+    along = places if has_trend and scale.levels is None else None
     return Panel(names, scale.jittered(0.15), values, np.abs(values), guides, along, notes=notes)
 
 

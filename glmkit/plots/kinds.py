@@ -6,14 +6,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from glmkit.errors import FitError, GlmkitError, check_choice, listing, suggestion
+from glmkit.errors import GlmkitError, check_choice, listing, suggestion
 from glmkit.models.fit import Fit
-from glmkit.plots import curve, diagnostics, ellipse, summaries
-
-
-def _trace(fit: Fit[Any], *, ax: Any = None) -> Any:
-    raise FitError("The trace follows the coefficients as a penalty grows: it needs ridge().")
-
+from glmkit.plots import curve, diagnostics, ellipse, ridge, summaries
 
 KINDS: dict[str, Callable[..., Any]] = {
     "diagnostics": diagnostics.overview,
@@ -29,7 +24,7 @@ KINDS: dict[str, Callable[..., Any]] = {
     "ellipse": ellipse.ellipse,
     "calibration": summaries.calibration,
     "convergence": summaries.convergence,
-    "trace": _trace,
+    "trace": ridge.trace,
 }
 
 

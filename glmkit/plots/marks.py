@@ -41,10 +41,10 @@ def legend(ax: Any, *, needs_room: bool = False) -> None:
         return
     if needs_room:
         low, high = ax.get_ylim()
-        share = min(15 * -(-count // 2) / (ax.bbox.height * 72 / ax.figure.dpi), 0.4)
+        share = min((15 * -(-count // 2) + 4) / (ax.bbox.height * 72 / ax.figure.dpi), 0.4)
         ax.set_ylim(low, low + (high - low) / (1 - share))
     place = {"loc": "upper left", "ncols": 2, "columnspacing": 1} if needs_room else {}
-    ax.legend(fontsize="small", edgecolor="none", **place)
+    ax.legend(fontsize="small", edgecolor="0.85", **place)
 
 
 def scatter(

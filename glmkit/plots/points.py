@@ -11,6 +11,7 @@ import pandas as pd
 from glmkit.arrays import Floats, Integers
 from glmkit.design.rows import MemoryRows, spread
 from glmkit.errors import FitError, GlmkitError, check_choice, check_count, counted
+from glmkit.families import Gaussian
 from glmkit.inference.rowwise import INFLUENCE, RESIDUALS, PerRow
 from glmkit.models.fit import Fit
 from glmkit.models.generalized import GeneralizedLinearFit
@@ -24,9 +25,15 @@ class Points:
     """All rows if they are in memory, and otherwise a sample. Values are computed on demand."""
 
     def __init__(self, fit: Fit[Any], max_points: int, labels: int = 0) -> None:
+        if fit._parts.data is None:
+            raise FitError(
+                "A fit from cross-products has no rows to draw. Use plot('coefficients') or "
+                "plot('ellipse'), or fit the data with lm()."
+            )
         self.fit, self.is_glm = fit, isinstance(fit, GeneralizedLinearFit)
         self.limit = check_count("max_points", max_points, 10)
         self.n_labels = check_count("labels", labels, 0)
+        self._is_gaussian = isinstance(fit._model.family, Gaussian)
         rows = fit._design.rows
         self.is_whole = isinstance(rows, MemoryRows)
         self._design = fit._design.on(rows if self.is_whole else rows.thinned(self.limit))
@@ -44,10 +51,9 @@ class Points:
     @property
     def notes(self) -> list[str]:
         total, count = self.fit._design.rows.count, len(self.sample)
-        if count >= total:
-            return []
         extremes = ", and the extremes (+)" if self.is_whole else ""
-        return [f"Drawn: a sample of {count:,} of the {total:,} rows{extremes}."]
+        sampled = [f"Drawn: a sample of {count:,} of the {total:,} rows{extremes}."]
+        return sampled if count < total else []
 
     def extremes(self, *values: Floats) -> Integers:
         """The rows outside the sample with the least and the greatest of each of these values."""
@@ -78,6 +84,8 @@ class Points:
             return self._standardised
         if kind == "quantile":
             self.fit._require("prediction")
+        if kind == "deviance" and not (self.is_glm or self._is_gaussian):
+            raise FitError("Deviance residuals are for GLMs. Use type='quantile'.")
         name = f"{(kind or 'pearson').capitalize()} residual"
         if kind is None and not self.is_glm:
             name = "Weighted residual" if "weights" in self.fit._data.sources else "Residual"
@@ -89,8 +97,7 @@ class Points:
     @cached_property
     def normal_scores(self) -> tuple[Floats, str]:
         """The residuals that are nearest to standard normal if the model is right."""
-        use_quantiles = self.is_glm and self.fit._model.family.name != "gaussian"
-        use_quantiles = use_quantiles and has_distribution(self.fit)
+        use_quantiles = not self._is_gaussian and has_distribution(self.fit)
         return self.residuals("quantile" if use_quantiles else "standardized")
 
     @cached_property

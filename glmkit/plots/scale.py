@@ -32,6 +32,8 @@ class Scale:
             values = values.infer_objects()
             if types.infer_dtype(values) == "decimal":
                 values = values.astype(float)
+            elif types.infer_dtype(values) == "date":
+                values = pd.to_datetime(values)
         variables = fit._data.recipe.variables.values()
         factors = [v.levels for v in variables if v.columns == (name,) and v.levels is not None]
         # C(cyl) makes groups of a column of numbers, but I(cyl > 4) leaves it as numbers.

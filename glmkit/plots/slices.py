@@ -143,5 +143,7 @@ def _typical(scale: Scale, freq: Floats) -> Any:
 
 
 def _brief(value: Any) -> str:
+    if isinstance(value, pd.Timestamp):
+        return value.isoformat(" ", "seconds")
     is_fraction = isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral)
-    return f"{float(value):.5g}" if is_fraction else shorten(str(value), 24)
+    return f"{float(value):.5g}" if is_fraction else shorten(str(value), 30)

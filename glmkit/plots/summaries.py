@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-import glmkit
+from glmkit.analysis import binned
 from glmkit.analysis.region import coefficient_columns
 from glmkit.errors import FitError, GlmkitError, counted, shorten
 from glmkit.inference import distributions
@@ -103,10 +103,9 @@ def _whiskers(ax: Any, heights: Any, values: Any) -> None:
 
 def calibration(fit: Fit[Any], *, groups: int = 10, ax: Any = None) -> Any:
     """The observed mean against the fitted one, in bins of fitted values."""
-    table = glmkit.calibration(fit, groups)
+    table = binned.calibration(fit, groups)
     fitted, observed, size = (table[name].to_numpy(float) for name in ("fitted", "observed", "n"))
     figure, ax = axes(ax)
-    ends = [min(fitted.min(), observed.min()), max(fitted.max(), observed.max())]
     ax.plot(fitted, observed, "o", color=COLOURS[0], label="Observed in a bin", zorder=3)
     if fit._model.family.name == "binomial":
         # Wilson's interval, which stays inside [0, 1] and has width even where all rows agree.
@@ -117,8 +116,8 @@ def calibration(fit: Fit[Any], *, groups: int = 10, ax: Any = None) -> Any:
             fitted, centre - reach, centre + reach, color=COLOURS[0], linewidth=1,
             label="95% interval",
         )  # fmt: skip
-    ax.axline((ends[0], ends[0]), slope=1, label="Perfect calibration", **marks.GUIDE)
-    marks.describe(ax, "Calibration", "Mean fitted value", "Mean response", reporting.caveats(fit))
+    ax.axline((fitted[0], fitted[0]), slope=1, label="Perfect calibration", **marks.GUIDE)
+    marks.describe(ax, "Calibration", "Mean fitted value", "Mean response", table.notes)
     marks.legend(ax)
     return figure
 
@@ -146,6 +145,7 @@ def convergence(fit: Fit[Any], *, ax: Any = None) -> Any:
         foot = {"transform": ax.get_xaxis_transform(), "color": "black"}
         ax.plot(halved, np.full(len(halved), 0.02), "x", label="Step halved", **foot)
     ax.set_yscale("log")
+    ax.margins(y=0.12)
     ax.set_xlim(iterations[0] - 0.5, iterations[-1] + 0.5)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     outcome = "Converged in" if getattr(fit, "converged", True) else "Not converged after"
