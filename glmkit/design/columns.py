@@ -10,6 +10,7 @@ from scipy import sparse
 
 from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
+from glmkit.design.kernels import cell_totals, weighted_square
 from glmkit.design.layout import Layout
 from glmkit.design.plan import Lookup, Plan, Shifted, Strip
 
@@ -48,17 +49,14 @@ class Columns:
 
     def counts(self, weights: Floats | None) -> tuple[Any, ...]:
         """The sums that `Plan.assemble` turns into X'WX."""
-        if not self.coded and weights is not None and weights.min() >= 0:
-            # A matrix times its own transpose takes BLAS half the work.
-            scaled = self.dense * np.sqrt(weights)
-            return scaled @ scaled.T, (), ()
-        rows = self.dense if weights is None else self.dense * weights
-        square = rows @ self.dense.T
+        square = weighted_square(self.dense, weights)
+        if not self.coded:
+            return square, (), ()
+        rows = np.ascontiguousarray(self.dense.T)
         crosses = tuple(
-            np.array([np.bincount(cells, _product(row, values), strip.cells) for row in rows])
-            .reshape(len(rows), strip.cells)
+            cell_totals(cells, strip.cells, _product(weights, values), rows)
             for strip, (cells, values) in zip(self.plan.strips, self.coded, strict=True)
-        )  # fmt: skip
+        )
         return square, crosses, tuple(self._table(*pair, weights) for pair in self.plan.pairs)
 
     def _table(self, first: int, second: int, weights: Floats | None) -> Floats:
@@ -134,11 +132,10 @@ def _fill(out: Floats, source: Lookup | list[Shifted], block: Block) -> Floats:
     if isinstance(source, Lookup):
         # The codes are known to be in range, and any other mode copies through a buffer.
         return source.table.take(block.codes[source.slot], axis=1, out=out, mode="clip")
-    for row, (slot, centre) in enumerate(source):
+    np.concatenate([block.numbers[slot] for slot, _ in source], out=out.reshape(-1))
+    for row, (_, centre) in enumerate(source):
         if centre:
-            np.subtract(block.numbers[slot], centre, out=out[row])
-        else:
-            out[row] = block.numbers[slot]
+            out[row] -= centre
     return out
 
 
@@ -146,11 +143,16 @@ def _fill_product(out: Floats, sources: list[Lookup | list[Shifted]], block: Blo
     if len(sources) == 1:
         _fill(out, sources[0], block)
         return
-    product = np.ones((1, block.size))
-    for source in sources:
-        width = len(source.table if isinstance(source, Lookup) else source)
-        part = _fill(np.empty((width, block.size)), source, block)
-        product = (part[:, None] * product).reshape(width * len(product), block.size)
+    if not sources:
+        out[:] = 1
+        return
+    widths = [len(source.table if isinstance(source, Lookup) else source) for source in sources]
+    product, *slower = (
+        _fill(np.empty((width, block.size)), source, block)
+        for width, source in zip(widths, sources, strict=True)
+    )
+    for part in slower:
+        product = (part[:, None] * product).reshape(len(part) * len(product), block.size)
     out[:] = product
 
 

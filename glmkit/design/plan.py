@@ -17,13 +17,15 @@ import numpy as np
 from scipy import sparse
 
 from glmkit.arrays import Floats, Integers
+from glmkit.design.kernels import TILE
 from glmkit.design.layout import Coded, Layout, Numeric, Term
 
 # Up to this many columns, BLAS on a factor's dummies is quicker than counting its codes.
 _NARROW = 12
 # Once one term is counted, each dense row costs a further count against it.
 _NARROW_BESIDE_CODES = 3
-_CACHE_FLOATS = 2**17
+# Blocks of a few megabytes: smaller ones stay nearer the core, but threads queue for the GIL.
+_CACHE_FLOATS = 2**19
 
 Shifted = tuple[int, float]
 """A numeric column's slot, and the centre that is taken off it."""
@@ -68,9 +70,24 @@ class Plan:
                 self.strips += _strips(term, span, centre)
             elif span:
                 rows = slice(len(dense_at), len(dense_at) + len(span))
-                self.products.append((rows, [_source(part, centre) for part in term.parts]))
+                self._add_product(rows, [_source(part, centre) for part in term.parts])
                 dense_at += span
         self.dense_at = np.array(dense_at, dtype=np.intp)
+
+    def _add_product(self, rows: slice, sources: list[Lookup | list[Shifted]]) -> None:
+        """Neighbouring numeric columns are joined, so that a block copies them in one call."""
+        match self.products[-1:], sources:
+            case [(earlier, [list() as numbers])], [list() as more]:
+                numbers += more
+                self.products[-1] = slice(earlier.start, rows.stop), [numbers]
+            case _:
+                self.products.append((rows, sources))
+
+    @functools.cached_property
+    def diagonal(self) -> Integers:
+        """The columns of the widest strip whose own part of X'WX is diagonal, if there is one."""
+        plain = [s.at for s in self.strips if np.bincount(s.contrast.indices).max() == 1]
+        return max(plain, key=len, default=np.arange(0))
 
     @functools.cached_property
     def pairs(self) -> list[tuple[int, int]]:
@@ -79,17 +96,17 @@ class Plan:
     @functools.cached_property
     def block_size(self) -> int:
         """Rows a block: the dense part stays in cache, unless count tables need more rows."""
-        size = min(max(_CACHE_FLOATS // max(len(self.dense_at), 1), 1024), 16384)
+        size = min(max(_CACHE_FLOATS // max(len(self.dense_at), 1), TILE), 2**15)
         for first, second in self.pairs:
             a, b = self.strips[first], self.strips[second]
             cells = a.cells if a.factors == b.factors else a.cells * b.cells
             size = max(size, min(cells // 2, 2**17))
-        return size
+        return size - size % TILE
 
     @property
     def dense_block_size(self) -> int:
         """Rows a block, for work that writes out every column."""
-        return min(max(_CACHE_FLOATS // max(self.width, 1), 2 * self.width, 1024), 16384)
+        return min(max(_CACHE_FLOATS // 4 // max(self.width, 1), 2 * self.width, 1024), 16384)
 
     def assemble(self, counts: tuple[Any, ...]) -> Floats:
         """X'WX, from the merged results of `Columns.counts`."""
@@ -99,7 +116,7 @@ class Plan:
         at, gram = self.dense_at, np.empty((self.width, self.width))
         gram[np.ix_(at, at)] = dense
         for strip, cross in zip(self.strips, crosses, strict=True):
-            _place(gram, strip.at, at, strip.contrast.T @ cross.T)
+            _place(gram, strip.at, at, strip.contrast.T @ cross)
         for (first, second), table in zip(self.pairs, tables, strict=True):
             a, b = self.strips[first], self.strips[second]
             if table.ndim == 1:

@@ -61,7 +61,7 @@ def safe_cholesky(
         return None
     if len(design.basis.moved):
         original = design.basis.original_norms(np.sqrt(gram.diagonal()))[space.free]
-        if (original[triangle.kept] @ np.abs(triangle.inverse) * ROUNDING >= 1).any():
+        if original[triangle.kept] @ triangle.spreads * ROUNDING >= 1:
             return None
     if triangle.null.size and not _vanishes(design, space, triangle, weights):
         return None

@@ -15,7 +15,7 @@ from glmkit.errors import FitError, GlmkitError
 from glmkit.families.model import ResponseModel
 from glmkit.solvers.factor import factorise, safe_cholesky
 from glmkit.solvers.likelihood import Barrier, Likelihood, State
-from glmkit.solvers.newton import Iterate, Newton
+from glmkit.solvers.newton import FINISHING, Iterate, Newton
 from glmkit.solvers.separation import Separation, find_separation
 from glmkit.solvers.start import Survey, feasible_point, survey_data
 from glmkit.solvers.subspace import Subspace
@@ -71,13 +71,16 @@ class Solution:
         separation: The evidence, if there is no optimum.
     """
 
-    coef: Floats
     state: State
     survey: Survey
     history: tuple[Record, ...]
     converged: bool
     on_boundary: bool = False
     separation: Separation | None = None
+
+    @property
+    def coef(self) -> Floats:
+        return self.state.coef
 
     @property
     def is_regular(self) -> bool:
@@ -104,7 +107,7 @@ def fit_glm(
     """Maximise the likelihood over a subspace, from the user's `start` if there is one."""
     likelihood = Likelihood(design, model, penalised=settings.penalised)
     # Trial steps overflow on purpose, and are then refused.
-    with np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         if guess is None and start is None and settings.algorithm == "irls":
             guess = _pilot(design, model, space, settings)
         run = _Run(likelihood, settings, *_begin(likelihood, space, settings, guess, start))
@@ -135,7 +138,7 @@ def _pilot(
     design: Design, model: ResponseModel, space: Subspace, settings: Settings
 ) -> Guess | None:
     """The fit to a sample of a large design, which saves most of the full passes."""
-    count = max(_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * design.width, design.rows.count // 64)
+    count = max(_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * design.width, design.rows.count // 20)
     if count > _PILOT_SHARE * design.rows.count or settings.penalised is not None:
         return None
     progress.stage("start")
@@ -229,14 +232,17 @@ class _Run:
             # No step lowers the deviance any more: fine, if hardly any fall was promised.
             converged = newton.has_arrived(last, max(settings.tol, 1e-4))
         drift = self._drift(last) * self.likelihood.design.rows.count
-        if on_boundary or not converged or drift > 1e-6:
+        if on_boundary or not converged or drift > 1e-4:
             self._check_separation(last.state)
         converged = converged and self.separation is None
+        state = last.state
         # The last step is free, and too small to disturb the covariance.
-        polish = converged and not bounded and newton.has_arrived(last, 1e-7)
-        coef = last.state.coef + last.step if polish else last.state.coef
+        if converged and not bounded and newton.has_arrived(last, FINISHING):
+            state = replace(
+                state, coef=state.coef + last.step, deviance=state.deviance - last.decrement
+            )
         return Solution(
-            coef, last.state, self.survey, tuple(self.history),
+            state, self.survey, tuple(self.history),
             converged, on_boundary, self.separation,
         )  # fmt: skip
 

@@ -83,7 +83,7 @@ def least_squares(design: Design, method: str = "auto") -> LeastSquares:
     else:
         triangle = factorise(design, whole, gram, prior_weights)
         coef, upper, effects = _named_method(design, method, triangle, gram, moment)
-        triangle = replace(triangle, upper=upper, inverse=invert_upper(upper))
+        triangle = replace(triangle, upper=upper)
 
     coef = whole.keep(triangle.kept).lift(coef)
     rss = squares - float(effects @ effects)

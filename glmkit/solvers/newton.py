@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from glmkit.arrays import Floats
+from glmkit.arrays import Floats, Integers
 from glmkit.solvers.factor import householder
 from glmkit.solvers.likelihood import Likelihood, State
 from glmkit.solvers.subspace import Subspace
-from glmkit.solvers.triangle import EPSILON, cholesky, solve_normal
+from glmkit.solvers.triangle import EPSILON, solve_gram, solve_normal
 
 # A step needs only a digit or two, so Cholesky serves for far worse designs than at the end.
 _LEAST_PIVOT = 1e-12
 _MOST_HALVINGS = 80
 # Scoring converges only linearly for other links than the canonical one. Newton then takes over.
 _SCORING_STEPS = 8
+# Arriving within this tolerance, the last step is added without another pass.
+FINISHING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +30,18 @@ class Iterate:
 
     It is blind if the information there has vanished in some direction, so the step says nothing
     about how far the optimum is.
+
+    Attributes:
+        shrinkage: This step's length over the last one's, where they can be compared.
+        upheaval: The largest relative change that the last step made in the information.
     """
 
     state: State
     halvings: int
     step: Floats
     is_blind: bool
+    shrinkage: float = math.inf
+    upheaval: float = math.inf
 
     @cached_property
     def decrement(self) -> float:
@@ -56,9 +65,9 @@ class Newton:
 
     def iterates(self, state: State, halvings: int = 0, *, observed: bool) -> Iterator[Iterate]:
         """The points from `state` on. It ends only when no step lowers the objective."""
-        taken = 0
+        taken, current = 0, None
         while True:
-            current = self._aim(state, halvings)
+            current = self._compared(self._aim(state, halvings), current)
             yield current
             taken += 1
             found = self.search(current.state, current.step, observed or taken >= _SCORING_STEPS)
@@ -67,12 +76,18 @@ class Newton:
             state, halvings = found
 
     def has_arrived(self, current: Iterate, tol: float) -> bool:
-        """Whether the step is under `tol` standard errors, or lost in rounding."""
+        """Whether the step is under `tol` standard errors, or lost in rounding.
+
+        It has also arrived if the steps shrink so fast that, once this one is taken, what remains
+        and what it changes in the information are both under `tol`. That saves a pass.
+        """
         state = current.state
         size = abs(state.deviance)
         noise = 64 * EPSILON**2 * (state.magnitude + self.inflation * size)
         limit = tol**2 * size / self.objective.design.rows.count + noise
-        return current.decrement <= limit and not current.is_blind
+        can_finish = tol <= FINISHING and current.shrinkage * current.upheaval <= tol
+        remaining = current.decrement * (current.shrinkage**2 if can_finish else 1)
+        return remaining <= limit and not current.is_blind
 
     def search(self, state: State, step: Floats, observed: bool) -> tuple[State, int] | None:
         """Shorten a step until it stays in range and lowers the objective."""
@@ -90,23 +105,44 @@ class Newton:
             halvings += 1 if attempt < 10 else 4
         return None
 
+    def _compared(self, current: Iterate, previous: Iterate | None) -> Iterate:
+        if (
+            previous is None
+            or current.halvings
+            or current.state.observed != previous.state.observed
+            or not 0 <= current.decrement < 1e-4 * previous.decrement
+            or self.objective.model.is_bounded
+        ):
+            return current
+        now, before = (
+            it.state.information.diagonal()[self.space.free] for it in (current, previous)
+        )
+        shrinkage = math.sqrt(current.decrement / previous.decrement)
+        return replace(current, shrinkage=shrinkage, upheaval=float(np.abs(now / before - 1).max()))
+
     def _aim(self, state: State, halvings: int) -> Iterate:
-        space = self.space
-        upper = None
+        space, step = self.space, None
+        score = space.project(state.score)
         if self.inflation < 1 / _LEAST_PIVOT:
-            upper = cholesky(space.project_gram(state.information), _LEAST_PIVOT)
-        if upper is None and state.observed:
+            gram = space.project_gram(state.information)
+            step = solve_gram(gram, score, self._diagonal, _LEAST_PIVOT)
+        if step is None and state.observed:
             expected = self.objective.evaluate(state.coef)
             assert expected is not None
             return self._aim(expected, halvings)
-        if upper is None:
+        if step is None:
             weights = self.objective.weights(state.coef)
             triangle, _ = householder(self.objective.design, space, weights)
-            upper = triangle.upper if triangle.rank == len(space.free) else None
-        score = space.project(state.score)
-        if upper is not None:
-            step = solve_normal(upper, score)
-            # Where nearly all information has underflowed, the step overflows.
-            if np.abs(step).max(initial=0) < 1e300:
-                return Iterate(state, halvings, space.lift(step), False)
+            step = triangle.solve(score) if triangle.rank == len(space.free) else None
+        # Where nearly all information has underflowed, the step overflows.
+        if step is not None and np.abs(step).max(initial=0) < 1e300:
+            return Iterate(state, halvings, space.lift(step), False)
         return Iterate(state, halvings, space.lift(solve_normal(self.fallback, score)), True)
+
+    @cached_property
+    def _diagonal(self) -> Integers:
+        """The plan's diagonal columns among the free ones, except those that others are tied to."""
+        space, diagonal = self.space, self.objective.design.plan.diagonal
+        if not len(diagonal):
+            return diagonal
+        return np.flatnonzero(np.isin(space.free, diagonal) & ~space.ties.any(axis=0))

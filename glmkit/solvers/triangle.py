@@ -21,6 +21,8 @@ DEPENDENT = 1e-12
 ROUNDING = 1e-14
 # A squared pivot below this is too near the rounding of X'WX to be trusted.
 _SUSPECT = 1e-9
+_MOST_INVERTED = 200
+_PROBES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +32,12 @@ class Triangle:
     Attributes:
         kept: The positions of the independent columns.
         upper: R, with a positive diagonal.
-        inverse: The inverse of R, so that the inverse of X'WX is inverse @ inverse.T.
         null: For each aliased column, the coefficients that give zero, with 1 on that column.
         norms: The weighted length of every column.
     """
 
     kept: Integers
     upper: Floats
-    inverse: Floats
     null: Floats
     norms: Floats
 
@@ -50,10 +50,22 @@ class Triangle:
         return np.delete(np.arange(len(self.norms)), self.kept)
 
     @cached_property
+    def inverse(self) -> Floats:
+        """The inverse of R, so that the inverse of X'WX is inverse @ inverse.T."""
+        return invert_upper(self.upper)
+
+    @cached_property
     def inflation(self) -> float:
         """The largest uncentred variance inflation factor: about the squared condition number."""
-        variances = np.einsum("ij,ij->i", self.inverse, self.inverse)
-        return float((variances * self.norms[self.kept] ** 2).max(initial=1.0))
+        return float(((self.spreads * self.norms[self.kept]) ** 2).max(initial=1.0))
+
+    @cached_property
+    def spreads(self) -> Floats:
+        """The lengths of the inverse's rows. For a wide design they are estimated, roughly."""
+        if self.rank <= _MOST_INVERTED:
+            return np.linalg.norm(self.inverse, axis=1)
+        probes = np.random.default_rng(0).normal(size=(self.rank, _PROBES)) / _PROBES**0.5
+        return np.linalg.norm(solve_upper(self.upper, probes), axis=1)
 
     def solve(self, moment: Floats) -> Floats:
         """The b of R'Rb = moment, for the kept columns."""
@@ -91,8 +103,32 @@ def cholesky(gram: Floats, least: float) -> Floats | None:
     """R, or None if a squared pivot is below `least` times its diagonal entry."""
     if not gram.size:
         return gram
-    upper, failed = lapack.dpotrf(gram)
+    # The transpose of a symmetric array is itself in LAPACK's order, which saves a slow copy.
+    upper, failed = lapack.dpotrf(gram.T if gram.flags.c_contiguous else gram)
     return None if failed or not (upper.diagonal() ** 2 > least * gram.diagonal()).all() else upper
+
+
+def solve_gram(gram: Floats, moment: Floats, diagonal: Integers, least: float) -> Floats | None:
+    """The b of gram @ b = moment, or None where `cholesky` refuses.
+
+    The positions in `diagonal` are orthogonal to each other. They are eliminated first, so that a
+    factor of many levels costs next to nothing.
+    """
+    if not len(diagonal):
+        upper = cholesky(gram, least)
+        return None if upper is None else solve_normal(upper, moment)
+    rest, squares = np.delete(np.arange(len(gram)), diagonal), gram.diagonal()
+    if not (squares[diagonal] > 0).all():
+        return None
+    rows = gram[rest]
+    cross = rows[:, diagonal] / squares[diagonal]
+    upper = cholesky(rows[:, rest] - cross @ rows[:, diagonal].T, 0)
+    if upper is None or not (upper.diagonal() ** 2 > least * squares[rest]).all():
+        return None
+    result = np.empty(len(gram))
+    result[rest] = solve_normal(upper, moment[rest] - cross @ moment[diagonal])
+    result[diagonal] = moment[diagonal] / squares[diagonal] - result[rest] @ cross
+    return result
 
 
 def from_gram(gram: Floats) -> Triangle:
@@ -165,14 +201,14 @@ def _reflect(part: Floats, length: float) -> None:
 def _triangle(kept: Integers, rows: Floats, norms: Floats) -> Triangle:
     width = len(norms)
     if len(kept) == width:
-        return Triangle(kept, rows, invert_upper(rows), np.empty((width, 0)), norms)
+        return Triangle(kept, rows, np.empty((width, 0)), norms)
     aliased = np.delete(np.arange(width), kept)
     upper = rows[:, kept]
     null = np.zeros((width, len(aliased)))
     # An aliased column is made of earlier ones alone, so what later rows hold of it is rounding.
     null[kept] = -solve_upper(upper, rows[:, aliased] * (kept[:, None] < aliased))
     null[aliased, np.arange(len(aliased))] = 1
-    return Triangle(kept, upper, invert_upper(upper), null, norms)
+    return Triangle(kept, upper, null, norms)
 
 
 def complement(vectors: Floats, tolerance: float) -> Floats:
