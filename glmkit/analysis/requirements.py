@@ -51,7 +51,7 @@ def check_residuals(fit: Fit[Any], caller: str, least_df: int = 1) -> None:
             f"{caller}() needs at least {least_df} residual df, and the fit has {fit.df_resid}. "
             "Drop terms or add rows."
         )
-    if not fit._rowwise.dispersion > 0:
+    if not fit._classical.dispersion > 0:
         raise FitError(
             f"The fit is exact, so {caller}() has no residuals to test. Is the response "
             "computed from the predictors?"

@@ -1,0 +1,185 @@
+"""What comes before a model: the groups' means and variances, and the F test of two variances."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmkit.analysis.requirements import check_residuals, is_least_squares, unsuited
+from glmkit.arrays import Floats, Integers
+from glmkit.design.block import Block
+from glmkit.design.layout import Coded
+from glmkit.errors import (
+    DataError,
+    FormulaError,
+    GlmkitError,
+    check_choice,
+    check_fraction,
+    counted,
+    shorten,
+    warn,
+)
+from glmkit.formula import ModelData, prepare
+from glmkit.inference.distributions import percent
+from glmkit.inference.estimate import ALTERNATIVES
+from glmkit.models.fit import Fit
+from glmkit.models.parts import check_numeric_response
+from glmkit.tables import Table
+
+
+def group_summary(formula: Any, data: Any, *, freq: Any = None, missing: str = "drop") -> Table:
+    """The size, mean and variance of the response in each group.
+
+    Args:
+        formula: Such as "y ~ g", or "y ~ a + b" for each combination that occurs. A numeric
+            variable groups by its values. It may change places with `data`, for `df.pipe`.
+        data: As for `lm`.
+        freq: How many times each row counts: a column's name, an array or a Series.
+        missing: "drop" leaves out incomplete rows; "raise" refuses them.
+
+    Returns:
+        A row for each group: `n`, `mean` and `variance`, which divides by n - 1.
+    """
+    prepared = prepare(formula, data, freq=freq, missing=missing)
+    check_numeric_response(prepared, "group_summary()")
+    if prepared.recipe.has_offset:
+        raise FormulaError("group_summary() takes no offset. Subtract it on the left side.")
+    block = prepared.rows.whole("group_summary()")
+    groups, index = _groups(prepared, block)
+    n = np.bincount(groups, block.freq)
+    mean = np.bincount(groups, block.weighted(block.y)) / n
+    # A second pass takes out the rounding of the first, so a constant group has variance 0.
+    mean += np.bincount(groups, block.weighted(block.y - mean[groups])) / n
+    squares = np.bincount(groups, block.weighted((block.y - mean[groups]) ** 2))
+    notes = list(prepared.notes)
+    if prepared.n_missing:
+        notes.append(f"{counted(prepared.n_missing, 'row')} dropped as incomplete.")
+    for warning in prepared.warnings:
+        warn(warning)
+    return Table(
+        {
+            "n": n.astype(np.int64),
+            "mean": mean,
+            "variance": squares / np.where(n > 1, n - 1, np.nan),
+        },
+        index,
+        title=f"{prepared.recipe.response.name} by group",
+        notes=notes,
+    )
+
+
+def var_test(
+    x: Any, y: Any, *, ratio: float = 1, alternative: str = "two-sided", level: float = 0.95
+) -> Table:
+    """The F test that two independent normal samples have equal variances.
+
+    Args:
+        x: The numerator's sample, or a linear fit for its residual variance. Missing values are
+            dropped.
+        y: The denominator's, in the same way.
+        ratio: The variance of `x` over that of `y`, under the null hypothesis.
+        alternative: "two-sided", "less" or "greater".
+        level: The confidence level of the interval for the ratio.
+
+    Returns:
+        One row: `estimate, statistic, df_x, df_y, p_value, lower, upper`.
+    """
+    check_choice("alternative", alternative, ALTERNATIVES)
+    level = check_fraction("level", level)
+    if not isinstance(ratio, numbers.Real) or not 0 < float(ratio) < math.inf:
+        raise GlmkitError(f"ratio must be a positive number, not {shorten(repr(ratio))}.")
+    (top, df_x, x_notes), (bottom, df_y, y_notes) = _variance("x", x), _variance("y", y)
+    estimate = top / bottom
+    statistic = estimate / float(ratio)
+    below, above = special.fdtr(df_x, df_y, statistic), special.fdtrc(df_x, df_y, statistic)
+    tail = (1 - level) / (2 if alternative == "two-sided" else 1)
+    lower = estimate * special.fdtri(df_y, df_x, tail)
+    upper = estimate / special.fdtri(df_x, df_y, tail)
+    relation, *results = {
+        "two-sided": ("differs from", min(2 * below, 2 * above, 1.0), lower, upper),
+        "less": ("is less than", below, 0.0, upper),
+        "greater": ("is greater than", above, lower, math.inf),
+    }[alternative]
+    return Table(
+        [[estimate, statistic, df_x, df_y, *results]],
+        ["F"],
+        ["estimate", "statistic", "df_x", "df_y", "p_value", "lower", "upper"],
+        title=f"Ratio of two variances, with a {percent(level)} confidence interval",
+        notes=[f"Alternative: var(x) / var(y) {relation} {float(ratio):g}.", *x_notes, *y_notes],
+    )
+
+
+def _groups(data: ModelData, block: Block) -> tuple[Integers, pd.Index]:
+    """Each row's group from 0, and the groups' labels, the first variable varying slowest."""
+    parts = {part.name: part for term in data.recipe.layout.terms for part in term.parts}
+    groups = np.zeros(block.size, dtype=np.intp)
+    if not parts:
+        return groups, pd.Index(["All"])
+    all_codes, all_levels = [], []
+    for name, part in parts.items():
+        if isinstance(part, Coded):
+            codes = block.codes[part.slot]
+            levels = pd.Index(data.recipe.variables[name].levels, tupleize_cols=False)
+        elif len(part.slots) == 1:
+            codes, values = pd.factorize(block.numbers[part.slots[0]], sort=True)
+            is_whole = (values == np.rint(values)).all() and np.abs(values).max() < 2**53
+            levels = pd.Index(values.astype(np.int64) if is_whole else values)
+        else:
+            raise FormulaError(
+                f"{shorten(name)} has {len(part.slots)} columns, so it makes no groups. "
+                "Name the variable itself."
+            )
+        groups = pd.factorize(groups * len(levels) + codes, sort=True)[0]
+        all_codes.append(codes)
+        all_levels.append(levels)
+    member = np.empty(groups.max() + 1, dtype=np.intp)
+    member[groups] = np.arange(block.size)
+    index = pd.MultiIndex(all_levels, [codes[member] for codes in all_codes], names=list(parts))
+    return groups, index if len(parts) > 1 else index.get_level_values(0)
+
+
+def _variance(name: str, sample: Any) -> tuple[float, int, list[str]]:
+    """A variance, its degrees of freedom, and any notes."""
+    if isinstance(sample, Fit):
+        if not is_least_squares(sample):
+            remedy = "Pass the two samples, or fits from lm()."
+            raise unsuited(sample, "var_test", "a least-squares fit", remedy)
+        check_residuals(sample, "var_test")
+        return sample.deviance / sample.df_resid, sample.df_resid, []
+    given = _numbers(name, sample)
+    values = given[~np.isnan(given)]
+    if len(values) < 2:
+        raise DataError(f"{name} has {counted(len(values), 'value')}, and a variance needs 2.")
+    if values.min() == values.max():
+        raise DataError(f"{name} is constant at {values[0]:g}, so it has no variance to compare.")
+    with np.errstate(all="ignore"):
+        variance = float(np.var(values, ddof=1))
+    if not 0 < variance < math.inf:
+        raise DataError(
+            f"{name} has values that are infinite, or whose squares are beyond floating point. "
+            "Drop them, or change its units."
+        )
+    dropped = len(given) - len(values)
+    notes = [f"{counted(dropped, 'missing value')} dropped from {name}."] if dropped else []
+    return variance, len(values) - 1, notes
+
+
+def _numbers(name: str, sample: Any) -> Floats:
+    error = DataError(
+        f"{name} must be one column of numbers, such as data.loc[data['g'] == 'a', 'y'], "
+        f"not {shorten(repr(sample), 40)}."
+    )
+    try:
+        if isinstance(sample, np.ma.MaskedArray):
+            sample = np.where(sample.mask, math.nan, sample.data)
+        values = np.asarray(sample)
+        if values.ndim == 1 and values.dtype.kind in "biufO":
+            return np.where(pd.isna(values), math.nan, values).astype(float)
+    except (TypeError, ValueError):
+        raise error from None
+    raise error
