@@ -5,6 +5,7 @@ The names in `__all__` are the public interface. Everything else may change.
 
 from glmkit import datasets, families, losses
 from glmkit.analysis.binned import calibration, hosmer_lemeshow
+from glmkit.analysis.collinear import collinearity, standardized, vif
 from glmkit.analysis.region import confidence_region
 from glmkit.config import options
 from glmkit.errors import (
@@ -50,6 +51,7 @@ __all__ = [
     "Table",
     "anova",
     "calibration",
+    "collinearity",
     "confidence_region",
     "datasets",
     "families",
@@ -62,4 +64,6 @@ __all__ = [
     "ridge",
     "rlm",
     "rq",
+    "standardized",
+    "vif",
 ]
