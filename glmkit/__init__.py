@@ -7,6 +7,7 @@ from glmkit import datasets, families, losses
 from glmkit.analysis.binned import calibration, hosmer_lemeshow
 from glmkit.analysis.collinear import collinearity, standardized, vif
 from glmkit.analysis.region import confidence_region
+from glmkit.analysis.sums import reduction, reduction_table
 from glmkit.config import options
 from glmkit.errors import (
     ConvergenceWarning,
@@ -61,6 +62,8 @@ __all__ = [
     "lm_from_crossproducts",
     "losses",
     "options",
+    "reduction",
+    "reduction_table",
     "ridge",
     "rlm",
     "rq",
