@@ -7,6 +7,7 @@ from glmkit import datasets, families, losses
 from glmkit.analysis.binned import calibration, hosmer_lemeshow
 from glmkit.analysis.collinear import collinearity, standardized, vif
 from glmkit.analysis.region import confidence_region
+from glmkit.analysis.samples import group_summary, var_test
 from glmkit.analysis.sums import reduction, reduction_table
 from glmkit.config import options
 from glmkit.errors import (
@@ -57,6 +58,7 @@ __all__ = [
     "datasets",
     "families",
     "glm",
+    "group_summary",
     "hosmer_lemeshow",
     "lm",
     "lm_from_crossproducts",
@@ -68,5 +70,6 @@ __all__ = [
     "rlm",
     "rq",
     "standardized",
+    "var_test",
     "vif",
 ]
