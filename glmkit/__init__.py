@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. Everything else may change.
 from glmkit import datasets, families, losses
 from glmkit.analysis.binned import calibration, hosmer_lemeshow
 from glmkit.analysis.collinear import collinearity, standardized, vif
+from glmkit.analysis.outliers import dfbetas, outlier_test
 from glmkit.analysis.region import confidence_region
 from glmkit.analysis.samples import group_summary, var_test
 from glmkit.analysis.sums import reduction, reduction_table
@@ -56,6 +57,7 @@ __all__ = [
     "collinearity",
     "confidence_region",
     "datasets",
+    "dfbetas",
     "families",
     "glm",
     "group_summary",
@@ -64,6 +66,7 @@ __all__ = [
     "lm_from_crossproducts",
     "losses",
     "options",
+    "outlier_test",
     "reduction",
     "reduction_table",
     "ridge",
