@@ -4,6 +4,7 @@ The names in `__all__` are the public interface. Everything else may change.
 """
 
 from glmkit import datasets, families, losses
+from glmkit.analysis.adequacy import breusch_pagan, goodness_of_fit, overdispersion_test
 from glmkit.analysis.binned import calibration, hosmer_lemeshow
 from glmkit.analysis.collinear import collinearity, standardized, vif
 from glmkit.analysis.outliers import dfbetas, outlier_test
@@ -53,6 +54,7 @@ __all__ = [
     "Summary",
     "Table",
     "anova",
+    "breusch_pagan",
     "calibration",
     "collinearity",
     "confidence_region",
@@ -60,6 +62,7 @@ __all__ = [
     "dfbetas",
     "families",
     "glm",
+    "goodness_of_fit",
     "group_summary",
     "hosmer_lemeshow",
     "lm",
@@ -67,6 +70,7 @@ __all__ = [
     "losses",
     "options",
     "outlier_test",
+    "overdispersion_test",
     "reduction",
     "reduction_table",
     "ridge",
