@@ -10,6 +10,7 @@ from glmkit.analysis.collinear import collinearity, standardized, vif
 from glmkit.analysis.outliers import dfbetas, outlier_test
 from glmkit.analysis.region import confidence_region
 from glmkit.analysis.samples import group_summary, var_test
+from glmkit.analysis.serial import durbin_watson
 from glmkit.analysis.sums import reduction, reduction_table
 from glmkit.config import options
 from glmkit.errors import (
@@ -60,6 +61,7 @@ __all__ = [
     "confidence_region",
     "datasets",
     "dfbetas",
+    "durbin_watson",
     "families",
     "glm",
     "goodness_of_fit",
