@@ -29,6 +29,7 @@ from glmkit.models.crossproducts import lm_from_crossproducts
 from glmkit.models.fit import Fit
 from glmkit.models.generalized import GeneralizedLinearFit, glm
 from glmkit.models.linear import LinearFit, lm
+from glmkit.models.maximum_likelihood import MaximumLikelihoodFit, mle
 from glmkit.models.quantile import QuantileFit, rq
 from glmkit.models.ridge import RidgeFit, ridge
 from glmkit.models.robust import RobustFit, rlm
@@ -47,6 +48,7 @@ __all__ = [
     "GlmkitError",
     "GlmkitWarning",
     "LinearFit",
+    "MaximumLikelihoodFit",
     "QuantileFit",
     "RankWarning",
     "RidgeFit",
@@ -70,6 +72,7 @@ __all__ = [
     "lm",
     "lm_from_crossproducts",
     "losses",
+    "mle",
     "options",
     "outlier_test",
     "overdispersion_test",
