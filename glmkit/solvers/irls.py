@@ -89,10 +89,11 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Guess:
-    """Coefficients from a related fit. They are used if their deviance is under `ceiling`."""
+    """Coefficients from a related fit or a `sample`, used if their deviance is under `ceiling`."""
 
     coef: Floats
     ceiling: float = math.inf
+    sample: Likelihood | None = None
 
 
 def fit_glm(
@@ -111,7 +112,7 @@ def fit_glm(
         if guess is None and start is None and settings.algorithm == "irls":
             guess = _pilot(design, model, space, settings)
         run = _Run(likelihood, settings, *_begin(likelihood, space, settings, guess, start))
-        solution = run.solve()
+        solution = run.solve(None if guess is None else guess.sample)
     is_stuck = not solution.converged and len(solution.history) < settings.max_iter
     if start is not None and is_stuck and solution.separation is None:
         # So far out that the information has underflowed, and no step leads back.
@@ -153,7 +154,7 @@ def _pilot(
     if not run.newton.has_arrived(last, rough.tol):
         return None
     ceiling = 1.5 * last.state.deviance * design.rows.count / sample.rows.count
-    return Guess(last.state.coef + last.step, ceiling)
+    return Guess(last.state.coef + last.step, ceiling, likelihood)
 
 
 def _begin(
@@ -220,10 +221,10 @@ class _Run:
         triangle = self.survey.triangle
         return Newton(self.likelihood, self.survey.space, triangle.upper, triangle.inflation)
 
-    def solve(self) -> Solution:
+    def solve(self, sample: Likelihood | None) -> Solution:
         settings, newton, bounded = self.settings, self.newton, self.likelihood.model.is_bounded
         budget = min(settings.max_iter, _STEPS_BEFORE_BARRIER) if bounded else settings.max_iter
-        last = self.climb(newton, self.first, settings.tol, budget)
+        last = self.climb(newton, self.first, settings.tol, budget, sample=sample)
         converged, on_boundary = newton.has_arrived(last, settings.tol), False
         at_edge = last.state.least_slack < 1e-6 * last.state.mean_slack
         if bounded and (at_edge or not converged) and len(self.history) < settings.max_iter:
@@ -247,13 +248,20 @@ class _Run:
         )  # fmt: skip
 
     def climb(
-        self, newton: Newton, state: State, tol: float, budget: int, *, watch: bool = True
+        self,
+        newton: Newton,
+        state: State,
+        tol: float,
+        budget: int,
+        *,
+        watch: bool = True,
+        sample: Likelihood | None = None,
     ) -> Iterate:
         """Iterate until the step is under `tol`, the history fills the budget, or rows escape."""
         barrier = newton.objective.barrier is not None
         observed = self.settings.algorithm == "newton" or bool(self.history)
         method, self.first_step = self.first_step, ""
-        for current in newton.iterates(state, observed=observed):
+        for current in newton.iterates(state, observed=observed, sample=sample):
             state = current.state
             if method:
                 scale = abs(state.deviance) / newton.objective.design.rows.count

@@ -63,14 +63,20 @@ class Newton:
     fallback: Floats
     inflation: float
 
-    def iterates(self, state: State, halvings: int = 0, *, observed: bool) -> Iterator[Iterate]:
-        """The points from `state` on. It ends only when no step lowers the objective."""
-        taken, current = 0, None
+    def iterates(
+        self, state: State, *, observed: bool, sample: Likelihood | None = None
+    ) -> Iterator[Iterate]:
+        """The points from `state` on. It ends only when no step lowers the objective.
+
+        A `sample` of the rows improves the first step.
+        """
+        taken, halvings, current = 0, 0, None
         while True:
             current = self._compared(self._aim(state, halvings), current)
             yield current
             taken += 1
-            found = self.search(current.state, current.step, observed or taken >= _SCORING_STEPS)
+            step = current.step if sample is None or taken > 1 else self._curved(current, sample)
+            found = self.search(current.state, step, observed or taken >= _SCORING_STEPS)
             if found is None:
                 return
             state, halvings = found
@@ -104,6 +110,17 @@ class Newton:
                     return trial, halvings
             halvings += 1 if attempt < 10 else 4
         return None
+
+    def _curved(self, current: Iterate, sample: Likelihood) -> Floats:
+        """The step, corrected for how the score bends along it. A sample shows most of that."""
+        state, step = current.state, current.step
+        here, there = sample.evaluate(state.coef, True), sample.evaluate(state.coef + step)
+        if here is None or there is None:
+            return step
+        bend = there.score - here.score + here.information @ step
+        bend *= self.objective.design.rows.count / sample.design.rows.count
+        correction = self._aim(replace(state, score=bend), 0)
+        return step + correction.step if correction.decrement < current.decrement / 4 else step
 
     def _compared(self, current: Iterate, previous: Iterate | None) -> Iterate:
         if (
