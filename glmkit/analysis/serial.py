@@ -25,6 +25,7 @@ from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.columns import Columns
 from glmkit.design.plan import Plan
+from glmkit.design.threads import single_blas_thread
 from glmkit.errors import FitError, check_choice
 from glmkit.inference.estimate import ALTERNATIVES
 from glmkit.models.fit import Fit
@@ -143,16 +144,22 @@ def _chance_below(bound: float, eigenvalues: Floats, basis: Floats) -> float:
         return 0.0
     df = len(basis) - basis.shape[1]
 
-    def log_integrand(s: complex) -> complex:
+    def log_integrand(s: Any) -> Any:
         """log(M(s) / -s). Every factor stays in one half plane, so no logarithm jumps."""
-        gaps = eigenvalues - bound - 1 / (2 * s)
+        gaps = eigenvalues - bound - 1 / (2 * s[:, None])
         # On the basis's complement, det(G) becomes det(G) det(Q' G^-1 Q).
-        inner = np.linalg.eigvals((basis.T / gaps) @ basis)
-        log_determinant = df * np.log(-2 * s) + np.log(gaps).sum() + np.log(inner).sum()
-        return complex(-log_determinant / 2 - np.log(-s))
+        log_determinant = df * np.log(-2 * s) + np.log(gaps).sum(axis=1)
+        inner = (basis.T / gaps[:, None]) @ basis
+        # By elimination without exchanges, which would move the pivots out of that half plane.
+        while inner.size:
+            pivots = inner[:, :1, :1]
+            log_determinant += np.log(pivots.ravel())
+            inner = inner[:, 1:, 1:] - inner[:, 1:, :1] / pivots * inner[:, :1, 1:]
+        return -log_determinant / 2 - np.log(-s)
 
     candidates = -special.expit(np.linspace(-7, 5, 25)) / (2 * bound)
-    real = min(candidates, key=lambda c: log_integrand(complex(c)).real)
-    heights = -real * np.exp(np.arange(-26, 8 + 52 / df, _STEP))
-    values = np.exp([log_integrand(complex(real, height)) for height in heights]).real
+    with single_blas_thread():
+        real = candidates[log_integrand(candidates).argmin()]
+        heights = -real * np.exp(np.arange(-26, 8 + 52 / df, _STEP))
+        values = np.exp(log_integrand(real + 1j * heights)).real
     return float(np.clip(_STEP * (values @ heights) / np.pi, 0, 1))
