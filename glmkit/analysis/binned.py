@@ -13,6 +13,7 @@ from glmkit.errors import FitError, check_count, counted
 from glmkit.families import Binomial, QuasiBinomial
 from glmkit.inference.distributions import chi_square_tail
 from glmkit.models.fit import Fit
+from glmkit.models.quantile import QuantileFit
 from glmkit.tables import Table
 
 # Equal rows' predictors can differ in the last bits, by where they fall in a block.
@@ -39,7 +40,7 @@ def calibration(fit: Fit[Any], groups: int = 10) -> Table:
         A row for each bin: `n`, `fitted` and `observed`.
     """
     rows_of(fit, "calibration")
-    if hasattr(fit, "tau"):
+    if isinstance(fit, QuantileFit):
         remedy = "Compare tau with the share of negative residuals instead."
         raise unsuited(fit, "calibration", "a model of the mean", remedy)
     bins = _bins(fit, check_count("groups", groups), "calibration()")
