@@ -1,6 +1,7 @@
 """The project's checks. `nox` runs them all; `nox -s tests -- -k anova` runs some tests."""
 
 import sys
+from pathlib import Path
 
 import nox
 
@@ -10,6 +11,7 @@ nox.options.sessions = ["lint", "types", "tests"]
 
 # Held to a release series, because new rules would fail code that hasn't changed.
 RUFF = "ruff~=0.17.8"
+IMPORT_LINTER = "import-linter~=2.18"
 MYPY = "mypy~=2.5.0"
 
 
@@ -21,10 +23,11 @@ def install(session: nox.Session, *requirements: str) -> None:
 
 @nox.session
 def lint(session: nox.Session) -> None:
-    """Check the style and the formatting of all code."""
-    install(session, RUFF)
+    """Check the style and the formatting of all code, and the package's layers."""
+    install(session, RUFF, IMPORT_LINTER)
     session.run(sys.executable, "-m", "ruff", "check", ".")
     session.run(sys.executable, "-m", "ruff", "format", "--check", ".")
+    session.run(str(Path(sys.executable).with_name("lint-imports")), "--no-cache")
 
 
 @nox.session
@@ -39,3 +42,11 @@ def tests(session: nox.Session) -> None:
     """Run the tests in two processes."""
     install(session, "--editable", ".[test]")
     session.run(sys.executable, "-m", "pytest", "-n", "2", *session.posargs)
+
+
+@nox.session(venv_backend="venv", reuse_venv=True)
+def bench(session: nox.Session) -> None:
+    """Time glmkit beside its peers, which are installed only here. Name parts after `--`."""
+    peers = ["dask-glm", "glum", "pyarrow", "pyfixest", "rustystats", "statsmodels"]
+    session.install("--editable", ".[dask,plot]", *peers)
+    session.run("python", "tests/benchmarks/run.py", *session.posargs)

@@ -46,6 +46,12 @@ def format_p(value: float) -> str:
     return f"{p_value:.1e}" if p_value < 1e-3 else f"{p_value:.4f}"
 
 
+def p_text(value: float) -> str:
+    """A p-value in a sentence: `p = 0.0103` or `p < 2e-16`."""
+    text = format_p(value)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+
+
 def format_column(values: Sequence[float], missing: str) -> list[str]:
     """Numbers with shared decimals, padded so that right alignment lines up their points."""
     finite = [value for value in values if math.isfinite(value)]
