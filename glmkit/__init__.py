@@ -7,6 +7,7 @@ from glmkit import datasets, families, losses
 from glmkit.analysis.adequacy import breusch_pagan, goodness_of_fit, overdispersion_test
 from glmkit.analysis.binned import calibration, hosmer_lemeshow
 from glmkit.analysis.collinear import collinearity, standardized, vif
+from glmkit.analysis.means import emmeans, pairwise
 from glmkit.analysis.outliers import dfbetas, outlier_test
 from glmkit.analysis.region import confidence_region
 from glmkit.analysis.samples import group_summary, var_test
@@ -64,6 +65,7 @@ __all__ = [
     "datasets",
     "dfbetas",
     "durbin_watson",
+    "emmeans",
     "families",
     "glm",
     "goodness_of_fit",
@@ -76,6 +78,7 @@ __all__ = [
     "options",
     "outlier_test",
     "overdispersion_test",
+    "pairwise",
     "reduction",
     "reduction_table",
     "ridge",
