@@ -7,6 +7,7 @@ from glmkit import datasets, families, losses
 from glmkit.analysis.adequacy import breusch_pagan, goodness_of_fit, overdispersion_test
 from glmkit.analysis.binned import calibration, hosmer_lemeshow
 from glmkit.analysis.collinear import collinearity, standardized, vif
+from glmkit.analysis.effects import marginal_effects
 from glmkit.analysis.means import emmeans, pairwise
 from glmkit.analysis.outliers import dfbetas, outlier_test
 from glmkit.analysis.region import confidence_region
@@ -74,6 +75,7 @@ __all__ = [
     "lm",
     "lm_from_crossproducts",
     "losses",
+    "marginal_effects",
     "mle",
     "options",
     "outlier_test",
