@@ -12,6 +12,7 @@ from glmkit.analysis.means import emmeans, pairwise
 from glmkit.analysis.outliers import dfbetas, outlier_test
 from glmkit.analysis.region import confidence_region
 from glmkit.analysis.samples import group_summary, var_test
+from glmkit.analysis.selection import step
 from glmkit.analysis.serial import durbin_watson
 from glmkit.analysis.sums import reduction, reduction_table
 from glmkit.config import options
@@ -87,6 +88,7 @@ __all__ = [
     "rlm",
     "rq",
     "standardized",
+    "step",
     "var_test",
     "vif",
 ]
