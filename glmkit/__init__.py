@@ -13,6 +13,7 @@ from glmkit.analysis.outliers import dfbetas, outlier_test
 from glmkit.analysis.region import confidence_region
 from glmkit.analysis.samples import group_summary, var_test
 from glmkit.analysis.selection import step
+from glmkit.analysis.selection_terms import drop1
 from glmkit.analysis.serial import durbin_watson
 from glmkit.analysis.sums import reduction, reduction_table
 from glmkit.config import options
@@ -66,6 +67,7 @@ __all__ = [
     "confidence_region",
     "datasets",
     "dfbetas",
+    "drop1",
     "durbin_watson",
     "emmeans",
     "families",
