@@ -7,6 +7,7 @@ from glmkit import datasets, families, losses
 from glmkit.analysis.adequacy import breusch_pagan, goodness_of_fit, overdispersion_test
 from glmkit.analysis.binned import calibration, hosmer_lemeshow
 from glmkit.analysis.collinear import collinearity, standardized, vif
+from glmkit.analysis.compare import compare
 from glmkit.analysis.effects import marginal_effects
 from glmkit.analysis.means import emmeans, pairwise
 from glmkit.analysis.outliers import dfbetas, outlier_test
@@ -64,6 +65,7 @@ __all__ = [
     "breusch_pagan",
     "calibration",
     "collinearity",
+    "compare",
     "confidence_region",
     "datasets",
     "dfbetas",
