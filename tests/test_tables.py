@@ -262,6 +262,18 @@ def test_names_stay_text_in_html(awkward):
     assert {cell.text for cell in page.iter("th")} >= {terminal_text(name) for name in AWKWARD}
 
 
+def test_html_margins_make_up_for_shorter_fractions():
+    page = ElementTree.fromstring(Table({"estimate": [1.5, 2e-12, np.nan]}).to_html())
+    assert ["".join(cell.itertext()) for cell in page.iter("td")] == ["1.5000", "2.000e-12", "NaN"]
+    # ".000e-12" exceeds ".5000" by two digits and a narrow minus sign.
+    assert [span.get("style") for span in page.iter("span")] == ["margin-right:2.60ch"]
+
+
+def test_latex_quotes_open_and_close():
+    latex = Table(notes="Column 'a b' isn't 'c', X'X or the '90s.").to_latex()
+    assert "Column `a b' isn't `c', X'X or the '90s." in latex
+
+
 def test_names_stay_text_in_markdown(awkward):
     markdown = awkward.to_markdown()
     for escaped in ["&lt;b&gt;&amp;amp;", r"\[a]\(b)", r"\*x\* \_y\_ \`z\`", r"a\|b"]:

@@ -6,20 +6,26 @@ inherited, so the same HTML suits light and dark pages.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from html import escape
 
 from glmkit.tables.layout import Column, Grid, Page, Pairs
 
 # The classes stop MathJax from reading a name between dollar signs as mathematics.
 _OPEN = '<div class="glmkit tex2jax_ignore mathjax_ignore" style="line-height:1.4">'
+# Documentation themes restyle any table that has no class.
 _TABLE = (
-    "border-collapse:collapse;border:none;table-layout:auto;width:auto;margin:0.6em 0 0.3em;"
-    "color:inherit;font-size:inherit;font-variant-numeric:tabular-nums"
+    '<table class="glmkit-table" style="border-collapse:collapse;border:none;table-layout:auto;'
+    "width:auto;margin:0.6em 0 0.3em;color:inherit;font-size:inherit;"
+    'font-variant-numeric:tabular-nums">'
 )
 _ROW = '<tr style="background:none;border:none">'
 _NOTE = "max-width:46em;margin:0.2em 0;font-size:0.9em;opacity:0.8"
 _WARNING = "max-width:46em;margin:0.6em 0;padding:0.2em 0.7em;border-left:3px solid #d98e04"
+_WHOLE_PART = re.compile(r"\(?-?\d+")
+# Typical widths, as shares of a digit's.
+_WIDTHS = {".": 0.5, "-": 0.6, ")": 0.6, "*": 0.75, "+": 1.15}
 
 
 def table(grid: Grid) -> str:
@@ -54,7 +60,7 @@ def _table_lines(grid: Grid) -> list[str]:
     )
     cells = [*map(_label_cells, grid.labels), *map(_body_cells, grid.columns)]
     return [
-        f'<table style="{_TABLE}">{caption if grid.title else ""}',
+        _TABLE + (caption if grid.title else ""),
         '<thead style="border-top:2px solid;border-bottom:1px solid">',
         f"{_ROW}{header}</tr>",
         "</thead>",
@@ -73,23 +79,32 @@ def _style(column: Column) -> str:
 
 def _label_cells(column: Column) -> list[str]:
     opening = f'<th scope="row" style="{_style(column)};font-weight:normal">'
-    return [f"{opening}{escape(cell)}</th>" for cell in column.cells]
+    # The line break keeps a blank row from collapsing.
+    return [f"{opening}{escape(cell) or '<br/>'}</th>" for cell in column.cells]
 
 
 def _body_cells(column: Column) -> list[str]:
-    cells = [escape(cell) for cell in column.cells]
-    if column.kind == "number":
-        cells = [_align_point(cell) for cell in cells]
+    padded = column.kind == "number" and any(cell.endswith(" ") for cell in column.cells)
+    cells = _align_points(column.cells) if padded else map(escape, column.cells)
     return [f'<td style="{_style(column)}">{cell}</td>' for cell in cells]
 
 
-def _align_point(cell: str) -> str:
-    """Trailing spaces as a margin. They stand for an exponent, whose minus sign is narrow."""
-    figure = cell.rstrip()
-    spaces = len(cell) - len(figure)
-    if not (figure and spaces):
-        return figure
-    return f'<span style="margin-right:{spaces - 0.5}ch">{figure}</span>'
+def _align_points(cells: Sequence[str]) -> list[str]:
+    """Margins that line up the decimal points in a proportional font."""
+    figures = [cell.strip() for cell in cells]
+    tails = [_tail_width(figure) for figure in figures]
+    longest = max(tails)
+    return [
+        f'<span style="margin-right:{longest - tail:.2f}ch">{escape(figure)}</span>'
+        if tail < longest and _WHOLE_PART.match(figure)
+        else escape(figure)
+        for figure, tail in zip(figures, tails, strict=True)
+    ]
+
+
+def _tail_width(figure: str) -> float:
+    whole = _WHOLE_PART.match(figure)
+    return sum(_WIDTHS.get(char, 1) for char in figure[whole.end() :]) if whole else 0
 
 
 def _pairs(pairs: Pairs) -> list[str]:
@@ -99,7 +114,7 @@ def _pairs(pairs: Pairs) -> list[str]:
         f'<td style="{style};max-width:40em">{escape(text)}</td></tr>'
         for label, text in pairs
     ]
-    return [f'<table style="{_TABLE}">', *rows, "</table>"] if rows else []
+    return [_TABLE, *rows, "</table>"] if rows else []
 
 
 def _notes(notes: Iterable[str]) -> list[str]:

@@ -22,7 +22,7 @@ def table(grid: Grid) -> str:
 def summary(page: Page) -> str:
     return _block(
         [
-            rf"{{\large\bfseries {escape(page.title)}\par}}\medskip",
+            rf"{{\large\bfseries {escape(page.title)}\par}}\nopagebreak\medskip",
             *_pairs(page.facts),
             *(line for grid in page.grids for line in [*_table_lines(grid), r"\medskip"]),
             *_pairs(page.statistics),
@@ -84,6 +84,8 @@ def _cells(column: Column) -> list[str]:
     longest = _number(max((point + tail for _, point, tail in parts), key=len))
     return [
         rf"{_number(whole)}\rlap{{{_number(point + tail)}}}\hphantom{{{longest}}}"
+        if whole != "NaN"
+        else whole
         for whole, point, tail in parts
     ]
 

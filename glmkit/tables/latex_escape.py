@@ -36,10 +36,13 @@ _ACCENTS = dict(
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
 # Two hyphens or commas would merge, and `\\` would take a leading [ or * as its argument.
 _NEEDS_BREAK = re.compile(r"(?<=-)(?=-)|(?<=,)(?=,)|(?<=')(?=')|^(?= *[\[*(])")
+# TeX sets every ' as a closing quote.
+_OPENING_QUOTE = re.compile(r"(?<![^ (\[])'(?=[^ ']+(?: [^ ']+)*')")
 
 
 def escape(text: str) -> str:
-    return _NEEDS_BREAK.sub("{}", "".join(map(_character, unicodedata.normalize("NFC", text))))
+    escaped = "".join(map(_character, unicodedata.normalize("NFC", text)))
+    return _NEEDS_BREAK.sub("{}", _OPENING_QUOTE.sub("`", escaped))
 
 
 def _character(char: str) -> str:
