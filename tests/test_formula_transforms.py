@@ -236,3 +236,39 @@ def test_unpickles_in_a_fresh_process():
     )
     done = subprocess.run([sys.executable, "-c", script], input=saved, capture_output=True)
     assert float(done.stdout) == pytest.approx(math.log(2) * math.e)
+
+
+# R 4.2: levels(cut(x, ...)) and as.integer(cut(x, ...)) on x = c(0, 1, 2.5, 10, 1234, NA, 1e5).
+@pytest.mark.parametrize(
+    ("arguments", "levels", "codes"),
+    [
+        ("c(0, 2.5, 1234, Inf)", "(0,2.5] (2.5,1.23e+03] (1.23e+03,Inf]", "-1122-3"),
+        ("c(0, 2.5, 1234), include.lowest=TRUE", "[0,2.5] (2.5,1.23e+03]", "11122--"),
+        (
+            "c(-Inf, 2.5, 1234), right=FALSE, include.lowest=TRUE",
+            "[-Inf,2.5) [2.5,1.23e+03]",
+            "11222--",
+        ),
+        ("c(0, 1.0001, 1.0002, 10)", "(0,1.0001] (1.0002,10]", "-133---"),
+        ("c(0, 2.5, Inf), labels=c('low', 'high')", "low high", "-1122-2"),
+    ],
+)
+def test_cut(arguments, levels, codes):
+    data = {"y": np.arange(7.0), "x": [0, 1, 2.5, 10, 1234, None, 1e5]}
+    term = f"cut(x, {arguments})"
+    assert prepare(f"y ~ {term}", data).recipe.variables[term].levels == tuple(levels.split())
+    model = prepare(f"y ~ 0 + as.numeric({term})", data)
+    assert model.rows.index.tolist() == [row for row, code in enumerate(codes) if code != "-"]
+    assert matrix(model).ravel().tolist() == [int(code) for code in codes if code != "-"]
+
+
+@pytest.mark.parametrize("arguments", ["3", "c(1, 1, 2)", "c(0, 9, 99), labels=c('one')"])
+def test_cut_refuses_unclear_breaks(arguments):
+    with pytest.raises(FormulaError, match="breaks"):
+        prepare(f"y ~ cut(x, {arguments})", sample())
+
+
+@pytest.mark.parametrize("mark", ["\u200b", "\u200e", "\xad", "\u2060", "\x7f"])
+def test_levels_that_differ_by_an_invisible_character(mark):
+    warning = said(prepare("y ~ g", sample(g=["ab", f"a{mark}b", "c"] * 4)))
+    assert f"invisible characters: 'ab', {f'a{mark}b'!r}" in warning

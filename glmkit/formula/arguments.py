@@ -13,7 +13,8 @@ from glmkit.errors import DataError, FormulaError, GlmkitError, counted, listing
 from glmkit.formula.dtypes import stored_array, to_column
 from glmkit.formula.expression import Expression, bind
 from glmkit.formula.frame import Frame
-from glmkit.formula.readers import from_other_library
+from glmkit.formula.readers import from_other_library, is_lazy
+from glmkit.formula.scope import Captured
 from glmkit.formula.syntax import Read, parse_expression
 from glmkit.formula.text import check_text
 from glmkit.formula.values import Column, Times, as_numbers
@@ -26,15 +27,19 @@ class Given:
     Attributes:
         values: A NumPy or pandas array. One without dimensions stands for every row.
         index: A Series' labels.
+        lazy: A Dask Series, which stands in for both.
     """
 
     values: Any
     index: pd.Index | None = None
+    lazy: Captured | None = None
 
     @staticmethod
     def of(what: str, value: Any) -> Given:
         if isinstance(value, Given):
             return value
+        if is_lazy(value) and value.ndim == 1:
+            return Given(np.empty(0), lazy=Captured(what, value.copy()))
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
         if isinstance(value, pd.Series):
@@ -61,6 +66,11 @@ class Given:
 
     def aligned(self, what: str, index: pd.Index) -> tuple[Any, Flags | None]:
         """One value for each label, and the labels, if any, that a Series doesn't have."""
+        if self.lazy is not None:
+            raise DataError(
+                f"{what} is a Dask Series, but the data is in memory. Call .compute() on it, or "
+                "give a column's name."
+            )
         if not self.values.ndim:
             return np.full(len(index), self.values), None
         if self.index is None or self.index.equals(index):
@@ -122,19 +132,4 @@ def check_aligned(what: str, absent: Flags | None, needed: Flags | bool, index: 
             f"{what} is a Series without the labels of {counted(lacking.sum(), 'row')} of the "
             f"data, such as {listing(index[lacking][:3])}. Give it the data's index, or pass "
             ".to_numpy() to match by position."
-        )
-
-
-def check_counts(what: str, values: Floats, index: pd.Index, whole: bool = False) -> None:
-    """Refuse weights or counts that are negative or infinite. Missing ones pass."""
-    bad = (values < 0) | np.isinf(values)
-    if whole:
-        bad |= np.floor(values) < values
-    if bad.any():
-        first = int(np.argmax(bad))
-        need = "whole numbers of 0 or more" if whole else "finite and not negative"
-        hint = " For fractions, use weights=." if whole and values[first] > 0 else ""
-        raise DataError(
-            f"{what} must be {need}, but row {listing([index[first]])} has {values[first]:g} "
-            f"({counted(bad.sum(), 'such row')}). Correct or drop them.{hint}"
         )

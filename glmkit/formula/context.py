@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from glmkit.arrays import Floats
+from glmkit.errors import counted
 from glmkit.formula.dtypes import Schema, to_column
 from glmkit.formula.frame import Frame
-from glmkit.formula.population import MemoryPopulation, Population
+from glmkit.formula.population import MemoryPopulation, Population, check_learnable
 from glmkit.formula.scope import Captured, Scope
 from glmkit.formula.syntax import Node
 from glmkit.formula.values import Column, as_numbers
@@ -24,12 +27,14 @@ class Memory:
         states: The frozen transforms, the levels behind `as.numeric()`, and the kind of column
             that each of the caller's functions gave.
         needs_all_rows: The functions whose result for one row depends on the others.
+        levels: For data in partitions, the levels of the inner factors whose order matters.
     """
 
     captured: dict[str, Captured] = field(default_factory=dict)
     constants: dict[Node, Captured] = field(default_factory=dict)
     states: dict[Node, Any] = field(default_factory=dict)
     needs_all_rows: list[str] = field(default_factory=list)
+    levels: dict[Node, tuple[Any, ...]] = field(default_factory=dict)
 
 
 class Context:
@@ -57,9 +62,25 @@ class Context:
             self._columns[name] = column
         return column
 
-    def population(self, node: Node, column: Column, memory: Memory) -> Population:
-        """The values of `node` to learn from, which are `column` on this frame.
+    # Data in partitions overrides the rest, as a frame is then only some of the rows.
 
-        Data in partitions would override this, and evaluate `node` on each with `memory`.
-        """
-        return MemoryPopulation(as_numbers(column), self.counts)
+    def population(self, column: Column) -> Population:
+        """The values to learn from, which are `column` on this frame."""
+        population = MemoryPopulation(as_numbers(column), self.counts)
+        check_learnable(len(population.values), bool(np.isinf(population.values).any()))
+        return population
+
+    def with_all_levels(self, node: Node, value: Any, memory: Memory, is_needed: bool) -> Any:
+        """The value of `node`, with the levels of the whole data if they are needed."""
+        if is_needed and memory.levels and node in memory.levels:
+            return value.within(memory.levels[node])
+        return value
+
+    def require_all_rows(self, name: str) -> None:
+        """Told of each function whose result depends on more than one row."""
+
+    def note_extrapolation(self, text: str, count: int) -> None:
+        self.cautions.append(
+            f"{text} is extrapolated past its boundary knots in {counted(count, 'row')}, where it "
+            "is unreliable. ns() continues as a line."
+        )

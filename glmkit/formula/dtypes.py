@@ -191,10 +191,7 @@ class Schema:
         if self.kind == "logical":
             truths = [_TRUTHS[label(level).lower()] for level in factor.levels]
             return replace(factor.recoded(truths, (False, True)), kind="logical")
-        known = positions_in(self.categories, factor.levels)
-        unseen = [level for level, at in zip(factor.levels, known, strict=True) if at < 0]
-        levels = (*self.categories, *unseen)
-        factor = factor.recoded(positions_in(levels, factor.levels), levels)
+        factor = factor.within(self.categories)
         # An unseen level has no place in the order, so < must fail on it.
         is_ordered = self.ordered and not (factor.codes >= len(self.categories)).any()
         return replace(factor, kind="declared", ordered=is_ordered)

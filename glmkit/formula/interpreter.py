@@ -15,13 +15,12 @@ from glmkit.errors import (
     DataError,
     FormulaError,
     GlmkitError,
-    counted,
     listing,
     shorten,
     suggestion,
 )
 from glmkit.formula.context import Context, Memory
-from glmkit.formula.dtypes import Schema
+from glmkit.formula.dtypes import Schema, as_factor
 from glmkit.formula.expression import Expression
 from glmkit.formula.foreign import Foreign, column_from, holds_columns, is_unfinished
 from glmkit.formula.operators import OPERATORS
@@ -104,9 +103,14 @@ class _Evaluation:
             case Name(text):
                 return self._named(text, is_called=False)
             case Attribute(owner, name):
-                return self._foreign(node, getattr, [self.value(owner), name], name)
+                return self._foreign(
+                    node, getattr, [self._ranked(owner, self.value(owner)), name], name
+                )
             case Operation("[]", operands):
                 return self._foreign(node, operator.getitem, [*map(self.value, operands)], "[]")
+            case Operation("<" | "<=" | ">" | ">=" as symbol, operands):
+                sides = [self._ranked(side, self._operand(side)) for side in operands]
+                return OPERATORS[symbol](*sides)
             case Operation(symbol, operands):
                 return OPERATORS[symbol](*map(self._operand, operands))
             case Call():
@@ -118,6 +122,10 @@ class _Evaluation:
         if isinstance(node, Name) and node.text in ("T", "F") and isinstance(value, bool):
             raise self.context.frame.not_found(node.text)
         return value
+
+    def _ranked(self, node: Node, value: Any) -> Any:
+        """A value that goes where a categorical's list of levels may matter."""
+        return self.context.with_all_levels(node, value, self.memory, _is_declared(value))
 
     def _named(self, name: str, is_called: bool) -> Any:
         captured, scope = self.memory.captured, self.context.scope
@@ -158,12 +166,16 @@ class _Evaluation:
                 and not (arguments or keywords)
             ):
                 aggregate = FUNCTIONS[_AGGREGATE_METHODS[name]]
-                return self._learnt(node, callee.owner, aggregate, [owner], {})
+                return self._learnt(node, aggregate, [owner], {})
+            owner = self._ranked(callee.owner, owner)
             function = self._foreign(callee, getattr, [owner, name], name)
         else:
             name, function = "the function", self.value(callee)
         if not keywords:
             function = equivalent(function, arguments)
+        if not isinstance(function, Builtin) or function.kind in ("codes", "cells"):
+            arguments = list(map(self._ranked, node.arguments, arguments))
+            keywords = {key: self._ranked(value, keywords[key]) for key, value in node.keywords}
         if isinstance(function, Builtin):
             return self._builtin(node, name, function, arguments, keywords)
         return self._foreign(node, _invoke, [function, arguments, keywords], name)
@@ -174,15 +186,20 @@ class _Evaluation:
         keywords = {key.replace(".", "_").lower(): value for key, value in given.items()}
         if builtin.kind == "aggregate" and keywords.pop("na_rm", True) is not True:
             raise FormulaError("missing values are always left out. Remove na.rm.")
-        if builtin.kind != "rowwise" and not arguments:
+        if builtin.kind not in ("rowwise", "cells") and not arguments:
             raise FormulaError(f"{name}() needs a column as its first argument, without a name.")
         if builtin.kind == "codes":
             arguments[0] = self._level_numbers(node, arguments[0])
         if builtin.kind == "reorder" and not self.is_learning:
             return FUNCTIONS["factor"].function(arguments[0])
+        if builtin.kind == "reorder" and isinstance(arguments[0], Column):
+            factor = as_factor(arguments[0])
+            arguments[0] = self.context.with_all_levels(
+                node.arguments[0], factor, self.memory, True
+            )
         try:
             if builtin.kind in ("aggregate", "transform"):
-                return self._learnt(node, node.arguments[0], builtin, arguments, keywords)
+                return self._learnt(node, builtin, arguments, keywords)
             result = builtin.function(*arguments, **keywords)
         except TypeError:
             _check_arguments(name, builtin.function, arguments, keywords)
@@ -194,13 +211,14 @@ class _Evaluation:
         return result
 
     def _refuse_repeats(self, name: str) -> None:
+        self.context.require_all_rows(name)
         if self.context.counts is not None and (self.context.counts > 1).any():
             raise FormulaError(
                 f"{name}() looks at other rows, so it can't honour freq. Compute it as a column."
             )
 
     def _learnt(
-        self, node: Call, of: Node, builtin: Builtin, arguments: list[Any], keywords: dict[str, Any]
+        self, node: Call, builtin: Builtin, arguments: list[Any], keywords: dict[str, Any]
     ) -> Any:
         """Apply a transform or an aggregate, learning it first if this is the fit."""
         column, *settings = arguments
@@ -210,7 +228,7 @@ class _Evaluation:
                 "For the least or greatest of several columns, use pmin() or pmax()."
             )
         if node not in self.memory.states:
-            population = self.context.population(of, column, self.memory)
+            population = self.context.population(column)
             learnt = builtin.function(population, *settings, **keywords)
             if builtin.kind == "aggregate":
                 self.memory.constants[node] = Captured(self.expression.text, learnt)
@@ -220,10 +238,7 @@ class _Evaluation:
         counts = self.context.counts
         counted_values = values if counts is None else values[counts > 0]
         if isinstance(transform, Spline) and (count := transform.outside(counted_values)):
-            self.context.cautions.append(
-                f"{self.expression.text} is extrapolated past its boundary knots in "
-                f"{counted(count, 'row')}, where it is unreliable. ns() continues as a line."
-            )
+            self.context.note_extrapolation(self.expression.text, count)
         return transform(values)
 
     def _level_numbers(self, node: Call, value: Any) -> Any:
@@ -253,6 +268,7 @@ class _Evaluation:
         if column is None:
             if not self.is_learning:
                 raise DataError(f"{name}() did not return one value for each new row.")
+            self.context.require_all_rows(name)
             if self.context.counts is not None:
                 result = work.run_repeated(self.context.counts)
             self.memory.constants[node] = Captured(self.expression.text, result)
@@ -277,6 +293,10 @@ class _Evaluation:
     def _is_lone(self, result: object) -> bool:
         """Whether a row-wise function has squeezed its answer for one new row to a scalar."""
         return not self.is_learning and self.context.frame.size == 1 and np.isscalar(result)
+
+
+def _is_declared(value: object) -> bool:
+    return isinstance(value, Factor) and value.kind == "declared"
 
 
 def _invoke(function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]) -> Any:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Integers
-from glmkit.design.rows import MemoryRows, Rows
+from glmkit.design.partitions import no_rows_of
+from glmkit.design.rows import MemoryRows, Rows, spread
 from glmkit.errors import (
     DataError,
     DataWarning,
@@ -18,7 +19,6 @@ from glmkit.errors import (
     GlmkitWarning,
     check_choice,
     counted,
-    listing,
     shorten,
 )
 from glmkit.formula.arguments import Given, check_aligned, read_argument
@@ -26,11 +26,17 @@ from glmkit.formula.context import Context, Memory
 from glmkit.formula.expression import Expression
 from glmkit.formula.frame import Frame
 from glmkit.formula.interpreter import evaluate
-from glmkit.formula.learning import Learning, Request
+from glmkit.formula.learning import Learning
 from glmkit.formula.parse import Formula, fill_dots, parse_formula
+from glmkit.formula.readers import is_lazy
+from glmkit.formula.reading import Request
 from glmkit.formula.recipe import Recipe
 from glmkit.formula.scope import Scope
 from glmkit.formula.syntax import Node, Read
+from glmkit.formula.tally import Attendance, Tally, missing_cluster
+
+NOT_LABELS = "cluster must be one label a row, such as a number or text."
+OTHER_ROWS = "The new data must have the same rows as the fitted data."
 
 _ARGUMENTS = ("weights", "freq", "offset")
 
@@ -77,7 +83,8 @@ class ModelData:
         old = self.request
         for option in changes:
             check_choice("option", option, ["data", *_ARGUMENTS, "missing"])
-        frame = Frame.of(changes["data"]) if "data" in changes else old.frame
+        data = changes["data"] if "data" in changes else self._lazy_data()
+        frame = old.frame if data is None and "data" not in changes else _frame_of(data)
         if formula is None:
             text, parsed = old.text, parse_formula(old.text, frame.names)
         else:
@@ -85,15 +92,11 @@ class ModelData:
             text = str(parsed)
             # Read again, as the tidy text may mention the variables in another order.
             parsed = replace(parse_formula(text, frame.names), cautions=parsed.cautions)
-        only = None
-        if same_rows:
-            if frame is not old.frame and not frame.index.equals(old.frame.index):
-                raise DataError("The new data must have the same rows as the fitted data.")
-            only = np.zeros(frame.size, dtype=bool)
-            only[slice(None) if self.positions is None else self.positions] = True
         given = {what: changes.get(what, old.arguments.get(what)) for what in _ARGUMENTS}
         request = _request(text, parsed, frame, given, changes.get("missing", old.missing))
-        return _model_data(replace(request, only=only), self.recipe.memories)
+        if same_rows:
+            return self._on_same_rows(request, data)
+        return _model_data(request, data, self.recipe.memories)
 
     def column(self, spec: Any) -> pd.Series:
         """Raw values on the rows used.
@@ -104,6 +107,11 @@ class ModelData:
         """
         return self._column("The column", spec)
 
+    def thinned_column(self, spec: Any, count: int) -> pd.Series:
+        """`column` on the rows of `rows.thinned(count)`. These are in memory even on a cluster."""
+        values = self.column(spec)
+        return values.iloc[spread(len(values), min(count, len(values)))]
+
     def clustered(self, spec: Any) -> tuple[Rows, int, str]:
         """The rows with their clusters, the number of clusters, and a label for them."""
         values = self._column("cluster", spec)
@@ -111,18 +119,27 @@ class ModelData:
         try:
             codes, distinct = pd.factorize(values)
         except (TypeError, NotImplementedError):
-            raise DataError("cluster must be one label a row, such as a number or text.") from None
+            raise DataError(NOT_LABELS) from None
         if (gaps := codes < 0).any():
-            raise DataError(
-                f"The cluster ({name}) is missing in {counted(gaps.sum(), 'row')} of the fit, such "
-                f"as {listing(values.index[gaps][:3])}. Fill those in, or refit without them."
-            )
+            raise missing_cluster(name, Tally.of(gaps, values.index))
         block = replace(self.rows.whole("Clustering"), groups=codes)
         return MemoryRows(block, values.index), len(distinct), name
 
     def frame(self) -> pd.DataFrame:
         """The rows used, with all columns if they are still at hand, or else the model's."""
         return self.request.frame.to_pandas(self.positions)
+
+    def _lazy_data(self) -> Any:
+        """The Dask frame that the rows come from, if they do."""
+        return None
+
+    def _on_same_rows(self, request: Request, data: Any) -> ModelData:
+        frame = self.request.frame
+        if data is not None and (is_lazy(data) or not request.frame.index.equals(frame.index)):
+            raise DataError(OTHER_ROWS)
+        only = np.zeros(frame.size, dtype=bool)
+        only[slice(None) if self.positions is None else self.positions] = True
+        return _model_data(replace(request, only=only), None, self.recipe.memories)
 
     def _column(self, what: str, spec: Any) -> pd.Series:
         frame, rows = self.request.frame, self.positions
@@ -136,9 +153,9 @@ class ModelData:
             argument = Given(frame.array(name))
         if not argument.values.ndim:
             raise DataError(f"{what} must be a column's name or one value a row, not {spec!r}.")
-        if argument.covers(frame.index):
+        if argument.lazy is None and argument.covers(frame.index):
             values = argument.values.copy() if rows is None else argument.values[rows]
-        elif argument.index is None and len(argument.values) != len(index):
+        elif argument.index is None and not argument.lazy and len(argument.values) != len(index):
             used = "" if rows is None else f", or for the {len(index):,} used"
             raise DataError(
                 f"{what} has {counted(len(argument.values), 'value')}. Give one for each of the "
@@ -163,7 +180,7 @@ def prepare(
 
     Args:
         formula: The formula. It may change places with `data`.
-        data: A pandas or Polars frame, an Arrow table, or a dict of columns.
+        data: A pandas, Polars or Dask frame, an Arrow table, or a dict of columns.
         weights: Precision weights: a column's name, an array, or a Series aligned by index.
         freq: How many times each row counts, given in the same ways.
         offset: A known part of the linear predictor, given in the same ways.
@@ -171,9 +188,15 @@ def prepare(
     """
     if isinstance(data, str) and not isinstance(formula, str):
         formula, data = data, formula
-    text, frame = _formula_text(formula), Frame.of(data)
+    text, frame = _formula_text(formula), _frame_of(data)
     given = {"weights": weights, "freq": freq, "offset": offset}
-    return _model_data(_request(text, parse_formula(text, frame.names), frame, given, missing), {})
+    request = _request(text, parse_formula(text, frame.names), frame, given, missing)
+    return _model_data(request, data, {})
+
+
+def _frame_of(data: Any) -> Frame:
+    """The data by column name. A Dask frame's has no rows."""
+    return Frame.of(no_rows_of(data) if is_lazy(data) else data)
 
 
 def _formula_text(formula: object) -> str:
@@ -208,28 +231,41 @@ def _check_exists(removed: Expression, frame: Frame) -> None:
             raise FormulaError(f"Can't remove {shorten(removed.text)}. {error}") from None
 
 
-def _model_data(request: Request, inherited: dict[Node, Memory]) -> ModelData:
+def _model_data(request: Request, data: Any, inherited: dict[Node, Memory]) -> ModelData:
+    if is_lazy(data):
+        from glmkit.formula.partitioned.data import partitioned_data  # It builds on this.
+
+        return partitioned_data(request, data, inherited)
     learning = Learning(request, inherited)
-    block, positions, index = learning.block, learning.rows, request.frame.index
+    reading, index = learning.reading, request.frame.index
+    return ModelData(
+        recipe=learning.recipe,
+        rows=MemoryRows(learning.block, index if reading.rows is None else index[reading.rows]),
+        nobs=reading.nobs,
+        positions=reading.rows,
+        **account(request, reading.attendance, reading.notes, learning.cautions),
+    )
+
+
+def account(
+    request: Request, attendance: Attendance, notes: list[str], cautions: list[str]
+) -> dict[str, Any]:
+    """The fields of `ModelData` that say what was asked for and what was found."""
     sources = {
         k: a.text if not isinstance(a, Given) else "an array" for k, a in request.arguments.items()
     }
-    cautions = [*request.formula.cautions, *learning.cautions]
+    cautions = [*request.formula.cautions, *cautions]
     cautions += [
         f"The . in the formula makes {source} a predictor, though it is also the {what}. If that "
         f"isn't meant, write . - {source}."
         for what, source in sources.items()
         if source in request.formula.dotted
     ]
-    return ModelData(
-        recipe=learning.recipe,
-        rows=MemoryRows(block, index if positions is None else index[positions]),
-        nobs=block.size if block.freq is None else int(block.freq.sum()),
-        n_missing=learning.n_missing,
-        n_zero=learning.n_zero,
-        notes=tuple(dict.fromkeys(learning.notes)),
-        warnings=tuple(map(DataWarning, dict.fromkeys(cautions))),
-        sources=sources,
-        request=request,
-        positions=positions,
-    )
+    return {
+        "n_missing": attendance.n_missing,
+        "n_zero": attendance.n_zero,
+        "notes": tuple(dict.fromkeys(notes)),
+        "warnings": tuple(map(DataWarning, dict.fromkeys(cautions))),
+        "sources": sources,
+        "request": request,
+    }

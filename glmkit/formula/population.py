@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -14,15 +14,18 @@ from glmkit.errors import DataError
 class Population(Protocol):
     """The values of one numeric expression: none missing, each repeated by its row's `freq`.
 
-    Each answer is one pass over the rows, so they can be in memory or on a cluster.
+    Each answer is at most one pass over the rows, so they can be in memory or on a cluster.
     """
 
     @property
     def count(self) -> float:
         """How many values there are."""
 
-    def total(self, function: Callable[[Floats], Floats]) -> float:
-        """The sum of a function that is applied to each value."""
+    def power_sum(self, centre: float, power: Literal[1, 2]) -> float:
+        """The sum of the values' distances above `centre`, or of their squares."""
+
+    def totals(self, function: Callable[[Floats], list[Floats]]) -> Floats:
+        """The sums of the several results of a function that is applied to each value."""
 
     def extremes(self) -> tuple[float, float]:
         """The least value and the greatest."""
@@ -37,28 +40,26 @@ class Population(Protocol):
 class MemoryPopulation:
     def __init__(self, values: Floats, counts: Floats | None = None) -> None:
         present = ~np.isnan(values) if counts is None else ~np.isnan(values) & (counts > 0)
-        self._values = values if present.all() else values[present]
+        self.values = values if present.all() else values[present]
         self._counts = None if counts is None else counts[present]
-        if not len(self._values):
-            raise DataError("there are no values to learn from: all are missing or have no weight.")
-        if np.isinf(self._values).any():
-            raise DataError("some values are infinite. Drop those rows, or make them missing.")
 
     @property
     def count(self) -> float:
-        return float(len(self._values) if self._counts is None else self._counts.sum())
+        return float(len(self.values) if self._counts is None else self._counts.sum())
 
-    def total(self, function: Callable[[Floats], Floats]) -> float:
-        values = function(self._values)
-        return float(np.sum(values if self._counts is None else values * self._counts))
+    def power_sum(self, centre: float, power: Literal[1, 2]) -> float:
+        return self._sum((self.values - centre) ** power)
+
+    def totals(self, function: Callable[[Floats], list[Floats]]) -> Floats:
+        return np.array([self._sum(values) for values in function(self.values)])
 
     def extremes(self) -> tuple[float, float]:
-        return float(self._values.min()), float(self._values.max())
+        return float(self.values.min()), float(self.values.max())
 
     def quantiles(self, shares: Floats, within: tuple[float, float] | None = None) -> Floats:
         low, high = within or (-np.inf, np.inf)
-        inside = (self._values >= low) & (self._values <= high)
-        values = self._values[inside]
+        inside = (self.values >= low) & (self.values <= high)
+        values = self.values[inside]
         if not len(values):
             raise DataError(f"no values lie between {low:g} and {high:g}. Widen the boundary.")
         if self._counts is None:
@@ -71,19 +72,28 @@ class MemoryPopulation:
         return np.asarray(below + (rank - np.floor(rank)) * (above - below))
 
     def has_distinct(self, count: int) -> bool:
-        return any(len(np.unique(v)) >= count for v in (self._values[: 20 * count], self._values))
+        return any(len(np.unique(v)) >= count for v in (self.values[: 20 * count], self.values))
+
+    def _sum(self, values: Floats) -> float:
+        return float(np.sum(values if self._counts is None else values * self._counts))
+
+
+def check_learnable(count: float, has_infinite: bool) -> None:
+    if not count:
+        raise DataError("there are no values to learn from: all are missing or have no weight.")
+    if has_infinite:
+        raise DataError("some values are infinite. Drop those rows, or make them missing.")
 
 
 def mean(x: Population) -> float:
-    rough = x.total(lambda values: values) / x.count
-    return rough + x.total(lambda values: values - rough) / x.count
+    rough = x.power_sum(0.0, 1) / x.count
+    return rough + x.power_sum(rough, 1) / x.count
 
 
 def variance(x: Population, ddof: float = 1) -> float:
     if x.count <= ddof:
         raise DataError("a spread needs at least two values.")
-    centre = mean(x)
-    return x.total(lambda values: (values - centre) ** 2) / (x.count - ddof)
+    return x.power_sum(mean(x), 2) / (x.count - ddof)
 
 
 def deviation(x: Population, ddof: float = 1) -> float:
@@ -106,5 +116,5 @@ AGGREGATES: dict[str, Callable[..., object]] = {
     "quantile": quantile,
     "min": lambda x: x.extremes()[0],
     "max": lambda x: x.extremes()[1],
-    "sum": lambda x: x.total(lambda values: values),
+    "sum": lambda x: x.power_sum(0.0, 1),
 }

@@ -126,6 +126,11 @@ def library_of(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def is_lazy(value: object) -> bool:
+    """Whether this is a Dask frame or Series, found out without importing Dask."""
+    return hasattr(type(value), "map_partitions") and hasattr(value, "divisions")
+
+
 def reader_for(data: Any) -> Reader:
     if isinstance(data, pd.DataFrame):
         return PandasReader(data)
@@ -138,6 +143,8 @@ def reader_for(data: Any) -> Reader:
     hint = ""
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         hint = " Read a file first, as with pd.read_csv."
+    elif is_lazy(data):
+        hint = " Call .compute() on it first."
     elif hasattr(data, "collect"):
         hint = " Call .collect() on it first."
     elif isinstance(data, np.ndarray | list):

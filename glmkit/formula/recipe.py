@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,6 @@ from glmkit.errors import DataError, DataWarning, GlmkitWarning, check_choice, l
 from glmkit.formula.arguments import (
     Given,
     check_aligned,
-    check_counts,
     given_numbers,
     numbers_for,
     read_argument,
@@ -34,6 +33,7 @@ from glmkit.formula.response import Response
 from glmkit.formula.scope import Scope
 from glmkit.formula.screening import Screen, positions_of, taken
 from glmkit.formula.syntax import Node
+from glmkit.formula.tally import Tally, refuse_infinite
 from glmkit.formula.values import Column, Factor, positions_in
 
 
@@ -151,9 +151,9 @@ class Recipe:
         offsets = self._offsets(offset, context, screen)
         prior = None if weights is None else _argument("weights", weights, context, screen)
         if prior is not None:
-            check_counts("weights", prior, frame.index)
+            screen.counts("weights", prior)
         complete = screen.complete()
-        screen.refuse_infinite(complete)
+        refuse_infinite(screen.infinite(complete))
         rows = positions_of(complete)
         block = Block(
             int(complete.sum()),
@@ -165,34 +165,48 @@ class Recipe:
         )
         return NewData(block, complete, frame.index, tuple(map(DataWarning, context.cautions)))
 
-    def _column(self, expression: Expression, context: Context, screen: Screen) -> Column:
-        for name in expression.columns:
-            if name not in context.frame.names:
-                cause = str(context.frame.not_found(name)).removeprefix("The data")
+    def columns_for(self, frame: Frame, has_offset: bool) -> list[str]:
+        """The columns to read from new data, which must have them. A given offset needs none."""
+        used = [*self.parsed.variables, *self.parsed.offsets]
+        names = [name for e in used for name in e.columns] if has_offset else list(self.columns)
+        self._require(names, frame)
+        return names
+
+    def check_offset(self, is_given: bool) -> None:
+        """Refuse an `offset=` for new rows that the fit has no place for, or the lack of one."""
+        if is_given and self.offset_argument is None:
+            terms = " and ".join(self.offset_terms)
+            hint = f" {terms} is computed from the new data." if terms else ""
+            raise DataError(f"The model was fitted without offset=, so leave it out.{hint}")
+        if not is_given and self.offset_argument == "array":
+            raise DataError(
+                "The fit's offset was given as an array, so it is unknown for new rows. Pass "
+                "offset= with their values, or 0 for none."
+            )
+
+    def _require(self, names: Iterable[str], frame: Frame) -> None:
+        for name in names:
+            if name not in frame.names:
+                cause = str(frame.not_found(name)).removeprefix("The data")
                 raise DataError(f"The new data{cause} The model needs {listing(self.columns, 12)}.")
+
+    def _column(self, expression: Expression, context: Context, screen: Screen) -> Column:
+        self._require(expression.columns, context.frame)
         column, made = evaluate(expression, context, self.memories.get(expression.tree) or Memory())
         if made is not None:
             context.cautions.append(
-                f"{shorten(expression.text)} is undefined in {screen.rows(made)}, so the result "
-                "there is NaN."
+                f"{shorten(expression.text)} is undefined in {Tally.of(made, screen.index)}, so "
+                "the result there is NaN."
             )
         return column
 
     def _offsets(self, given: Any, context: Context, screen: Screen) -> list[Floats]:
         expressions, offsets = list(self.parsed.offsets), []
+        self.check_offset(given is not None)
         if given is not None:
-            if self.offset_argument is None:
-                terms = " and ".join(self.offset_terms)
-                hint = f" {terms} is computed from the new data." if terms else ""
-                raise DataError(f"The model was fitted without offset=, so leave it out.{hint}")
             offsets.append(_argument("offset", given, context, screen))
         elif isinstance(self.offset_argument, Expression):
             expressions.append(self.offset_argument)
-        elif self.offset_argument is not None:
-            raise DataError(
-                "The fit's offset was given as an array, so it is unknown for new rows. Pass "
-                "offset= with their values, or 0 for none."
-            )
         for expression in expressions:
             values = numbers_for(expression.text, self._column(expression, context, screen))
             offsets.append(screen.numbers(expression.text, values))

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Flags, Floats, Integers
-from glmkit.errors import DataError, counted, listing, shorten
+from glmkit.formula.spreadsheet import check_not_numbers
+from glmkit.formula.tally import Tally, bad_counts
 from glmkit.formula.values import Basis, Column, Factor, as_numbers
 
 
@@ -46,29 +47,43 @@ class Screen:
                 complete &= ~gaps
         return complete
 
-    def describe_gaps(self, among: Flags) -> str:
-        """'x in 3 rows, such as 7; g in 1 row, such as 2', the worst first."""
-        found = {name: rows for name, gaps in self.gaps.items() if (rows := gaps & among).any()}
-        worst = sorted(found, key=lambda name: -int(found[name].sum()))[:5]
-        return "; ".join([f"{shorten(name)} in {self.rows(found[name])}" for name in worst])
+    def counts(self, what: str, values: Floats, whole: bool = False) -> None:
+        """Refuse weights or counts that are negative or infinite. Missing ones pass."""
+        bad = (values < 0) | np.isinf(values)
+        if whole:
+            bad |= np.floor(values) < values
+        if bad.any():
+            self._refuse_counts(what, Tally.of(bad, self.index, values), whole)
 
-    def rows(self, chosen: Flags) -> str:
-        first = listing([self.index[int(np.argmax(chosen))]])
-        count = int(chosen.sum())
-        return f"row {first}" if count == 1 else f"{counted(count, 'row')}, such as row {first}"
+    def text(self, factor: Factor, is_response: bool) -> None:
+        check_text(factor, is_response)
 
-    def refuse_infinite(self, used: Flags) -> None:
+    def tallies(self, flags: dict[str, Flags], among: Flags) -> dict[str, Tally]:
+        """The flagged rows among these, for the names that have any."""
+        found = {name: rows & among for name, rows in flags.items()}
+        return {name: Tally.of(rows, self.index) for name, rows in found.items() if rows.any()}
+
+    def infinite(self, used: Flags) -> dict[str, Tally]:
+        found: dict[str, Tally] = {}
         for name, values in self._infinite:
-            if (rows := np.isinf(values) & used).any():
-                hint = " The log of 0 is -inf: log1p() may suit." if "log" in name else ""
-                raise DataError(
-                    f"{shorten(name)} is {values[rows][0]} in {self.rows(rows)}. Drop those rows, "
-                    f"or make the values missing.{hint}"
-                )
+            if name not in found and (rows := np.isinf(values) & used).any():
+                found[name] = Tally.of(rows, self.index, values)
+        return found
+
+    def _refuse_counts(self, what: str, rows: Tally, whole: bool) -> None:
+        raise bad_counts(what, rows, whole)
 
     def _note_gaps(self, name: str, gaps: Flags) -> None:
         if gaps.any():
             self.gaps[name] = self.gaps[name] | gaps if name in self.gaps else gaps
+
+
+def check_text(factor: Factor, is_response: bool) -> None:
+    """Refuse text that is really numbers. A response of two classes may be named anyhow."""
+    if len(factor.levels) > 2 if is_response else factor.source:
+        check_not_numbers(
+            factor.source, factor.codes, factor.levels, not is_response, factor.totals
+        )
 
 
 def positions_of(used: Flags) -> Integers | None:

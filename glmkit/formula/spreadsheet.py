@@ -69,14 +69,24 @@ _MARKS = ("\ufeff", "\xef\xbb\xbf", "\xff\xfe", "\xfe\xff")
 
 
 def check_not_numbers(
-    name: str, codes: Integers, levels: Sequence[str], as_factor: bool = True
+    name: str,
+    codes: Integers,
+    levels: Sequence[str],
+    as_factor: bool = True,
+    counts: Integers | None = None,
 ) -> None:
-    """Refuse text that is mostly numbers, unless it can be a factor of a few whole labels."""
+    """Refuse text that is mostly numbers, unless it can be a factor of a few whole labels.
+
+    `counts` are the rows in each level, if the codes are only a part of the data.
+    """
     if len(levels) <= _SAMPLE and not any(map(_style_of, levels)):
         return
-    present = codes[codes >= 0]
     is_sample = len(levels) > _SAMPLE
-    counts = np.bincount(present[:: len(present) // _SAMPLE or 1] if is_sample else present)
+    if counts is None:
+        present = codes[codes >= 0]
+        counts = np.bincount(present[:: len(present) // _SAMPLE or 1] if is_sample else present)
+    elif is_sample:
+        counts = counts * (np.arange(len(counts)) % (len(counts) // _SAMPLE) == 0)
     rows: Counter[str | None] = Counter()
     values: dict[str | None, list[str]] = {}
     for code in np.flatnonzero(counts).tolist():
@@ -116,7 +126,8 @@ def doubts_about_levels(name: str, levels: Sequence[Any], is_declared: bool) -> 
     doubts = []
     if twins := [level for group in alike.values() if len(group) > 1 for level in group]:
         doubts.append(
-            f"{name} has levels that differ only in case or spaces, in a final dot or in encoding: "
+            f"{name} has levels that differ only in case or spaces, in a final dot, in encoding "
+            "or in invisible characters: "
             f"{listing(twins, 6)}. They were kept apart. If they mean the same, tidy them, as with "
             ".str.strip().str.lower()."
         )
@@ -180,5 +191,7 @@ def _style_of(text: str) -> str | None:
 
 def _folded(text: str) -> str:
     if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).replace("\u200b", "").replace("\ufeff", "")
+        text = unicodedata.normalize("NFKC", text)
+    if not text.isprintable():
+        text = "".join([c for c in text if unicodedata.category(c) not in ("Cf", "Cc")])
     return "".join(text.casefold().split()).strip("\"'")

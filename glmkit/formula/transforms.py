@@ -14,6 +14,8 @@ from glmkit.errors import DataError, FormulaError, check_choice, check_count
 from glmkit.formula.population import Population, mean
 from glmkit.formula.values import Basis, Numbers
 
+HIGHEST_DEGREE = 30
+
 
 @dataclass(frozen=True)
 class Rescale:
@@ -43,9 +45,10 @@ class Orthonormal:
     def __call__(self, x: Floats) -> Basis:
         return Basis(tuple(itertools.islice(self._polynomials(x), 1, None)))
 
-    def highest(self, x: Floats) -> Floats:
+    def moments(self, x: Floats) -> list[Floats]:
+        """The terms of the last polynomial's squared length, and of the next shift times that."""
         *_, last = self._polynomials(x)
-        return last
+        return [last**2, (x - self.centre) * last**2]
 
     def extended(self, shift: float, length: float) -> Orthonormal:
         return Orthonormal(self.centre, (*self.shifts, shift), (*self.lengths, length))
@@ -80,7 +83,7 @@ def scale(
     centre = mean(x) if center is True else float(center)
     if scale is not True:
         return Rescale(centre, 1.0 if scale is False else float(scale))
-    squares = x.total(lambda values: (values - centre) ** 2)
+    squares = x.power_sum(centre, 2)
     if squares == 0 or x.count <= ddof:
         raise DataError("the values are all the same, so they can't be scaled. Remove the term.")
     return Rescale(centre, float(np.sqrt(squares / (x.count - ddof))))
@@ -101,22 +104,14 @@ def poly(x: Population, degree: int = 1, *, raw: bool = False) -> Powers | Ortho
         return Powers(degree)
     if not x.has_distinct(degree + 1):
         raise DataError(f"degree {degree} needs {degree + 1} different values. Lower the degree.")
-    if degree > _HIGHEST_DEGREE:
+    if degree > HIGHEST_DEGREE:
         raise FormulaError(
-            f"above degree {_HIGHEST_DEGREE}, polynomials can't be computed accurately. Use a "
+            f"above degree {HIGHEST_DEGREE}, polynomials can't be computed accurately. Use a "
             f"spline, such as ns(x, df={degree})."
         )
     basis = Orthonormal(mean(x), (), (float(np.sqrt(x.count)),))
+    shift = x.power_sum(basis.centre, 1) / x.count
     for _ in range(degree):
-        basis = _raise_degree(basis, x)
+        squares, moment = x.totals(basis.extended(shift, 1.0).moments)
+        basis, shift = basis.extended(shift, float(np.sqrt(squares))), float(moment / squares)
     return basis
-
-
-_HIGHEST_DEGREE = 30
-
-
-def _raise_degree(basis: Orthonormal, x: Population) -> Orthonormal:
-    shift = x.total(lambda values: (values - basis.centre) * basis.highest(values) ** 2)
-    unscaled = basis.extended(shift, 1.0)
-    length = np.sqrt(x.total(lambda values: unscaled.highest(values) ** 2))
-    return basis.extended(shift, float(length))

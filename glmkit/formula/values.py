@@ -51,6 +51,8 @@ class Factor:
         ordered: Whether `<` follows the levels' order.
         contrast: The coding that `C()` asked for.
         source: The column that it is, for messages.
+        ranks: What the levels are sorted by, if not by themselves.
+        totals: The rows in each level in the whole data, if these rows are only a part of it.
     """
 
     codes: Integers
@@ -59,6 +61,8 @@ class Factor:
     ordered: bool = False
     contrast: Any = None
     source: str = ""
+    ranks: tuple[Any, ...] = ()
+    totals: Integers | None = None
 
     def lookup(self, by_level: Any, absent: Any) -> Any:
         """Each row's entry in a table by level, or `absent` where the row is missing."""
@@ -69,7 +73,13 @@ class Factor:
     def recoded(self, positions: Any, levels: tuple[Any, ...]) -> Factor:
         """The same rows under other levels, given each old level's new position or -1."""
         codes = self.lookup(positions, code_type(len(levels))(-1))
-        return replace(self, codes=codes, levels=levels)
+        return Factor(codes, levels, self.kind, self.ordered, self.contrast, self.source)
+
+    def within(self, levels: tuple[Any, ...]) -> Factor:
+        """The same rows under these levels, followed by any of its own that they lack."""
+        known = positions_in(levels, self.levels)
+        levels += tuple([level for level, at in zip(self.levels, known, strict=True) if at < 0])
+        return self.recoded(positions_in(levels, self.levels), levels)
 
     def objects(self) -> Any:
         return self.lookup(np.fromiter(self.levels, object, len(self.levels)), None)
@@ -140,6 +150,13 @@ def blanked(column: Column, rows: Flags) -> Column:
     return Numbers(np.where(rows, np.nan, column.values))
 
 
+def as_column(value: object) -> Column:
+    if isinstance(value, Column):
+        return value
+    as_numbers(value)  # Explains an array from outside the data.
+    raise FormulaError(f"a column is needed, not {value!r}.")
+
+
 def as_numbers(value: object) -> Any:
     """A column as a float64 array, or a single value as a float64."""
     if isinstance(value, Numbers):
@@ -196,7 +213,7 @@ def _factor_as_numbers(factor: Factor) -> Any:
     if all(isinstance(level, bool) for level in factor.levels):
         return factor.lookup(factor.levels, np.nan)
     if factor.kind == "text":
-        check_not_numbers(factor.source, factor.codes, factor.levels, as_factor=False)
+        check_not_numbers(factor.source, factor.codes, factor.levels, False, factor.totals)
     subject = f"column {factor.source!r}" if factor.source else "the value"
     raise DataError(
         f"{subject} is {'text' if factor.kind == 'text' else 'a factor'} "

@@ -11,9 +11,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from glmkit.errors import DataError, FormulaError, check_count, listing
-from glmkit.formula import splines, transforms
-from glmkit.formula.contrasts import CONTRASTS, TREATMENT, as_contrast
+from glmkit.errors import FormulaError, check_count
+from glmkit.formula import factors, splines, transforms
+from glmkit.formula.contrasts import CONTRASTS
 from glmkit.formula.dtypes import as_factor, to_column
 from glmkit.formula.operators import elementwise, if_else
 from glmkit.formula.population import AGGREGATES
@@ -23,12 +23,11 @@ from glmkit.formula.values import (
     Factor,
     Numbers,
     Times,
+    as_column,
     as_numbers,
-    blanked,
     label,
     logical,
     missing_in,
-    positions_in,
 )
 
 
@@ -39,18 +38,20 @@ class Builtin:
     Attributes:
         function: What does the work.
         kind: "rowwise" takes columns. "aggregate" and "transform" take a `Population`, and return
-            a constant or a function of rows, which is kept for new data. "codes" depends on a
-            factor's levels, and "lag" on the rows' order. "reorder" only moves levels about, so
-            new data, which may lack some, skips it.
+            a constant or a function of rows, which is kept for new data. "codes" and "cells"
+            depend on factors' levels, and "lag" on the rows' order. "reorder" only moves levels
+            about, so new data, which may lack some, skips it.
     """
 
     function: Callable[..., Any]
-    kind: Literal["rowwise", "aggregate", "transform", "codes", "lag", "reorder"] = "rowwise"
+    kind: Literal["rowwise", "aggregate", "transform", "codes", "cells", "lag", "reorder"] = (
+        "rowwise"
+    )
 
 
 def _lag(x: Any, k: int = 1) -> Column:
     """The value k rows earlier."""
-    steps, column = check_count("k", k, least=0), _column(x)
+    steps, column = check_count("k", k, least=0), as_column(x)
 
     def shifted(values: Any, gap: Any) -> Any:
         moved = np.full_like(values, gap)
@@ -66,19 +67,12 @@ def _lag(x: Any, k: int = 1) -> Column:
     return Numbers(shifted(column.values, np.nan))
 
 
-def _column(value: object) -> Column:
-    if isinstance(value, Column):
-        return value
-    as_numbers(value)  # Explains an array from outside the data.
-    raise FormulaError(f"a column is needed, not {value!r}.")
-
-
 def _fourier(t: Any, period: Any, order: int = 1) -> Basis:
     length, order = as_numbers(period), transforms.check_width("order", order)
     if np.ndim(length) or not 0 < length < np.inf:
         raise FormulaError("the period must be one positive number.")
     # Reducing first keeps the angles exact however late the times are.
-    turns = as_numbers(_column(t)) % length / length
+    turns = as_numbers(as_column(t)) % length / length
     waves = {}
     for k in range(1, order + 1):
         half_turns = 2 * k * turns
@@ -89,54 +83,6 @@ def _fourier(t: Any, period: Any, order: int = 1) -> Basis:
     return Basis(tuple(waves.values()), tuple(waves))
 
 
-def _factor(x: Any, levels: Any = None, labels: Any = None, *, ordered: bool = False) -> Factor:
-    factor = as_factor(_column(x))
-    if levels is not None:
-        levels = tuple(pd.Index(list(levels), tupleize_cols=False).tolist())
-        if len(set(levels)) < len(levels):
-            raise FormulaError(f"the levels {listing(levels)} repeat. Give each once.")
-        factor = factor.recoded(positions_in(levels, factor.levels), levels)
-    if labels is not None:
-        if levels is None or len(labels) != len(levels):
-            raise FormulaError("labels= needs levels= beside it, with one level for each label.")
-        distinct = tuple(dict.fromkeys(labels))
-        factor = factor.recoded(positions_in(distinct, labels), distinct)
-    return replace(factor, kind="declared", ordered=ordered or factor.ordered)
-
-
-def _coded(
-    x: Any, contr: Any = None, how_many: int | None = None, *, levels: Any = None, **options: Any
-) -> Factor:
-    """`C()`. statsmodels calls the second argument `contrast`, and formulaic `contrasts`."""
-    for spelling in ("contrast", "contrasts"):
-        contr = options.pop(spelling, contr)
-    factor = _factor(x, levels)
-    if options:
-        if set(options) != {"base"} or not (contr is None or callable(contr)):
-            raise FormulaError(f"C() has no option {listing(options)} here.")
-        contr = (contr or CONTRASTS["contr.treatment"])(**options)
-    contrast = factor.contrast if contr is None else as_contrast(contr)
-    if how_many is not None:
-        contrast = replace(contrast or TREATMENT, width=check_count("how.many", how_many))
-    return replace(factor, contrast=contrast)
-
-
-def _relevel(x: Any, ref: Any) -> Factor:
-    factor = _factor(x)
-    first = positions_in(factor.levels, [ref])[0]
-    if type(ref) is int and 1 <= ref <= len(factor.levels):
-        if first not in (-1, ref - 1):
-            raise FormulaError(
-                f"ref={ref} could be the level {ref} or, as in R, level number {ref}, which is "
-                f"{factor.levels[ref - 1]!r}. Put the level in quotes, as in ref='{ref}'."
-            )
-        first = ref - 1
-    if first < 0:
-        raise DataError(f"{ref!r} is not a level. Choose from {listing(factor.levels, 10)}.")
-    levels = (factor.levels[first], *factor.levels[:first], *factor.levels[first + 1 :])
-    return factor.recoded(positions_in(levels, factor.levels), levels)
-
-
 def _as_numeric(x: Any) -> Any:
     if isinstance(x, Factor) and x.kind == "text":
         parsed = pd.to_numeric(pd.Series(x.levels, dtype=object), errors="coerce")
@@ -145,12 +91,12 @@ def _as_numeric(x: Any) -> Any:
 
 
 def _as_text(x: Any) -> Column:
-    factor = as_factor(_column(x))
+    factor = as_factor(as_column(x))
     return to_column(replace(factor, levels=tuple(map(label, factor.levels))).objects(), "")
 
 
 def _is_na(x: Any) -> Factor:
-    missing = missing_in(_column(x))
+    missing = missing_in(as_column(x))
     return logical(missing, np.zeros_like(missing))
 
 
@@ -186,20 +132,6 @@ def _extreme(function: Any, *values: Any, na_rm: bool = False) -> Any:
     return Numbers(functools.reduce(skipping, map(as_numbers, values)))
 
 
-def _interaction(*columns: Any) -> Column:
-    """A factor of the combinations, the first column's levels varying fastest."""
-    factors = [as_factor(_column(column)) for column in columns]
-    stacked = np.column_stack([factor.codes for factor in reversed(factors)])
-    cells, codes = np.unique(stacked, axis=0, return_inverse=True)
-    names = [[*map(label, factor.levels), "<NA>"] for factor in factors]
-    levels = [".".join([n[c] for n, c in zip(names, cell[::-1], strict=True)]) for cell in cells]
-    if len(set(levels)) < len(levels):
-        raise DataError("two combinations get the same name, as levels hold dots. Write a:b.")
-    return blanked(
-        Factor(codes.ravel(), tuple(levels), "declared"), np.asarray(stacked.min(axis=1) < 0)
-    )
-
-
 _UFUNCS = {
     **{name: name for name in ("log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "abs")},
     **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
@@ -218,11 +150,11 @@ _ROWWISE: dict[str, Callable[..., Any]] = {
     **CONTRASTS,
     "I": lambda x: x,
     "offset": lambda x: x,
-    "C": _coded,
-    "factor": _factor,
-    "as.factor": lambda x: _factor(x),
-    "ordered": functools.partial(_factor, ordered=True),
-    "interaction": _interaction,
+    "C": factors.coded,
+    "factor": factors.declared,
+    "as.factor": lambda x: factors.declared(x),
+    "ordered": functools.partial(factors.declared, ordered=True),
+    "cut": factors.cut,
     "as.character": _as_text,
     "as.logical": lambda x: elementwise(np.not_equal, x, 0),
     "is.na": _is_na,
@@ -251,8 +183,9 @@ FUNCTIONS = {
     "as.numeric": Builtin(_as_numeric, "codes"),
     "as.double": Builtin(_as_numeric, "codes"),
     "as.integer": Builtin(lambda x: elementwise(np.trunc, _as_numeric(x)), "codes"),
+    "interaction": Builtin(factors.interaction, "cells"),
     "lag": Builtin(_lag, "lag"),
-    "relevel": Builtin(_relevel, "reorder"),
+    "relevel": Builtin(factors.relevel, "reorder"),
 }
 MODULES = {"np": np, "numpy": np, "pd": pd, "pandas": pd}
 CONSTANTS = {
