@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from glmkit.arrays import Flags, Floats
 from glmkit.design.threads import single_blas_thread
 from glmkit.errors import DataWarning, GlmkitWarning, check_choice, check_count, counted
+from glmkit.inference.sparsity import median_slope
 from glmkit.solvers.quantile import (
     DependentColumnsError,
     QuantileProblem,
@@ -104,23 +105,16 @@ def _identical(problem: QuantileProblem, solution: QuantileSolution) -> _Estimat
             f"they need {count} rows off the fit, and there are {n - on_fit}. Try se='boot'."
         )
     nearest = np.sort(residuals[np.argsort(np.abs(residuals), kind="stable")][on_fit:][:count])
-    line = np.column_stack([np.ones(count), np.arange(count) / (n - p)])
-    inner = QuantileProblem(line, nearest)
-    median_line = inner.solve(0.5)
-    # The line's points are evenly spaced, so now and then a range of slopes fits equally well.
-    # quantreg's pivoting ends at one extreme or the other, more often the least.
-    sparsity = most = median_line.coef[1]
-    if not median_line.is_unique:
-        sparsity, most = inner.extremes(0.5, 1)
-    if sparsity * line[-1, 1] <= np.median(negligible):
+    slope, low, high = median_slope(nearest)
+    if slope * (count - 1) <= np.median(negligible):
         raise _UnestimableError("the residuals nearest the fit are tied. Try se='boot'.")
-    root = math.sqrt(tau * (1 - tau)) * sparsity * problem.to_coef
+    root = math.sqrt(tau * (1 - tau)) * slope * (n - p) * problem.to_coef
     notes = _heavy_ties(problem, residuals)
-    if most > (1 + 1e-6) * sparsity:
+    if high - low > 1e-6 * slope:
         notes.append(
             f"The 'iid' standard errors at tau={tau:g} rest on a median line that is not unique: "
-            f"up to {most / sparsity:.4g} times these are equally right, and other software may "
-            "report those. se='nid' needs no such line."
+            f"from {low / slope:.4g} to {high / slope:.4g} times these are equally right, and "
+            "other software may report another. se='nid' needs no such line."
         )
     return root, notes
 

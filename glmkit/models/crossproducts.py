@@ -29,7 +29,7 @@ from glmkit.models.linear import LinearFit, LinearSolution
 from glmkit.models.parts import Parts, dispersion_warnings
 from glmkit.solvers.factorisations import square_root
 from glmkit.solvers.least_squares import LeastSquares
-from glmkit.solvers.triangle import EPSILON, Triangle, invert_upper
+from glmkit.solvers.triangle import EPSILON, Triangle
 
 _FEW_DIGITS = 1e-6
 
@@ -178,7 +178,7 @@ def _solve(
             "combination of earlier ones and must be left out."
         ) from None
     width, norms = len(gram), np.sqrt(gram.diagonal())
-    triangle = Triangle(np.arange(width), upper, invert_upper(upper), np.empty((width, 0)), norms)
+    triangle = Triangle(np.arange(width), upper, np.empty((width, 0)), norms)
     explained = float(effects @ effects)
     rss, rounding = squares - explained, EPSILON * (math.sqrt(squares) + norms @ np.abs(coef)) ** 2
     if rss < -8 * rounding:

@@ -51,7 +51,9 @@ def ridge_path(fit: RidgeFit, penalties: Any) -> RidgePath:
     spectrum = fit._solved.spectrum
     if penalties is None:
         low, high = spectrum.values[-1] ** 2 / 100, spectrum.values[0] ** 2 * 100
-        grid = np.geomspace(min(low, fit.penalty or low), max(high, fit.penalty), _POINTS)
+        low, high = min(low, fit.penalty / 2 or low), max(high, 2 * fit.penalty)
+        # Rounded, so that the labels can be read and typed.
+        grid = np.array([float(f"{c:.2g}") for c in np.geomspace(low, high, _POINTS)])
     else:
         grid = read_numbers("penalties", penalties)
         if grid.min() < 0:
