@@ -202,5 +202,5 @@ def _labels(column: Column) -> list[Any]:
 
 def level_text(level: object) -> str:
     if isinstance(level, float) and len(repr(level)) > 10:
-        return format_number(level, 5)
+        return format_number(level, 6)
     return label(level)

@@ -1,0 +1,56 @@
+"""compare(): its numbers, and its four formats."""
+
+import copy
+import pickle
+
+import pytest
+from findings_cases import aliased, read
+
+import glmkit as gk
+
+CARS = read("mtcars")
+SMALL, LARGE = gk.lm("mpg ~ wt", CARS), gk.lm("mpg ~ wt + hp", CARS)
+
+
+def test_it_holds_the_fits_numbers():
+    robust = LARGE.with_vcov("HC3")
+    table = gk.compare({"small": SMALL, "robust": robust})
+    assert table.loc[("hp", "se"), "robust"] == robust.se["hp"]
+    assert table.loc[("", "aic"), "small"] == SMALL.aic
+    assert "robust: Linear model. Response: mpg. Covariance: HC3." in table.notes
+    for twin in (pickle.loads(pickle.dumps(table)), copy.deepcopy(table)):
+        assert repr(twin) == repr(table)
+
+
+def test_journal_layout():
+    # R gives wt as -5.3445 (0.5591) and -3.87783 (0.63273), and hp as -0.03177 (0.00903).
+    table = gk.compare(SMALL, LARGE)
+    lines = [line.split() for line in repr(table).splitlines()]
+    at = lines.index(["wt", "-5.344***", "-3.878***"])
+    assert lines[at + 1 : at + 4] == [["(0.559)", "(0.633)"], ["hp", "-0.0318**"], ["(0.0090)"]]
+    assert r"wt & $-5$ & $.344{}^{***}$ & $-3$ & $.878{}^{***}$ \\" in table.to_latex()
+    assert "-5.344***" in table.to_html()
+    assert "-5.344***" in table.to_markdown()
+    assert "-5.34 " in repr(gk.compare(SMALL, LARGE, digits=2, stars=False))
+
+
+def test_awkward_fits_and_names():
+    data = CARS.assign(twice=2 * CARS.wt, huge=CARS.hp * 1e12, aic=CARS.qsec)
+    odd = aliased(gk.lm, "mpg ~ wt + twice + huge + aic", data)
+    table = gk.compare(odd, gk.glm("am ~ wt", CARS, "binomial"), names=["<b>", "a_&"])
+    assert "aliased" in repr(table)
+    assert "not comparable" in repr(table)
+    assert "not comparable" not in repr(gk.compare(SMALL, LARGE))
+    assert table.loc[("aic", "estimate"), "<b>"] == odd.coef["aic"]
+    assert "<b>" not in table.to_html() + table.to_markdown()
+    assert r"a\_\&" in table.to_latex()
+    assert r"{\times}10^{-14}" in table.to_latex()
+
+
+@pytest.mark.parametrize(
+    ("fits", "options"),
+    [((), {}), ((CARS,), {}), ((SMALL, LARGE), {"names": ["a", "a"]}), ((SMALL,), {"digits": -1})],
+)
+def test_bad_requests(fits, options):
+    with pytest.raises(gk.GlmkitError):
+        gk.compare(*fits, **options)
