@@ -1,0 +1,1 @@
+"""Worked examples. Run `python -m glmkit.demos`, and add `--help` for their names."""
