@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import functools
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,8 +74,7 @@ class Foreign:
         """Whether a row's result is the same in other company, as it must be for new data."""
         for rows in self._trials():
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")
+                with _without_warnings():
                     result = self.run(rows)
                 part = column_from(
                     np.atleast_1d(result) if np.isscalar(result) else result, len(rows)
@@ -97,6 +98,16 @@ class Foreign:
                 values = column.values[present]
                 lone.update(present[[np.nanargmin(values), np.nanargmax(values)]])
         return [present[:: -max(2, len(present) // 50)], *[np.array([row]) for row in sorted(lone)]]
+
+
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    # The filters are process-wide. Threads that restore them out of turn would leave them off.
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    with warnings.catch_warnings(action="ignore"):
+        yield
 
 
 def holds_columns(value: object) -> bool:

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmkit.arrays import Integers
+from glmkit.arrays import Floats, Integers
+from glmkit.design.block import Block
+from glmkit.design.columns import Columns
+from glmkit.design.dask_rows import beside
+from glmkit.design.design import Design
 from glmkit.design.partitions import no_rows_of
 from glmkit.design.rows import MemoryRows, Rows, spread
 from glmkit.errors import (
@@ -37,6 +42,8 @@ from glmkit.formula.tally import Attendance, Tally, missing_cluster
 
 NOT_LABELS = "cluster must be one label a row, such as a number or text."
 OTHER_ROWS = "The new data must have the same rows as the fitted data."
+
+PerRow = Callable[[Columns, Block], Floats]
 
 _ARGUMENTS = ("weights", "freq", "offset")
 
@@ -128,6 +135,10 @@ class ModelData:
     def frame(self) -> pd.DataFrame:
         """The rows used, with all columns if they are still at hand, or else the model's."""
         return self.request.frame.to_pandas(self.positions)
+
+    def augmented(self, design: Design, compute: PerRow, names: list[str]) -> Any:
+        """`frame()` with more columns, which are computed on a design of these rows."""
+        return beside(self.frame(), design.per_row(compute, names))
 
     def _lazy_data(self) -> Any:
         """The Dask frame that the rows come from, if they do."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from glmkit.design.dask_rows import DaskRows
+from glmkit.design.design import Design
 from glmkit.design.partitions import Partitions, Source, lazily, no_rows_of
 from glmkit.design.rows import Rows
 from glmkit.errors import DataError
@@ -17,7 +18,7 @@ from glmkit.formula.arguments import Given, read_argument
 from glmkit.formula.context import Memory
 from glmkit.formula.expression import Expression
 from glmkit.formula.frame import Frame
-from glmkit.formula.model_data import NOT_LABELS, OTHER_ROWS, ModelData, account
+from glmkit.formula.model_data import NOT_LABELS, OTHER_ROWS, ModelData, PerRow, account
 from glmkit.formula.partitioned.blocks import BlockReader, ClusterReader, Template
 from glmkit.formula.partitioned.learning import learn
 from glmkit.formula.readers import is_lazy
@@ -82,10 +83,10 @@ class PartitionedData(ModelData):
         labels = list(self.origin.frame.columns)
         return self._rows_used(self._widened(labels))[labels]
 
-    def rows_beside_data(self) -> DaskRows:
-        """The rows, such that their per-row results are added to all the data's columns."""
+    def augmented(self, design: Design, compute: PerRow, names: list[str]) -> Any:
         labels = tuple(self.origin.frame.columns)
-        return replace(self.rows, partitions=self._widened(labels), shown=labels)
+        rows = replace(self.rows, partitions=self._widened(labels), shown=labels)
+        return design.on(rows).per_row(compute, names)
 
     def _lazy_data(self) -> Any:
         return self.origin.frame

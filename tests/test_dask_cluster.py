@@ -1,0 +1,106 @@
+"""Fits on a real cluster of worker processes, one of which is killed."""
+
+import logging
+import os
+import pickle
+import signal
+import time
+
+import dask.dataframe as dd
+import pandas as pd
+import pytest
+from dask_cases import close, outcome, same_fit, table
+from distributed import Client, LocalCluster
+
+import glmkit as gk
+
+DATA = table(200_000)
+FORMULA = "answer ~ scale(x) + poly(z, 2) + g + size"
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            processes=True,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("parquet")
+    for number in range(5):
+        DATA[number * 40_000 :][:40_000].to_parquet(path / f"{number}.parquet", index=True)
+    return path
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return gk.glm(FORMULA, DATA, "binomial")
+
+
+def test_a_fit_and_its_inference(client, folder, expected):
+    data = dd.read_parquet(folder)
+    fit = gk.glm(FORMULA, data, "binomial")
+    same_fit(fit, expected)
+    close(fit.with_vcov(cluster="firm").se, expected.with_vcov(cluster="firm").se)
+    close(fit.predict(data).compute(), expected.predict(DATA))
+    close(pickle.loads(pickle.dumps(fit)).residuals().compute(), expected.residuals())
+
+    def rows_held(dask_worker):
+        values = list(dask_worker.data.values())
+        return sum(value.count for value in values if hasattr(value, "block"))
+
+    assert 0 < sum(client.run(rows_held).values()) < len(DATA) / 2
+
+
+def test_persisted_data_the_callers_function_and_errors(client, folder):
+    def halved(values):
+        return values / 2
+
+    data = dd.read_parquet(folder).persist()
+    same_fit(gk.lm("y ~ halved(z) + g", data), gk.lm("y ~ halved(z) + g", DATA))
+    for formula in ["y ~ I(1 / (g != 'b'))", "y ~ log(g)"]:
+        error, due = (outcome(gk.lm, formula, frame)[0] for frame in (data, DATA))
+        assert isinstance(error, gk.DataError)
+        assert str(error) == str(due)
+
+
+def test_a_worker_is_killed_in_the_middle_of_a_fit(client, folder, expected, tmp_path):
+    log = tmp_path / "readers"
+
+    def read(path):
+        if path.name == "2.parquet":
+            with log.open("a") as file:
+                print(os.getpid(), file=file)
+            if len(log.read_text().split()) == 8:  # The second iteration.
+                os.kill(os.getpid(), signal.SIGKILL)
+        return pd.read_parquet(path)
+
+    data = dd.from_map(read, sorted(folder.iterdir()), meta=DATA[:0], enforce_metadata=False)
+    same_fit(gk.glm(FORMULA, data, "binomial"), expected)
+    readers = log.read_text().split()
+    assert len(readers) > 8
+    assert int(readers[7]) not in client.run(os.getpid).values()
+
+
+def test_the_sample_is_drawn_again_if_its_worker_is_lost(client, folder):
+    client.wait_for_workers(2)
+    fit = gk.lm("y ~ x + g", dd.read_parquet(folder))
+    sample = fit._data.rows.thinned(len(DATA) // 4)
+    before = sample.whole("A test").y
+    holders = list(client.who_has([sample.future])[sample.future.key])
+    for pid in client.run(os.getpid, workers=holders).values():
+        os.kill(pid, signal.SIGKILL)
+    while set(holders) & set(client.nthreads()):
+        time.sleep(0.05)
+    close(fit._data.rows.thinned(len(DATA) // 4).whole("A test").y, before)
