@@ -73,7 +73,11 @@ def test_zero_cells_among_many_levels_and_rows():
         gk.glm("y ~ x + g", data, "poisson")
 
 
-@pytest.mark.parametrize(("family", "value"), [("binomial", 0), ("binomial", 1), ("poisson", 0)])
+@pytest.mark.parametrize(
+    ("family", "value"),
+    [("binomial", 0), ("binomial", 1), ("poisson", 0), ("negative_binomial", 0)],
+)
+@pytest.mark.filterwarnings("ignore:The counts are not overdispersed")
 def test_a_response_at_the_end_of_its_range(family, value):
     with pytest.warns(gk.SeparationWarning, match="never varies"):
         gk.glm("y ~ x", {"y": [value] * 9, "x": range(9)}, family)

@@ -138,6 +138,7 @@ class Tweedie(Family):
         power = self.power
         if not isinstance(power, numbers.Real) or not (power == 0 or 1 <= power < math.inf):
             raise GlmkitError(f"A Tweedie power must be 0 or at least 1, not {power!r}.")
+        object.__setattr__(self, "power", float(power))
         object.__setattr__(self, "mean_range", POSITIVE if power else REAL_LINE)
 
     @property

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from glmkit.arrays import Floats
+from glmkit.arrays import Flags, Floats
 from glmkit.errors import FitError, GlmkitError
 from glmkit.families.family import Contributions, Family, y_log_ratio
 from glmkit.families.links import POSITIVE, UNIT_INTERVAL, CountLogit, Link, Log, Logit
@@ -172,6 +172,9 @@ class NegativeBinomial(Family):
 
     def canonical_link(self) -> str | Link:
         return "log" if math.isinf(self._size) else CountLogit(self._size)
+
+    def allows(self, y: Floats) -> Flags:
+        return y >= 0
 
     def log_density(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
         theta = self._size

@@ -67,8 +67,18 @@ class Family(ABC):
         raise FitError(f"The {self.name} family has no canonical link here. Name a link.")
 
     def allows(self, y: Floats) -> Flags:
-        """Which responses are possible. By default, `mean_range` with its ends."""
-        return (y >= self.mean_range[0]) & (y <= self.mean_range[1])
+        """Which responses are possible. By default `mean_range`, and any end with a deviance."""
+        low, high = self.mean_range
+        allowed = (y > low) & (y < high)
+        if allowed.all():
+            return allowed
+        inner = (low + high) / 2 if math.isfinite(high - low) else min(low + 1, high - 1, key=abs)
+        with np.errstate(all="ignore"):
+            deviances = self.unit_deviance(np.array([low, high], dtype=float), np.full(2, inner))
+        for end, deviance in zip((low, high), deviances, strict=True):
+            if math.isfinite(deviance):
+                allowed |= y == end
+        return allowed
 
     def log_density(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
         """Each row's log-likelihood. NaN, unless the family has one."""

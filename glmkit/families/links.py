@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -71,11 +72,13 @@ class Power(Link):
     exponent: float
 
     def __post_init__(self) -> None:
-        if not isinstance(self.exponent, int | float) or not 0 < abs(self.exponent) < math.inf:
+        exponent: object = self.exponent
+        if not isinstance(exponent, numbers.Real) or not 0 < abs(float(exponent)) < math.inf:
             raise GlmkitError(
                 f"A power link needs a number other than 0, not {self.exponent!r}. "
                 "For the limit at 0, use link='log'."
             )
+        object.__setattr__(self, "exponent", float(exponent))
         if abs(self.exponent) != 1:
             object.__setattr__(self, "mean_range", POSITIVE)
 

@@ -22,19 +22,44 @@ _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?![\w.:(\[])")
 _WORD = re.compile(r"`[^`]*`|[\w.]+")
 _COLON = re.compile(r"\s*:\s*")
 _MOST_LABELLED = 6
+_LARGEST = 1e140  # A test squares the distance to the null.
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """matrix @ coefficients = values, with a column for each of `names`."""
+    """matrix @ coefficients = values, with a column for each of `names`.
+
+    Attributes:
+        constants: What text without '=' added to each combination, as the 1 of "x + 1". It has
+            been taken off `values` already.
+    """
 
     matrix: Floats
     values: Floats
     names: tuple[str, ...]
+    constants: Floats | float = 0.0
+
+    @property
+    def sizes(self) -> Floats:
+        """Each row's largest weight, down to a power of two so that dividing by it is exact."""
+        return np.ldexp(0.5, np.frexp(np.abs(self.matrix).max(axis=1, initial=0))[1])
+
+    def balanced(self) -> Equations:
+        """The same equations with weights near 1, whose squares can't overflow."""
+        return Equations(self.matrix / self.sizes[:, None], self.values / self.sizes, self.names)
 
     @cached_property
     def left_sides(self) -> list[str]:
         return [_describe(row, self.names) for row in self.matrix]
+
+    @property
+    def combinations(self) -> list[str]:
+        """The left sides with their constants."""
+        constants = np.broadcast_to(self.constants, len(self.values))
+        return [
+            left + (f" {'-' if c < 0 else '+'} {abs(c):.6g}" if c else "")
+            for left, c in zip(self.left_sides, constants, strict=True)
+        ]
 
     @property
     def labels(self) -> list[str]:
@@ -58,15 +83,18 @@ def read_equations(A: Any, b: Any, names: tuple[str, ...]) -> Equations:
     """Equations from text, texts, a matrix, a vector, or weights by coefficient name."""
     if isinstance(A, str):
         A = [A]
+    elif isinstance(A, np.ndarray) and A.dtype.kind in "OU":
+        A = A.tolist()
     if isinstance(A, list | tuple | pd.Index) and len(A) and all(isinstance(t, str) for t in A):
         parsers = [_Parser(text, names) for text in A]
         rows = np.array([row for parser in parsers for row in parser.equations()])
         if b is not None and any(parser.has_right_side for parser in parsers):
             raise FormulaError("The text already has a right side. Leave out b, or the '='.")
         matrix, values = rows[:, :-1], -rows[:, -1]
+        constants = np.array([constant for parser in parsers for constant in parser.constants])
     else:
         matrix = _matrix(A, names)
-        values = np.zeros(len(matrix))
+        values = constants = np.zeros(len(matrix))
     if b is not None:
         right = _floats(b, "b")
         if right.size != len(matrix) and right.ndim:
@@ -77,7 +105,10 @@ def read_equations(A: Any, b: Any, names: tuple[str, ...]) -> Equations:
         values = values + right.ravel()
     if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
         raise FormulaError("The equations hold a number that is missing or infinite.")
-    return Equations(matrix, values, names)
+    equations = Equations(matrix, values, names, constants)
+    if (np.abs(values) / _LARGEST > equations.sizes).any():
+        raise FormulaError(f"The equations put a coefficient beyond {_LARGEST:g}. Check the sizes.")
+    return equations
 
 
 def read_constraints(constraints: Any, names: tuple[str, ...]) -> Equations:
@@ -118,7 +149,9 @@ def _floats(values: Any, what: str) -> Floats:
 
 def _matrix(A: Any, names: tuple[str, ...]) -> Floats:
     labels = list(A.keys()) if isinstance(A, Mapping | pd.Series | pd.DataFrame) else []
-    matrix = np.atleast_2d(_floats(list(A.values()) if isinstance(A, Mapping) else A, "A"))
+    # A dict of lists holds a column a name, as it does for a frame.
+    matrix = _floats(list(A.values()), "A").T if isinstance(A, Mapping) else _floats(A, "A")
+    matrix = np.atleast_2d(matrix)
     if matrix.ndim == 2 and labels and all(isinstance(label, str) for label in labels):
         named = np.zeros((len(matrix), len(names)))
         for label, column in zip(labels, matrix.T, strict=False):
@@ -151,6 +184,7 @@ class _Parser:
         check_text(text, "hypothesis")
         self.text, self.names, self.at = text, names, 0
         self.has_right_side = False
+        self.constants: list[float] = []
         self._longest_first = sorted(names, key=len, reverse=True)
 
     def equations(self) -> list[Floats]:
@@ -163,6 +197,7 @@ class _Parser:
                     sides.append(self._sum())
                 # Each side against the last, so that "a = b = 0" reads as a = 0, b = 0.
                 rows += [side - sides[-1] for side in sides[:-1]] or sides
+                self.constants += [0.0] * (len(sides) - 1) or [sides[0][-1]]
                 separated = self._take(",") or self._take(";")
                 if not self.text[self.at :].strip():
                     return rows

@@ -92,6 +92,8 @@ def anova_table(
         remarks.append("Without an intercept, the total is taken about zero.")
     if evidence.only_wald and evidence.refit is not None:
         remarks.append("The statistics come from the covariance, not from the columns before them.")
+    if evidence.dispersion > 0 and any(math.isnan(row["statistic"]) for row in rows.values()):
+        remarks.append("A statistic is missing where the covariance that it needs is singular.")
     return _finish(evidence, kind, tests, rows, [*remarks, *notes])
 
 

@@ -48,7 +48,9 @@ def hypothesis_table(
         table["sum_sq"] = evidence.refit.excess(null)
     if tests != ["F"]:
         remarks.append(f"{'But for F, s' if 'F' in tests else 'S'}tatistics are chi-square on df.")
-    if any(math.isnan(row[0]) for row in rows):
+    if any(math.isinf(row[0]) for row in rows):
+        remarks.append("Under H0 no coefficients were found that give every row a valid mean.")
+    elif any(math.isnan(row[0]) for row in rows):
         remarks.append("There is no statistic: the covariance of these equations is singular.")
     table.notes = (*remarks, *notes)
     return table
@@ -60,9 +62,13 @@ def estimate_table(
     level = check_fraction("level", level)
     check_choice("alternative", alternative, ALTERNATIVES)
     check_estimable(equations, estimate.coordinates)
-    values, se = estimate.combine(equations.matrix)
+    balanced = equations.balanced()
+    values, se = estimate.combine(balanced.matrix)
     df, name = estimate.df, distributions.statistic_name(estimate.df)
-    columns = wald_columns(values, se, df, level, null=equations.values, alternative=alternative)
+    columns = wald_columns(values, se, df, level, null=balanced.values, alternative=alternative)
+    with np.errstate(over="ignore"):
+        columns[:, [0, 1, 4, 5]] *= equations.sizes[:, None]
+    columns[:, [0, 4, 5]] += np.reshape(equations.constants, (-1, 1))
 
     tail = (1 - level) / (2 if alternative == "two-sided" else 1)
     critical = format_number(distributions.critical_value(tail, df))
@@ -78,7 +84,7 @@ def estimate_table(
     ]
     return Table(
         columns,
-        equations.left_sides,
+        equations.combinations,
         COLUMNS,
         title=f"Estimates with {distributions.percent(level)} confidence intervals",
         notes=[*remarks, *notes],

@@ -8,15 +8,17 @@ from collections.abc import Callable
 import numpy as np
 
 from glmkit.arrays import Floats
-from glmkit.errors import FitError, check_choice, check_fraction
+from glmkit.errors import ConvergenceWarning, FitError, check_choice, check_fraction, listing, warn
 from glmkit.inference import distributions
 from glmkit.inference.evidence import Evidence
+from glmkit.inference.refits import GeneralizedRefit
 from glmkit.inference.restrictions import Hypothesis
 from glmkit.tables import format_number
 
 _MOST_STEPS = 200
 # A bound further out than this many first steps is taken to be infinite.
 _FARTHEST = 2.0**12
+_FLAT = 1e-3
 
 
 def interval_bounds(
@@ -50,26 +52,56 @@ def interval_bounds(
 
 def _profile_bounds(evidence: Evidence, critical: float) -> Floats:
     estimate = evidence.estimate
-    coordinates, nothing = estimate.coordinates, evidence.nothing()
+    coordinates = estimate.coordinates
     rows = coordinates.coefficient_rows()
     bounds = np.column_stack([estimate.coef, estimate.coef])
     # Under separation the error is no guide to the first step, but the rank's factor still is.
     usual = np.linalg.norm(rows @ coordinates.space.lift(coordinates.triangle.inverse), axis=1)
     steps = critical * np.fmin(estimate.se, 10 * math.sqrt(evidence.scale) * usual)
+    doubtful = []
     for column in np.flatnonzero((estimate.se != 0) & ~np.isnan(estimate.coef)).tolist():
-        for side, sign in enumerate((-1, 1)):
-            centre, step = estimate.coef[column], sign * steps[column]
-
-            def distance(t: float, j: int = column, at: float = centre, by: float = step) -> float:
-                null = Hypothesis(rows[[j]], np.array([at + t * by]))
-                return math.sqrt(evidence.chi_square("lr", null, nothing)) / critical
-
-            bounds[column, side] += step * _crossing(distance) if math.isfinite(step) else math.nan
+        for side, step in enumerate((-steps[column], steps[column])):
+            bounds[column, side], is_sure = _profile_bound(
+                evidence, rows[[column]], estimate.coef[column], step, critical
+            )
+            doubtful += [coordinates.names[column]] * (not is_sure)
+    if doubtful:
+        warn(
+            ConvergenceWarning(
+                f"A refit at the profile bound of {listing(dict.fromkeys(doubtful))} did not "
+                "converge, so that interval may be too short. Compare with method='wald'."
+            )
+        )
     return bounds
 
 
-def _crossing(distance: Callable[[float], float]) -> float:
-    """Where a rising function with f(0) = 0 reaches 1. It is nearly straight: use secants."""
+def _profile_bound(
+    evidence: Evidence, row: Floats, centre: float, step: float, critical: float
+) -> tuple[float, bool]:
+    """The bound in the direction of `step`, and whether the refits that fix it converged."""
+    if not 0 < abs(step) < math.inf:
+        return math.nan, True
+    refit, failed = evidence.refit, []
+
+    def distance(t: float) -> float:
+        null = Hypothesis(row, np.array([centre + t * step]))
+        if not isinstance(refit, GeneralizedRefit):
+            return math.sqrt(evidence.chi_square("lr", null, evidence.nothing())) / critical
+        excess, is_exact = refit.probe(null)
+        if not is_exact:
+            failed.append(t)  # Harmless in a trial that overshoots, as the search comes back.
+        return math.sqrt(max(excess, 0) / evidence.scale) / critical
+
+    # An estimate that ran off stopped at an arbitrary size. Twice that is clearly beyond it.
+    reached = _crossing(distance, (math.copysign(2 * centre, step) - centre) / step)
+    return centre + reached * step, not any(math.isclose(t, reached, rel_tol=1e-6) for t in failed)
+
+
+def _crossing(distance: Callable[[float], float], beyond: float) -> float:
+    """Where a rising function with f(0) = 0 reaches 1. It is nearly straight: use secants.
+
+    If it is still flat at `beyond`, as under separation, it never rises.
+    """
     inside, outside = 0.0, math.inf
     last, last_value, trial = 0.0, 0.0, 1.0
     for step in range(_MOST_STEPS):
@@ -77,7 +109,7 @@ def _crossing(distance: Callable[[float], float]) -> float:
         if abs(value - 1) < 1e-9 or math.isnan(value):
             return math.nan if math.isnan(value) else trial
         inside, outside = (trial, outside) if value < 1 else (inside, trial)
-        if inside > _FARTHEST:
+        if inside > _FARTHEST or (value < _FLAT and trial >= max(beyond, 1)):
             return math.inf
         if inside > (1 - 1e-11) * outside:
             break

@@ -23,6 +23,7 @@ from glmkit.solvers.likelihood import linear_predictor
 
 COLUMNS = ["fit", "se", "lower", "upper"]
 _NODES = 15
+_RATIOS = (0.03, 0.7, 3.0, 10.0, 40.0)
 
 
 @dataclass(frozen=True)
@@ -90,11 +91,9 @@ def predictor(
         elif request.interval == "confidence":
             bounds = _mapped(model, eta, critical * eta_se)
         else:
-            cdf = _predictive_cdf(model, eta, eta_se, dispersion, block.prior())
             # The normal tail at t's critical value: wider, for an estimated dispersion.
             tail = float(special.ndtr(-critical))
-            lower, upper = (_quantile(cdf, p, model, fit, se, block) for p in (tail, 1 - tail))
-            bounds = lower, upper
+            bounds = _response_bounds(model, eta, eta_se, dispersion, block.prior(), tail)
         return np.column_stack([fit, se, *bounds])
 
     return compute
@@ -114,18 +113,38 @@ def _mapped(model: ResponseModel, eta: Floats, margin: Floats) -> tuple[Floats, 
     return np.minimum(*ends), np.maximum(*ends)
 
 
-def _predictive_cdf(
-    model: ResponseModel, eta: Floats, se: Floats, dispersion: float, weights: Floats
-) -> Callable[[Floats], Floats]:
-    """The response's cdf, averaged over the normal uncertainty of eta."""
-    mu = model.mean(eta)
+def _response_bounds(
+    model: ResponseModel, eta: Floats, se: Floats, dispersion: float, weights: Floats, tail: float
+) -> tuple[Floats, Floats]:
+    """Quantiles of a new response. NaN where the mean is out of range or the weight is 0."""
+    mu, (least, most) = model.mean(eta), model.family.mean_range
     noise = np.sqrt(dispersion * model.family.variance(mu) / weights)
-    # Where the mean is less sure than the response is noisy, the integrand is nearly a step.
-    ratio = np.nan_to_num(se * np.abs(model.link.derivative(eta)) / noise).max(initial=0)
-    if ratio < 0.7:
-        nodes, shares = np.polynomial.hermite_e.hermegauss(3 if ratio < 0.03 else _NODES)
+    doubt = se * np.abs(model.link.derivative(eta))
+    valid = np.isfinite(mu + noise + doubt) & (least <= mu) & (mu <= most)
+    # Rows go by grade, so that one far outside the data doesn't make every row costly.
+    grades = np.searchsorted(_RATIOS[:-1], doubt / noise)
+    bounds = np.full((2, len(eta)), np.nan)
+    for grade in np.unique(grades[valid]):
+        rows = valid & (grades == grade)
+        cdf = _predictive_cdf(model, eta[rows], se[rows], dispersion, weights[rows], _RATIOS[grade])
+        spread = np.hypot(noise[rows], doubt[rows])
+        for side, chance in enumerate((tail, 1 - tail)):
+            bounds[side, rows] = _quantile(cdf, chance, model, mu[rows], spread, weights[rows])
+    return bounds[0], bounds[1]
+
+
+def _predictive_cdf(
+    model: ResponseModel, eta: Floats, se: Floats, dispersion: float, weights: Floats, ratio: float
+) -> Callable[[Floats], Floats]:
+    """The response's cdf, averaged over the normal uncertainty of eta.
+
+    `ratio` bounds the mean's error over the response's. Where it is large, the integrand is
+    nearly a step.
+    """
+    if ratio < 1:
+        nodes, shares = np.polynomial.hermite_e.hermegauss(3 if ratio == _RATIOS[0] else _NODES)
     else:
-        nodes = np.linspace(-6, 6, math.ceil(16 * min(ratio, 40)) + 25)
+        nodes = np.linspace(-6, 6, math.ceil(16 * ratio) + 25)
         shares = np.exp(-(nodes**2) / 2)
     means = model.mean(_inside(model, eta, eta + nodes[:, None] * se))
     means = np.clip(means, np.maximum(model.mean_range[0], -1e150), min(model.mean_range[1], 1e150))
@@ -139,12 +158,13 @@ def _quantile(
     model: ResponseModel,
     fit: Floats,
     se: Floats,
-    block: Block,
+    weights: Floats,
 ) -> Floats:
     """The least response at which the cdf reaches `chance`, by bisection on all rows at once."""
-    family, weights = model.family, block.prior()
+    family = model.family
     least, most = family.mean_range
-    reach = np.where(se > 0, 3 * se, np.nan)
+    grain = 1 / weights if family.discrete else 0.0
+    reach = np.where(se + grain > 0, 3 * se + grain, np.nan)
     low, high = fit - reach, fit + reach
     for _ in range(200):
         too_high, too_low = cdf(low) >= chance, cdf(high) < chance
@@ -152,7 +172,6 @@ def _quantile(
             break
         reach = 4 * reach
         low, high = np.where(too_high, fit - reach, low), np.where(too_low, fit + reach, high)
-    grain = 1 / weights if family.discrete else 0.0
     low, high = np.maximum(low, least - grain), np.minimum(np.where(too_low, np.inf, high), most)
     for _ in range(200):
         if not (

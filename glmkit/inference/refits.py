@@ -11,7 +11,7 @@ import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.design.design import Design
-from glmkit.errors import ConvergenceWarning, warn
+from glmkit.errors import ConvergenceWarning, FitError, warn
 from glmkit.families.model import ResponseModel
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.evidence import wald_statistic
@@ -56,6 +56,11 @@ class GeneralizedRefit:
     def excess(self, hypothesis: Hypothesis) -> float:
         return self._fit(hypothesis)[0] - self.full.state.deviance
 
+    def probe(self, hypothesis: Hypothesis) -> tuple[float, bool]:
+        """`excess` without a warning, and whether it is exact or only an upper bound."""
+        deviance, _, is_optimum = self._solve(hypothesis)
+        return deviance - self.full.state.deviance, is_optimum
+
     def score(self, hypothesis: Hypothesis, within: Hypothesis) -> float:
         coef = self._fit(hypothesis)[1]
         likelihood = Likelihood(self.design, self.model, penalised=self.settings.penalised)
@@ -71,29 +76,44 @@ class GeneralizedRefit:
         if not hypothesis.df:
             return self.full.state.deviance, self.full.coef
         if hypothesis not in self._fitted:
-            self._fitted[hypothesis] = self._solve(hypothesis)
+            deviance, coef, is_optimum = self._solve(hypothesis)
+            if not is_optimum:
+                warn(
+                    ConvergenceWarning(
+                        "A refit under the null hypothesis did not converge, so its statistic may "
+                        "be too large. Compare with test='wald'."
+                    )
+                )
+            self._fitted[hypothesis] = deviance, coef
         return self._fitted[hypothesis]
 
-    def _solve(self, hypothesis: Hypothesis) -> tuple[float, Floats | None]:
+    def _solve(self, hypothesis: Hypothesis) -> tuple[float, Floats | None, bool]:
+        """The least deviance found, where it is, and whether there is no less."""
         space = hypothesis.within(self.full.survey.space, self.coordinates)
         # A loose or short run was the user's choice for the fit, not for its tests.
         settings = replace(self.settings, algorithm="irls", tol=1e-6, max_iter=300)
         guess = self._guess(hypothesis)
         if guess is not None:
             guess = replace(guess, coef=space.point(guess.coef[space.free]))
-        try:
-            with self.design.running("refit"):
-                solution = fit_glm(self.design, self.model, space, settings, guess=guess)
-        except InfeasibleError:
-            return math.inf, None
-        if not solution.converged and solution.separation is None:
-            warn(
-                ConvergenceWarning(
-                    "A refit under the null hypothesis did not converge, so its statistic may be "
-                    "too large. Compare with test='wald'."
-                )
-            )
-        return solution.state.deviance, solution.coef
+        best: tuple[float, Floats | None] = math.inf, None
+        # A null far from the data can spoil the usual start. The full fit is another.
+        for start in (None, self.full.coef):
+            try:
+                with self.design.running("refit"):
+                    found = fit_glm(
+                        self.design, self.model, space, settings, guess=guess, start=start
+                    )
+            except InfeasibleError:
+                return math.inf, None, True
+            except FitError:
+                continue  # The means overflow there.
+            finally:
+                guess = None
+            if found.converged or found.separation is not None:
+                return found.state.deviance, found.coef, True
+            if found.state.deviance < best[0]:
+                best = found.state.deviance, found.coef
+        return *best, False
 
     def _guess(self, hypothesis: Hypothesis) -> Guess | None:
         """The nearest point of the hypothesis, if the quadratic approximation is good that far."""

@@ -45,7 +45,8 @@ class Restriction:
 
     def determines(self, matrix: Floats) -> tuple[Flags, Floats]:
         """Which of these combinations the equations fix, and at what values."""
-        own = self.equations.matrix
+        equations = self.equations.balanced()
+        own = equations.matrix
         scale = _column_scale(own)
         rows = own / scale
         lengths = np.linalg.norm(rows, axis=1)
@@ -54,7 +55,7 @@ class Restriction:
         misses = np.linalg.norm(mixtures @ rows - targets, axis=1)
         fixed = misses <= 1e-12 * np.linalg.norm(targets, axis=1)
         mixtures[np.abs(mixtures) < 1e-14 * np.abs(mixtures).max(axis=1, keepdims=True)] = 0
-        return fixed, mixtures @ (self.equations.values / lengths)
+        return fixed, mixtures @ (equations.values / lengths)
 
 
 def restriction(
@@ -64,11 +65,12 @@ def restriction(
     check_estimable(equations, coordinates)
     known = 0 if given is None else given.hypothesis.df
     stacked = equations if given is None else given.equations.joined(equations)
-    rows = (stacked.matrix / _column_scale(stacked.matrix)).T
+    balanced = stacked.balanced()
+    rows = (balanced.matrix / _column_scale(balanced.matrix)).T
     triangle, _ = from_householder(upper_factor(rows), np.linalg.norm(rows, axis=0))
     sizes = np.abs(triangle.null.T * triangle.norms)
     null = np.where(sizes < 1e-12 * sizes.max(axis=1, keepdims=True, initial=0), 0, triangle.null.T)
-    clashes = np.abs(null @ stacked.values) > 1e-9 * (np.abs(null) @ np.abs(stacked.values))
+    clashes = np.abs(null @ balanced.values) > 1e-9 * (np.abs(null) @ np.abs(balanced.values))
     if clashes.any():
         labels = [stacked.labels[row] for row in np.flatnonzero(null[np.argmax(clashes)])]
         raise FormulaError(
@@ -79,12 +81,13 @@ def restriction(
     if not len(kept.values):
         reason = "always hold" if given is None else "already hold by the fit's constraints"
         raise FormulaError(f"The equations {reason}, so they restrict nothing.")
-    hypothesis = Hypothesis(coordinates.basis.working_rows(kept.matrix), kept.values)
+    balanced = kept.balanced()
+    hypothesis = Hypothesis(coordinates.basis.working_rows(balanced.matrix), balanced.values)
     return Restriction(kept, hypothesis, len(equations.values) - hypothesis.df)
 
 
 def check_estimable(equations: Equations, coordinates: Coordinates) -> None:
-    known = coordinates.estimable(coordinates.basis.working_rows(equations.matrix))
+    known = coordinates.estimable(coordinates.basis.working_rows(equations.balanced().matrix))
     if not known.all():
         raise FitError(_not_estimable(equations.labels, known, coordinates))
 

@@ -74,9 +74,14 @@ class Rowwise:
     def quantile_residuals(self, x: Columns, block: Block) -> Floats:
         """Dunn and Smyth's: normal under the model, with each jump of the cdf spread at random."""
         family, mu, weights = self.model.family, self.fitted(x, block), block.prior()
-        upper = family.cdf(block.y, mu, self.dispersion, weights)
+        if not self.dispersion > 0:
+            return np.full(block.size, np.nan)
+        y = block.y
+        if family.discrete:  # With fractional weights, the nearest count; the cdf would round down.
+            y = np.where(y < family.mean_range[1], np.rint(y * weights) / weights, y)
+        upper = family.cdf(y, mu, self.dispersion, weights)
         if family.discrete:
-            lower = family.cdf(block.y - 1 / weights, mu, self.dispersion, weights)
+            lower = family.cdf(y - 1 / weights, mu, self.dispersion, weights)
         else:
             lower = np.where(block.y == family.mean_range[0], 0, upper)
         # Seeded by the block's own data: the same on every call, but not in every block.

@@ -31,6 +31,11 @@ def anova(*fits: Fit[Any], test: str | None = None) -> Table:
         return fits[0].anova(test=test)
     largest = min(reversed(fits), key=lambda fit: fit.df_resid)
     largest._require("tests")
+    if largest._parts.robust is None and any(fit._parts.robust for fit in fits):
+        raise FitError(
+            "The tests use the largest model's covariance, but only a smaller one has a robust "
+            "covariance. Call with_vcov() on the largest."
+        )
     evidence = largest._evidence
     tests = evidence.choose(test, by_deviance=True)
     nulls = [_inside(fit, largest, number) for number, fit in enumerate(fits, start=1)]

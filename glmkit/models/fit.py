@@ -122,6 +122,8 @@ class Fit(ABC, Generic[Solved]):
             test: "F", "lr", "wald", "score" or "all". The default is F, or the likelihood ratio
                 where the dispersion is fixed.
         """
+        if isinstance(type, Fit):
+            raise FitError("To compare fits, write gk.anova(small, large).")
         return term_tests.anova(self, type, test)
 
     def linear_hypothesis(self, A: Any, b: Any = None, *, test: str | None = None) -> Table:
@@ -277,7 +279,8 @@ class Fit(ABC, Generic[Solved]):
         for name in options:
             check_choice("option", name, [*_DATA_OPTIONS, *self._parts.options])
         changes = {name: options.pop(name) for name in _DATA_OPTIONS if name in options}
-        data = self._data.revised(formula, **changes) if changes or formula else self._data
+        is_same = formula is None and not changes
+        data = self._data if is_same else self._data.revised(formula, **changes)
         return self._again(data, **options)._announced()
 
     def model_matrix(self) -> pd.DataFrame:
@@ -339,6 +342,10 @@ class Fit(ABC, Generic[Solved]):
         return []
 
     def _notes(self) -> list[str]:
+        return []
+
+    def _refit_notes(self) -> list[str]:
+        """What a table that rests on refits should say about them."""
         return []
 
     @property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from functools import cached_property
 from typing import Any, Self
 
@@ -133,12 +134,20 @@ class GeneralizedLinearFit(Fit[GeneralizedSolution]):
     @property
     def history(self) -> Table:
         """A row for each iteration: the deviance after it, and how it stepped."""
+        # Below the tolerance a step is mostly rounding, and differs between machines.
+        records, tol = list(self._solved.solution.history), self._solved.settings.tol
+        records = [r._replace(step=0.0) if r.step < tol else r for r in records]
+        if records and self._solved.solution.is_regular:
+            records[-1] = records[-1]._replace(step=0.0)
         return Table(
-            list(self._solved.solution.history),
+            records,
             pd.RangeIndex(1, self.n_iter + 1, name="iteration"),
             Record._fields,
             title="Iterations",
-            notes=["step is the length of the step still to take, in standard errors."],
+            notes=[
+                "step is the step still to take, in standard errors; 0 once it is under tol.",
+                *["The deviance includes Firth's penalty."] * self._is_penalised,
+            ],
         )
 
     @property
@@ -155,8 +164,9 @@ class GeneralizedLinearFit(Fit[GeneralizedSolution]):
 
     @property
     def _kind(self) -> str:
-        family = self.family.name if self._solved.theta_se is not None else self._family_text()
-        return f"{family} with the {self.link.name} link" + " (Firth)" * self._is_penalised
+        family = self.family.name + _parameters(self.family) * (self._solved.theta_se is None)
+        link = self.link.name + " link" + _parameters(self.link)
+        return f"{family} with the {link}" + " (Firth)" * self._is_penalised
 
     def _gain_over(self, smaller: Self) -> float | None:
         if self._is_penalised:
@@ -173,7 +183,7 @@ class GeneralizedLinearFit(Fit[GeneralizedSolution]):
             solved.solution, solved.root,
         )  # fmt: skip
         return Evidence(
-            solved.estimate, self.df_resid, solved.solution.state.deviance, self.dispersion, refit,
+            solved.estimate, self.df_resid, self.deviance, self.dispersion, refit,
             pearson=lambda: deviances.pearson(design, self._rowwise) / (self.df_resid or math.nan),
         )  # fmt: skip
 
@@ -197,7 +207,8 @@ class GeneralizedLinearFit(Fit[GeneralizedSolution]):
         return self._loglik, self.rank + extra
 
     def _overall(self) -> dict[str, Any]:
-        excess = self.null_deviance - self.deviance
+        # An infinite null deviance means that there is no such model to test against.
+        excess = self.null_deviance - self.deviance if self.null_deviance < math.inf else math.nan
         return reporting.overall_test(self, None if self._is_penalised else excess)
 
     def _glance(self) -> dict[str, Any]:
@@ -242,6 +253,11 @@ class GeneralizedLinearFit(Fit[GeneralizedSolution]):
         ]
         return lines if np.isfinite(self.null_deviance) else [lines[0], *lines[2:]]
 
+    def _refit_notes(self) -> list[str]:
+        if self._is_penalised:
+            return ["Changes in deviance include those in the full model's Firth penalty."]
+        return ["Refits hold theta at its estimate."] * (self._solved.theta_se is not None)
+
     def _notes(self) -> list[str]:
         if not self._is_penalised:
             return []
@@ -249,3 +265,9 @@ class GeneralizedLinearFit(Fit[GeneralizedSolution]):
             "The z tests are Wald's, which are poor near separation. anova(), test='lr' and "
             "confint(method='profile') use the penalised likelihood."
         ]
+
+
+def _parameters(part: Family | Link) -> str:
+    """The numbers that tell two families or links of one name apart."""
+    values = [f"{k} {float(v):.12g}" for k, v in vars(part).items() if isinstance(v, numbers.Real)]
+    return f" ({', '.join(values)})" if values else ""

@@ -28,14 +28,18 @@ _TYPES: dict[object, int | str] = {
 def anova(fit: Fit[Any], type: object, test: object) -> Table:
     fit._require("tests")
     check_choice("type", type, _TYPES)
-    kind, notes = _TYPES[type], reporting.caveats(fit)
+    kind, notes = _TYPES[type], [*fit._refit_notes(), *reporting.caveats(fit)]
     if fit._estimate.constraint is not None:
         raise FitError(
             "A constrained fit has no table of terms, as dropping a term may break the "
             "constraints. Use linear_hypothesis(), or gk.anova(constrained, unconstrained)."
         )
-    terms = fit._estimate.coordinates.layout.terms
-    if kind == 3 and any(term.factors and len(term.parts) > 1 for term in terms):
+    layout = fit._estimate.coordinates.layout
+    # Coding matters where a factor's margin can be dropped: in an interaction, or when another
+    # factor's indicators stand in for the intercept.
+    coded = [term for term in layout.terms if term.factors]
+    shares_intercept = not layout.has_intercept and len(coded) > 1
+    if kind == 3 and (shares_intercept or any(len(term.parts) > 1 for term in coded)):
         fit = fit._again(fit._data, fit._data.recipe.sum_coded())
     evidence = fit._evidence
     tests = evidence.choose(test, by_deviance=True)

@@ -20,6 +20,7 @@ from glmkit.solvers.likelihood import linear_predictor
 from glmkit.solvers.subspace import Subspace
 
 _ROUNDS = 100
+_SLOW_ROUNDS = 10
 # With theta this many times the mean, the extra variance is below what can be computed.
 _POISSON_BEYOND = 1e6
 
@@ -42,14 +43,16 @@ def fit_negative_binomial(
     model, solution = fit(theta, start=start)
     history = solution.history
     largest = _POISSON_BEYOND * max(settings.typical, 1)
-    for _ in range(_ROUNDS):
+    for done in range(_ROUNDS):
         previous = theta
         theta, error = _best_theta(design, model, solution.coef, min(theta, largest), largest)
-        if theta == previous or abs(math.log(theta / previous)) <= settings.tol:
+        if math.isclose(theta, previous, rel_tol=settings.tol):
             return model, replace(solution, history=history), error
         model, solution = fit(theta, guess=Guess(solution.coef) if solution.is_regular else None)
         history += solution.history[1:] if solution.is_regular else solution.history
-        if len(history) >= settings.max_iter and not (solution.separation or solution.on_boundary):
+        # Separated and boundary fits take many iterations each, and theta still has to settle.
+        is_slow = solution.separation is not None or solution.on_boundary
+        if len(history) >= settings.max_iter and (done >= _SLOW_ROUNDS or not is_slow):
             break
     return model, replace(solution, history=history, converged=False), error
 
