@@ -9,10 +9,20 @@ import glmkit as gk
 from glmkit import families
 from glmkit.families.model import resolve
 
-LINK_NAMES = "identity log logit probit cloglog cauchit inverse inverse_squared sqrt".split()
+LINK_NAMES = [
+    "identity",
+    "log",
+    "logit",
+    "probit",
+    "cloglog",
+    "cauchit",
+    "inverse",
+    "inverse_squared",
+    "sqrt",
+]
 LINKS = [resolve("gaussian", name).link for name in LINK_NAMES]
 LINKS += [families.Power(1 / 3), families.NegativeBinomial(2).canonical_link()]
-NAMES = "gaussian binomial poisson gamma inverse_gaussian geometric exponential".split()
+NAMES = ["gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "geometric", "exponential"]
 FAMILIES = [resolve(name).family for name in [*NAMES, "quasibinomial", "quasipoisson"]]
 FAMILIES += [families.NegativeBinomial(theta) for theta in (2.5, math.inf)]
 FAMILIES += [families.Tweedie(power) for power in (0, 1, 1.4, 2, 2.6, 3)]

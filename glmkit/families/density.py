@@ -172,7 +172,7 @@ class Density:
         return np.asarray(middle + step * (np.arange(count) - round((middle - first) / step)))
 
     def _stretch(self, u: Floats) -> tuple[Floats, Floats, Floats]:
-        """A map of the support onto the line, logarithmic far out, and its first two derivatives."""
+        """A map of the support onto the line, logarithmic far out, and two of its derivatives."""
         if not self.ends:
             z = (u - self.median) / self.spread
             rate = 1 / (self.spread * np.hypot(1, z))
