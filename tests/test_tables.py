@@ -301,3 +301,9 @@ def test_summary_is_frozen(summary, anova):
 def test_summary_wraps_long_text():
     long = "word " * 60
     assert widest(Summary(long, facts=[(long, long)], notes=[long], warnings=[long])) <= 80
+
+
+def test_a_tie_prints_alike_whatever_the_last_bits():
+    near = [0.04655 * (1 + error) for error in (-1e-14, 0, 1e-14)]
+    assert len({repr(Table({"x": [5.3457, x], "p_value": [x, x]})) for x in near}) == 1
+    assert len({format_number(x, 3) for x in near}) == 1

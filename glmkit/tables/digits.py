@@ -25,7 +25,7 @@ def format_number(value: float, digits: int = 4) -> str:
     """
     if isinstance(value, numbers.Integral) or _is_whole(float(value)):
         return str(int(value))
-    number = float(value)
+    number = _settled(value) if digits <= _MOST_DIGITS else float(value)
     if not math.isfinite(number):
         return "NaN" if math.isnan(number) else str(number)
     scientific = f"{number:.{digits - 1}e}"
@@ -38,7 +38,7 @@ def format_number(value: float, digits: int = 4) -> str:
 
 def format_p(value: float) -> str:
     """A p-value as text: `0.0103`, `1.2e-07` or `<2e-16`."""
-    p_value = float(value)
+    p_value = _settled(value)
     if not 0 <= p_value <= 1:
         return format_number(p_value)
     if p_value < _SMALLEST_P:
@@ -58,7 +58,7 @@ def format_column(values: Sequence[float], missing: str) -> list[str]:
     if all(isinstance(value, int) or _is_whole(float(value)) for value in finite):
         return [missing if math.isnan(value) else format_number(value) for value in values]
 
-    decimals = _shared_decimals([abs(value) for value in finite if value])
+    decimals = _shared_decimals([abs(_settled(value)) for value in finite if value])
 
     def cell(value: float) -> str:
         if not math.isfinite(value):
@@ -67,7 +67,7 @@ def format_column(values: Sequence[float], missing: str) -> list[str]:
             return f"{0:.{decimals}f}"
         return f"{value:.{decimals}f}" if _fits(abs(value), decimals) else f"{value:.3e}"
 
-    cells = [cell(value) for value in values]
+    cells = [cell(_settled(value)) for value in values]
     tails = [len(text) - text.index(".") if "." in text else 0 for text in cells]
     longest = max(tails)
     usual = decimals + 1 if decimals else 0
@@ -98,6 +98,11 @@ def _fits(size: float, decimals: int) -> bool:
 
 def _exponent(size: float) -> int:
     return int(f"{size:.4e}".partition("e")[2])
+
+
+def _settled(value: float) -> float:
+    """Without its last digits, so that a tie such as 0.04655 rounds alike on every machine."""
+    return float(f"{float(value):.11e}")
 
 
 def _is_whole(value: float) -> bool:
