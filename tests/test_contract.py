@@ -82,7 +82,9 @@ def answers(ask, *arguments, **options):
     try:
         result = ask(*arguments, **options)
     except gk.GlmkitError as error:
-        assert len(str(error).split()) >= 8, str(error)
+        result = error
+    if isinstance(result, gk.GlmkitError):
+        assert len(str(result).split()) >= 8, str(result)
         return False
     assert result is not None
     assert repr(result)

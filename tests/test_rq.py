@@ -62,8 +62,7 @@ def test_tied_median_lines_are_bracketed_and_mostly_settled_as_in_quantreg():
 
 def test_ambiguous_iid_errors_are_flagged():
     with pytest.warns(gk.DataWarning, match="equally right"):
-        for seed in range(40):
-            gk.rq("y ~ x", simulate(41 + seed, seed), se="iid")
+        [gk.rq("y ~ x", simulate(41 + seed, seed), se="iid") for seed in range(40)]
 
 
 def test_the_bootstrap_is_seeded():

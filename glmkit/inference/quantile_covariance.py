@@ -139,8 +139,9 @@ def _neighbouring(problem: QuantileProblem, solution: QuantileSolution) -> _Esti
     if not density.all():
         notes.append(
             f"The fits at tau={lower.tau:g} and {upper.tau:g} meet or cross at "
-            f"{counted(np.sum(density == 0), 'row')} of {n:,}, where the density was taken as zero. "
-            "If that is many, the standard errors are unreliable: compare them with se='boot'."
+            f"{counted(np.sum(density == 0), 'row')} of {n:,}, where the density was taken as "
+            "zero. If that is many, the standard errors are unreliable: compare them with "
+            "se='boot'."
         )
     return _sandwich(problem, density, tau), notes
 

@@ -78,7 +78,7 @@ class DensitySolution:
 
 
 class MaximumLikelihoodFit(Fit[DensitySolution]):
-    """What `mle` returns. `fitted` and `predict` give Xb, the mean only if the errors' mean is 0."""
+    """What `mle` returns. `fitted` and `predict` give Xb: the mean, if the errors' mean is 0."""
 
     @property
     def sigma(self) -> float:
@@ -105,7 +105,10 @@ class MaximumLikelihoodFit(Fit[DensitySolution]):
     def residuals(self, type: str | None = None) -> pd.Series:
         """Residuals of the rows used: "response", "pearson", "working" or "quantile"."""
         if type == "deviance":
-            raise FitError("Deviance residuals are for GLMs. Use residuals('quantile').")
+            raise FitError(
+                "Deviance residuals measure against a saturated GLM, which mle() has none of. "
+                "Use residuals('quantile'), which are normal if the error density is right."
+            )
         return super().residuals(type)
 
     @property
@@ -238,7 +241,7 @@ def _precision(density: Density, x: Floats, u: Floats) -> tuple[str, Floats]:
     if root is None:
         return "", np.full((x.shape[1],) * 2, math.nan)
     # Dropping sigma's row gives the coefficients' marginal covariance.
-    return kind, np.linalg.qr(root[:-1].T, mode="r").T
+    return kind, np.transpose(np.linalg.qr(root[:-1].T, mode="r"))
 
 
 def _irregular(density: Density) -> str:

@@ -48,9 +48,8 @@ class QuantileFits(Mapping[float, "QuantileFit"]):
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and hasattr(Fit, name):
-            raise _OneAtATimeError(
-                f"{name} belongs to the fit at one quantile: use fits[{self._fits[0].tau:g}].{name}."
-            )
+            example = f"fits[{self._fits[0].tau:g}].{name}"
+            raise _OneAtATimeError(f"{name} belongs to the fit at one quantile: use {example}.")
         raise AttributeError(f"'QuantileFits' object has no attribute {name!r}")
 
     @property

@@ -107,7 +107,7 @@ class RobustFit(Fit[RobustSolution]):
 
     @property
     def robust_weights(self) -> pd.Series:
-        """Each row's final weight psi(u) / u, apart from any precision weight. Outliers get less."""
+        """Each row's final weight psi(u) / u, without any precision weight. Outliers get less."""
         return self._design.per_row(self._solved.run.weighting.robustness, "robust_weight")
 
     @property

@@ -147,7 +147,8 @@ def convergence(fit: Fit[Any], *, ax: Any = None) -> Any:
     ax.set_yscale("log")
     ax.margins(y=0.12)
     ax.set_xlim(iterations[0] - 0.5, iterations[-1] + 0.5)
-    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ticks = iterations[:: -(-len(iterations) // 10)]
+    ax.set_xticks(ticks, ticks)
     outcome = "Converged in" if getattr(fit, "converged", True) else "Not converged after"
     title = f"{outcome} {counted(len(history), 'iteration')}"
     marks.describe(ax, title, "Iteration", "Distance from the end", reporting.caveats(fit))
