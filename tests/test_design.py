@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import glmkit as gk
+from glmkit.design import kernels
 from glmkit.design import plan as planning
 from glmkit.design.columns import Columns, squared_lengths
 from glmkit.design.design import Design
@@ -82,6 +83,17 @@ def test_products_match_the_written_out_matrix(frame, right):
     for weights in (vector, vector**2):
         same(plan.assemble(x.counts(weights)), matrix.T * weights @ matrix)
     same(squared_lengths(plan, root)(x), np.square(matrix @ root).sum(axis=1))
+
+
+@pytest.mark.parametrize("tiles_pay", [False, True])
+@pytest.mark.parametrize("shape", [(3, 50), (13, 1024), (30, 2500), (90, 1100)])
+def test_both_kernels_give_the_weighted_square(shape, tiles_pay, monkeypatch):
+    monkeypatch.setattr(kernels, "_tiles_pay", lambda: tiles_pay)
+    dense = np.random.default_rng(3).normal(size=shape)
+    assert_allclose(kernels.weighted_square(dense, None), dense @ dense.T, atol=1e-10)
+    for weights in (dense[0], dense[0] ** 2):
+        expected = np.einsum("ik,jk,k->ij", dense, dense, weights)
+        assert_allclose(kernels.weighted_square(dense, weights), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("right", FORMULAS)

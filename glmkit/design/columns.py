@@ -44,7 +44,7 @@ class Columns:
         result[self.plan.dense_at] = self.dense @ vector
         for strip, (cells, values) in zip(self.plan.strips, self.coded, strict=True):
             totals = np.bincount(cells, _product(vector, values), strip.cells)
-            result[strip.at] = totals @ strip.contrast
+            result[strip.at] = strip.collect @ totals
         return result
 
     def counts(self, weights: Floats | None) -> tuple[Any, ...]:
@@ -57,11 +57,14 @@ class Columns:
             cell_totals(cells, strip.cells, _product(weights, values), rows)
             for strip, (cells, values) in zip(self.plan.strips, self.coded, strict=True)
         )
-        return square, crosses, tuple(self._table(*pair, weights) for pair in self.plan.pairs)
+        tables = tuple(self._table(a, b, weights, crosses[b]) for a, b in self.plan.pairs)
+        return square, crosses, tables
 
-    def _table(self, first: int, second: int, weights: Floats | None) -> Floats:
+    def _table(self, first: int, second: int, weights: Floats | None, cross: Floats) -> Floats:
         """Two strips' weighted cross-tabulation; just its diagonal if they share their cells."""
         a, b = self.plan.strips[first], self.plan.strips[second]
+        if a.factors == b.factors and not a.numbers and self.plan.has_intercept:
+            return cross[:, 0]  # The second strip's totals against the column of ones.
         (cells_a, values_a), (cells_b, values_b) = self.coded[first], self.coded[second]
         mass = _product(_product(weights, values_a), values_b)
         if a.factors == b.factors:

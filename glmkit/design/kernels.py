@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from scipy import sparse
+from threadpoolctl import threadpool_info
 
 from glmkit.arrays import Floats, Integers
 
-# OpenBLAS multiplies matrices of under a million products without packing them, at twice the
-# speed that its symmetric routine has on a narrow design. Panels of tiles stay under that size.
+# With AVX-512, OpenBLAS multiplies matrices of under a million products without packing them, at
+# twice the speed of its symmetric routine on a narrow design. Panels of tiles stay under that size.
+_UNPACKED = {"SkylakeX", "Cooperlake", "SapphireRapids"}
 TILE = 1024
 _PANEL = 12
 _MOST_TILED = 80
@@ -17,14 +21,25 @@ _MOST_TILED = 80
 def weighted_square(dense: Floats, weights: Floats | None) -> Floats:
     """D W D', for a D with a row for each of the design's columns."""
     width, size = dense.shape
-    if width > _MOST_TILED and (weights is None or weights.min() >= 0):
-        scaled = dense if weights is None else dense * np.sqrt(weights)
-        return scaled @ scaled.T
-    weighted = dense if weights is None else dense * weights
-    tiled = size - size % TILE if 0 < width <= _MOST_TILED else 0
+    if size >= TILE and 0 < width <= _MOST_TILED and _tiles_pay():
+        return _tiled_product(dense if weights is None else dense * weights, dense)
+    if weights is None:
+        return dense @ dense.T
+    if dense.size < TILE or not weights.min() >= 0:
+        return (dense * weights) @ dense.T
+    scaled = dense * np.sqrt(weights)
+    return scaled @ scaled.T
+
+
+@functools.cache
+def _tiles_pay() -> bool:
+    return any(library.get("architecture") in _UNPACKED for library in threadpool_info())
+
+
+def _tiled_product(weighted: Floats, dense: Floats) -> Floats:
+    width, size = dense.shape
+    tiled = size - size % TILE
     square = weighted[:, tiled:] @ dense[:, tiled:].T
-    if not tiled:
-        return square
     left = weighted[:, :tiled].reshape(width, -1, TILE).transpose(1, 0, 2)
     right = dense[:, :tiled].reshape(width, -1, TILE).transpose(1, 2, 0)
     for start in range(0, width, _PANEL):

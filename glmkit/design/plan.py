@@ -48,9 +48,14 @@ class Strip:
     contrast: Any
     at: Integers
 
-    @property
+    @functools.cached_property
     def cells(self) -> int:
         return int(self.contrast.shape[0])
+
+    @functools.cached_property
+    def collect(self) -> Any:
+        """The contrast's transpose, which takes sums by cell to sums by column."""
+        return self.contrast.T
 
 
 class Plan:
@@ -58,7 +63,7 @@ class Plan:
 
     def __init__(self, layout: Layout, centres: Sequence[Mapping[int, float]] = ()) -> None:
         """`centres` gives, for each term, what to take off its numeric columns, by slot."""
-        self.width = layout.width
+        self.width, self.has_intercept = layout.width, layout.has_intercept
         self.products: list[tuple[slice, list[Lookup | list[Shifted]]]] = []
         self.strips: list[Strip] = []
         any_wide = any(_is_wide(term, _NARROW) for term in layout.terms)
@@ -113,17 +118,18 @@ class Plan:
         dense, crosses, tables = counts
         if not self.strips:
             return np.asarray(dense)
-        at, gram = self.dense_at, np.empty((self.width, self.width))
+        at, gram = self.dense_at, np.zeros((self.width, self.width))
         gram[np.ix_(at, at)] = dense
         for strip, cross in zip(self.strips, crosses, strict=True):
-            _place(gram, strip.at, at, strip.contrast.T @ cross)
+            _place(gram, strip.at, at, strip.collect @ cross)
         for (first, second), table in zip(self.pairs, tables, strict=True):
             a, b = self.strips[first], self.strips[second]
             if table.ndim == 1:
-                part = (a.contrast.T.multiply(table) @ b.contrast).toarray()
+                part = (a.collect.multiply(table) @ b.contrast).tocoo()
+                rows, columns = a.at[part.row], b.at[part.col]
+                gram[rows, columns] = gram[columns, rows] = part.data
             else:
-                part = a.contrast.T @ (b.contrast.T @ table.T).T
-            _place(gram, a.at, b.at, part)
+                _place(gram, a.at, b.at, a.collect @ (b.collect @ table.T).T)
         return gram
 
 
