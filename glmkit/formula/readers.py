@@ -144,7 +144,7 @@ def reader_for(data: Any) -> Reader:
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         hint = " Read a file first, as with pd.read_csv."
     elif is_lazy(data):
-        hint = " Call .compute() on it first."
+        hint = " Call .compute() on it first." if data.ndim == 2 else " Call .to_frame() on it."
     elif hasattr(data, "collect"):
         hint = " Call .collect() on it first."
     elif isinstance(data, np.ndarray | list):

@@ -3,48 +3,33 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, Self
 
 import pandas as pd
 
-from glmkit.design.design import Design
 from glmkit.design.layout import Layout
 from glmkit.design.plan import Plan
 from glmkit.errors import FitError, check_choice, check_fraction, warn
-from glmkit.families.model import ResponseModel, resolve
 from glmkit.formula import ModelData
 from glmkit.formula.hypothesis import read_equations
 from glmkit.inference import estimate as wald
-from glmkit.inference.estimate import Estimate
-from glmkit.inference.evidence import Evidence
 from glmkit.inference.hypothesis import estimate_table, hypothesis_table
 from glmkit.inference.prediction import Request
-from glmkit.inference.rowwise import INFLUENCE, RESIDUALS, Rowwise
+from glmkit.inference.rowwise import INFLUENCE, RESIDUALS
 from glmkit.models import predicting, reporting, robust_covariance, term_tests
-from glmkit.models.parts import Parts
+from glmkit.models.internals import Internals, Solved
 from glmkit.tables import Summary, Table
-
-Solved = TypeVar("Solved")
 
 _DATA_OPTIONS = ("data", "weights", "freq", "offset", "missing")
 
 
-class Fit(ABC, Generic[Solved]):
+class Fit(Internals[Solved]):
     """A fitted model. It never changes, and its attributes are copies.
 
     Fits come from `lm`, `glm` and the other fitting functions, not from calling a class.
     """
-
-    # What this kind of fit can't do, each with the reason and what to use instead. The keys are
-    # "likelihood", "tests", "prediction", "influence", "with_vcov" and "classify".
-    _lacks: ClassVar[dict[str, str]] = {}
-    _default_residuals: ClassVar[str] = "response"
-    _IDENTITY: ClassVar[ResponseModel] = resolve("gaussian")
-
-    def __init__(self, parts: Parts, solved: Solved) -> None:
-        self._parts, self._solved = parts, solved
 
     @property
     def formula(self) -> str:
@@ -250,7 +235,7 @@ class Fit(ABC, Generic[Solved]):
 
     def augment(self) -> pd.DataFrame:
         """The rows used, with `fitted`, `resid` and the columns of `influence()` added."""
-        return reporting.augmented(self)
+        return predicting.augment(self)
 
     def with_vcov(
         self, type: str | None = None, *, cluster: Any = None, lags: int | None = None
@@ -306,96 +291,8 @@ class Fit(ABC, Generic[Solved]):
     def _repr_html_(self) -> str | None:
         return reporting.brief(self)._repr_html_()
 
-    # What each kind of fit supplies.
-
-    @property
-    @abstractmethod
-    def _title(self) -> str: ...
-
-    @property
-    @abstractmethod
-    def _classical(self) -> Evidence:
-        """The fit as tests see it, with the model's own covariance."""
-
-    @property
-    @abstractmethod
-    def _rowwise(self) -> Rowwise: ...
-
-    @classmethod
-    @abstractmethod
-    def _fit(cls, data: ModelData, layout: Layout, **options: Any) -> Self:
-        """Fit with the options of `Parts.options`. Warnings are kept, not given."""
-
-    @abstractmethod
-    def _glance(self) -> dict[str, Any]: ...
-
-    @abstractmethod
-    def _statistics(self) -> list[tuple[str, str]]:
-        """The summary's lines below the coefficients."""
-
-    def _likelihood(self) -> tuple[float, float]:
-        """The log-likelihood, and how many parameters it has."""
-        raise NotImplementedError
-
-    def _facts(self) -> list[tuple[str, str]]:
-        """The summary's lines about the model, after the formula."""
-        return []
-
-    def _notes(self) -> list[str]:
-        return []
-
-    def _refit_notes(self) -> list[str]:
-        """What a table that rests on refits should say about them."""
-        return []
-
-    @property
-    def _kind(self) -> str:
-        """Words that are equal for two fits just when one can be tested against the other."""
-        return f"a {self._title.lower()}"
-
-    def _gain_over(self, smaller: Self) -> float | None:
-        """The fall in deviance from a nested fit, or None if only a refit can tell."""
-        return None
-
-    @property
-    def _model(self) -> ResponseModel:
-        return self._IDENTITY
-
-    # What the rest of the package builds on.
-
-    @property
-    def _estimate(self) -> Estimate:
-        return self._parts.estimate
-
-    @property
-    def _evidence(self) -> Evidence:
-        """The fit as tests see it, with the covariance in use."""
-        if self._parts.robust is None:
-            return self._classical
-        reason = f"it can't honour the {self._parts.robust.label} covariance"
-        return replace(self._classical, estimate=self._estimate, only_wald=reason)
-
-    @property
-    def _data(self) -> ModelData:
-        if self._parts.data is None:
-            raise FitError(
-                "This fit was made from cross-products, so it has no rows and no formula. "
-                "Use estimate() for a prediction, or fit the data with lm()."
-            )
-        return self._parts.data
-
-    @property
-    def _design(self) -> Design:
-        assert self._data is not None
-        assert self._parts.design is not None
-        return self._parts.design
-
     def _names(self) -> pd.Index:
         return reporting.name_index(self._estimate.coordinates.names).view()
-
-    def _require(self, ability: str) -> None:
-        if ability in self._lacks:
-            raise FitError(self._lacks[ability])
 
     def _again(self, data: ModelData, layout: Layout | None = None, **options: Any) -> Self:
         """The same kind of fit and covariance on other data or columns, without its warnings."""

@@ -1,7 +1,8 @@
-"""A fit's `predict()` and `classify()`: from new data to labelled results."""
+"""A fit's `predict()`, `classify()` and `augment()`: labelled results, lazy on a Dask frame."""
 
 from __future__ import annotations
 
+import functools
 import numbers
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.columns import Columns
 from glmkit.design.design import Design
+from glmkit.design.partitions import lazily, no_rows_of
 from glmkit.design.rows import MemoryRows, labelled
 from glmkit.errors import (
     DataWarning,
@@ -28,9 +30,11 @@ from glmkit.errors import (
 from glmkit.families.discrete import QuasiBinomial
 from glmkit.families.model import ResponseModel
 from glmkit.formula import Recipe
+from glmkit.formula.partitioned.new_rows import for_each_partition
+from glmkit.formula.readers import is_lazy
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.prediction import COLUMNS, Request, predictor
-from glmkit.inference.rowwise import PerRow
+from glmkit.inference.rowwise import INFLUENCE, PerRow
 from glmkit.models import reporting
 from glmkit.solvers.likelihood import linear_predictor
 
@@ -75,8 +79,12 @@ def predict(
             )
         # The design goes without its rows, so that this can be sent to where the new data is.
         columns = design.on(MemoryRows(Block(0, (), (), np.empty(0)), pd.RangeIndex(0)))
-        apply = _NewRows(fit._data.recipe, columns, estimate, model, compute, names)
-        values = apply(newdata, weights=weights, offset=offset, unseen=unseen)
+        recipe, arguments = fit._data.recipe, {"weights": weights, "offset": offset}
+        apply = _NewRows(recipe, columns, estimate, model, compute, names, unseen)
+        if is_lazy(newdata) and newdata.ndim == 2:
+            values = for_each_partition(apply, recipe, newdata, names, arguments)
+        else:
+            values = apply(newdata, **arguments)
     notes = ["se is that of a new observation, not of its mean."] * is_new_observation
     return reporting.row_table(values, request.title, [*notes, *reporting.caveats(fit)])
 
@@ -91,9 +99,10 @@ class _NewRows:
     model: ResponseModel
     compute: PerRow
     names: str | list[str]
+    unseen: str
 
     def __call__(self, newdata: Any, **options: Any) -> Any:
-        new = self.recipe.evaluate(newdata, **options)
+        new = self.recipe.evaluate(newdata, unseen=self.unseen, **options)
         for warning in new.warnings:
             warn(warning)
         width = 1 if isinstance(self.names, str) else len(self.names)
@@ -150,12 +159,26 @@ def classify(fit: Fit[Any], newdata: Any, threshold: Any, options: dict[str, Any
     if not isinstance(threshold, numbers.Real) or not 0 <= float(threshold) <= 1:
         raise GlmkitError(f"threshold must be a probability from 0 to 1, not {threshold!r}.")
     response = fit._data.recipe.response
-    return _classes(fit.predict(newdata, **options), threshold, response.labels, response.name)
-
-
-def _classes(chances: pd.Series, threshold: Any, labels: Any, name: str) -> pd.Series:
-    known, choices = chances.notna().to_numpy(), pd.Series(list(labels or (0, 1)))
-    if not known.all():
+    chances = fit.predict(newdata, **options)
+    choices = pd.Series(list(response.labels or (0, 1)), name=response.name)
+    # Lazy new rows may hold a gap in any partition, and all must have one type.
+    if newdata is not None and (is_lazy(chances) or chances.hasnans):
         choices = choices.convert_dtypes()  # Plain ints and bools can't be missing.
-    picks = np.where(known, chances.to_numpy() >= threshold, -1)
-    return pd.Series(choices.array.take(picks, allow_fill=True), chances.index, name=name)
+    pick = functools.partial(_classes, choices, threshold)
+    return lazily(chances, pick, pick(no_rows_of(chances))) if is_lazy(chances) else pick(chances)
+
+
+def _classes(choices: pd.Series, threshold: Any, chances: pd.Series) -> pd.Series:
+    picks = np.where(chances.notna().to_numpy(), chances.to_numpy() >= threshold, -1)
+    return pd.Series(choices.array.take(picks, allow_fill=True), chances.index, name=choices.name)
+
+
+def augment(fit: Fit[Any]) -> pd.DataFrame:
+    rowwise = fit._rowwise
+    computes = [rowwise.fitted, rowwise.residuals(fit._default_residuals)]
+    names = ["fitted", "resid"]
+    if "influence" not in fit._lacks:
+        computes, names = [*computes, rowwise.influence()], names + INFLUENCE
+    return fit._data.augmented(
+        fit._design, lambda x, block: np.column_stack([one(x, block) for one in computes]), names
+    )

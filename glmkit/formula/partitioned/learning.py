@@ -29,7 +29,7 @@ def learn(
     """The recipe, the count of the rows, and sentences for warnings."""
     scope = Scope()
     captured = {
-        expression.tree: _callers_objects(expression, scope, captured_before(expression, inherited))
+        expression.tree: callers_objects(expression, scope, captured_before(expression, inherited))
         for expression in expressions_of(request)
     }
     with progress.task("Reading the data"):
@@ -53,7 +53,7 @@ def learn(
     return recipe, census, cautions + doubts
 
 
-def _callers_objects(
+def callers_objects(
     expression: Expression, scope: Scope, captured: dict[str, Captured]
 ) -> dict[str, Captured]:
     """Add the caller's functions and constants that an expression names, for the workers."""

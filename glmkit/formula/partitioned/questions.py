@@ -143,6 +143,14 @@ class _WholePopulation:
         return len(self._moments.distinct) >= min(count, _MOST_DISTINCT)
 
 
+def needs_other_rows(name: str) -> FormulaError:
+    example = ", as with data['previous'] = data['y'].shift(1)" if name == "lag" else ""
+    return FormulaError(
+        f"{name}() depends on other rows, which a Dask frame keeps in other partitions. "
+        f"Compute it with Dask first{example}."
+    )
+
+
 class _NoScope(Scope):
     """A worker has no caller. The names that a formula needs come with it."""
 
@@ -182,11 +190,7 @@ class PartitionContext(Context):
         return value.within(memory.levels[node])
 
     def require_all_rows(self, name: str) -> None:
-        example = ", as with data['previous'] = data['y'].shift(1)" if name == "lag" else ""
-        raise FormulaError(
-            f"{name}() depends on other rows, which a Dask frame keeps in other partitions. "
-            f"Compute it with Dask first{example}."
-        )
+        raise needs_other_rows(name)
 
     def note_extrapolation(self, text: str, count: int) -> None:
         self.extrapolated[text] = count
