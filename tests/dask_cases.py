@@ -1,16 +1,51 @@
 """Data for the Dask tests, and the comparison of a Dask fit with the same fit in memory."""
 
+import contextlib
 import itertools
+import logging
+import multiprocessing.forkserver
 import warnings
 
 import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from distributed import Client, LocalCluster
 
 import glmkit as gk
 
 LIMIT = 2.5  # For the formulas that `outcome` fits.
+
+
+@contextlib.contextmanager
+def local_cluster(workers, **options):
+    """The client of worker processes that listen on 127.0.0.1 alone, with no dashboard."""
+    with LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
+        # With the dashboard off, Dask still serves health checks, by default on port 8787.
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        silence_logs=logging.CRITICAL,
+        **options,
+    ) as cluster:
+
+        async def stop_serving():
+            cluster.scheduler.services.pop("dashboard").stop()
+
+        cluster.sync(stop_serving)
+        with Client(cluster) as client:
+            yield client
+
+
+def quick_processes():
+    """A way to start workers that imports the libraries once, as that is most of their cost."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["glmkit", "dask.dataframe", "distributed", "pyarrow.dataset"])
+    multiprocessing.forkserver.ensure_running()
+    return context
 
 
 def table(size=600, seed=0):

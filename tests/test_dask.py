@@ -1,16 +1,16 @@
 """Fits on Dask frames, on a local scheduler, against the same fits in memory."""
 
-import multiprocessing
 import pickle
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 import dask
 import dask.dataframe as dd
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from dask_cases import close, outcome, pieces, same_fit, split, table
+from dask_cases import close, outcome, pieces, quick_processes, same_fit, split, table
 from scipy import stats
 
 import glmkit as gk
@@ -138,6 +138,16 @@ def test_classes_and_augmented_data():
         fit.predict(LAZY[["x"]])
 
 
+def test_a_fit_in_memory_predicts_lazily():
+    fit, factor = gk.glm("hit ~ x + g", DATA, "binomial", offset="z"), 0.5  # noqa: F841
+    new = DATA.assign(g=DATA["g"].replace("a", "new"))
+    options = {"offset": "z * factor", "unseen": "nan"}
+    close(fit.predict(split(new), **options).compute(), fit.predict(new, **options))
+    classes = fit.classify(LAZY)
+    assert set(classes.map_partitions(lambda part: str(part.dtype)).compute()) == {"boolean"}
+    pd.testing.assert_series_equal(classes.compute(), fit.classify(DATA))
+
+
 def test_arguments_as_dask_series():
     fit, expected = (
         gk.lm("y ~ x", data, weights=1 / data["z"], offset=data["w"])
@@ -165,7 +175,7 @@ def test_unknown_categories_are_sorted_whatever_the_partitions():
 def test_other_local_schedulers(scheduler):
     # One pool for all the passes, as starting processes is slow.
     with (
-        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        ProcessPoolExecutor(1, quick_processes()) as pool,
         dask.config.set(scheduler=scheduler, pool=pool if scheduler == "processes" else None),
     ):
         fit = gk.lm("y ~ scale(x) + z.clip(2, 4) + g", LAZY)
@@ -243,6 +253,9 @@ def test_a_stray_word_late_in_a_csv_file(tmp_path):
         (lambda: gk.lm("y ~ ns(x, df=3)", LAZY), "Give knots="),
         (lambda: gk.lm("y ~ I(x > median(x))", LAZY), "Write the number in"),
         (lambda: gk.lm("y ~ lag(y)", LAZY), r"shift\(1\)"),
+        (lambda: gk.lm("y ~ lag(z)", DATA).predict(LAZY), r"shift\(1\)"),
+        (lambda: gk.lm("y ~ 1", DATA, offset=0).predict(LAZY, offset="center(z)").compute(), "Ser"),
+        (lambda: gk.calibration(gk.lm("y ~ x", LAZY)), r"compute\(\)"),
         (lambda: gk.lm("y ~ z.cumsum()", LAZY), "with Dask first"),
         (lambda: gk.lm("y ~ I(z / len(z))", LAZY), "with Dask first"),
         (lambda: gk.lm("y ~ demeaned(year)", pieces([DATA[:99], DATA[500:]])), "with Dask first"),
@@ -313,6 +326,20 @@ def test_a_large_glm_starts_from_a_sample_and_shows_progress(monkeypatch):
     assert passes["ghitx"] == 3 + fits[0].n_iter <= 7
     assert {0.25, 0.5, 1.0} <= set(shares)
     same_fit(fits[0], gk.glm("hit ~ x + g", frame, "binomial"))
+
+
+@pytest.mark.parametrize("kind", ["residuals", "fit", "means"])
+def test_plots_state_their_sample(kind):
+    frame = DATA.copy()
+    frame.loc[0, "year"] = 1999  # A level that the sample lacks.
+    figure = gk.lm("y ~ x + C(year)", split(frame)).plot(kind, max_points=40)
+    assert "a sample of 40 of the 597 rows" in words_in(figure)
+
+
+def words_in(figure):
+    texts = [part.get_text() for part in figure.findobj(lambda part: hasattr(part, "get_text"))]
+    plt.close(figure)
+    return " ".join(" ".join(texts).split())
 
 
 def test_the_sample_and_its_columns_are_the_same_rows():

@@ -1,16 +1,16 @@
 """Fits on a real cluster of worker processes, one of which is killed."""
 
-import logging
 import os
 import pickle
 import signal
 import time
 
+import dask
 import dask.dataframe as dd
 import pandas as pd
+import psutil
 import pytest
-from dask_cases import close, outcome, same_fit, table
-from distributed import Client, LocalCluster
+from dask_cases import close, local_cluster, outcome, quick_processes, same_fit, table
 
 import glmkit as gk
 
@@ -20,18 +20,9 @@ FORMULA = "answer ~ scale(x) + poly(z, 2) + g + size"
 
 @pytest.fixture(scope="module")
 def client():
-    with (
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            processes=True,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster) as client,
-    ):
+    quick_processes()
+    method = {"distributed.worker.multiprocessing-method": "forkserver"}
+    with dask.config.set(method), local_cluster(2) as client:
         yield client
 
 
@@ -48,6 +39,15 @@ def expected():
     return gk.glm(FORMULA, DATA, "binomial")
 
 
+def test_the_cluster_is_private_and_has_no_dashboard(client):
+    processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
+    sockets = [socket for process in processes for socket in process.net_connections()]
+    assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+    scheduler = client.cluster.scheduler
+    assert "dashboard" not in scheduler.services
+    assert scheduler.http_server.port not in {s.laddr.port for s in sockets}
+
+
 def test_a_fit_and_its_inference(client, folder, expected):
     data = dd.read_parquet(folder)
     fit = gk.glm(FORMULA, data, "binomial")
@@ -58,9 +58,9 @@ def test_a_fit_and_its_inference(client, folder, expected):
 
     def rows_held(dask_worker):
         values = list(dask_worker.data.values())
-        return sum(value.count for value in values if hasattr(value, "block"))
+        return max((value.count for value in values if hasattr(value, "block")), default=0)
 
-    assert 0 < sum(client.run(rows_held).values()) < len(DATA) / 2
+    assert max(client.run(rows_held).values()) == 50_000  # The sample, and no more.
 
 
 def test_persisted_data_the_callers_function_and_errors(client, folder):
@@ -94,13 +94,15 @@ def test_a_worker_is_killed_in_the_middle_of_a_fit(client, folder, expected, tmp
 
 
 def test_the_sample_is_drawn_again_if_its_worker_is_lost(client, folder):
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     fit = gk.lm("y ~ x + g", dd.read_parquet(folder))
     sample = fit._data.rows.thinned(len(DATA) // 4)
     before = sample.whole("A test").y
     holders = list(client.who_has([sample.future])[sample.future.key])
     for pid in client.run(os.getpid, workers=holders).values():
         os.kill(pid, signal.SIGKILL)
+    deadline = time.monotonic() + 60
     while set(holders) & set(client.nthreads()):
+        assert time.monotonic() < deadline
         time.sleep(0.05)
     close(fit._data.rows.thinned(len(DATA) // 4).whole("A test").y, before)

@@ -122,8 +122,8 @@ class DaskRows:
     def whole(self, purpose: str) -> Block:
         raise FitError(
             f"{purpose} needs all the rows at once, and a Dask frame's {self.count:,} are read a "
-            "partition at a time. If the columns in use fit in memory, pass "
-            "data[columns].compute(); if not, a sample such as data.sample(frac=0.01).compute()."
+            "partition at a time. Start from data in memory: data[columns].compute() if the "
+            "columns in use fit there, or a sample such as data.sample(frac=0.01).compute()."
         )
 
     def _drawn(self, count: int) -> int:

@@ -140,6 +140,13 @@ class ModelData:
         """`frame()` with more columns, which are computed on a design of these rows."""
         return beside(self.frame(), design.per_row(compute, names))
 
+    def paired(self, other: ModelData, join: Callable[[Block, Block], Block]) -> Rows | None:
+        """Two models' blocks of the same rows, joined. None if they can't be read side by side."""
+        a, b = self.rows, other.rows
+        if isinstance(a, MemoryRows) and isinstance(b, MemoryRows):
+            return MemoryRows(join(a.block, b.block), a.index)
+        return None
+
     def _lazy_data(self) -> Any:
         """The Dask frame that the rows come from, if they do."""
         return None

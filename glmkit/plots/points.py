@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -68,8 +69,23 @@ class Points:
 
     def column(self, spec: Any) -> pd.Series:
         """A column of the data, or an array, on these rows."""
-        self.fit._design.rows.whole("A plot against a column")
-        return self.fit._data.column(spec)
+        data = self.fit._data
+        if self.is_whole:
+            return data.column(spec)
+        values = data.thinned_column(spec, self.limit)
+        # The numbers of C(year) are groups, even if the sample lacks a rare one.
+        variables = [v for v in data.recipe.variables.values() if v.columns == (values.name,)]
+        is_coded = any(v.levels and set(values) <= set(v.levels) for v in variables)
+        return values.astype("category") if is_coded else values
+
+    def sampled_fit(self) -> Fit[Any]:
+        """The same estimate with only these rows, for a table that needs them all at once."""
+        return type(self.fit)(replace(self.fit._parts, design=self._design), self.fit._solved)
+
+    @property
+    def offset(self) -> Floats | None:
+        """The sum of the offsets on these rows."""
+        return self._design.rows.whole("A plot").offset
 
     @cached_property
     def influence(self) -> dict[str, Floats]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ import pandas as pd
 from glmkit.arrays import Flags, Integers
 from glmkit.design.block import Block
 from glmkit.design.dask_rows import changed
-from glmkit.errors import listing, shorten
+from glmkit.errors import FitError, listing, shorten
 from glmkit.formula.arguments import Given
 from glmkit.formula.context import Context, Memory
 from glmkit.formula.dtypes import as_factor, stored_array
@@ -113,6 +113,24 @@ def _codes(name: str, factor: Factor, levels: Any, rows: Integers | None) -> Int
     if codes.min() < 0:
         raise changed(f"{shorten(name)} has a new level")
     return codes
+
+
+@dataclass(frozen=True, eq=False)
+class PairReader:
+    """Joins two models' blocks of one partition."""
+
+    first: BlockReader
+    second: BlockReader
+    join: Callable[[Block, Block], Block]
+
+    def __call__(self, partition: pd.DataFrame) -> tuple[Block, Flags]:
+        (a, used), (b, also_used) = self.first(partition), self.second(partition)
+        if not np.array_equal(used, also_used):
+            raise FitError(
+                "The models differ in their rows, so they can't be compared. Drop the incomplete "
+                "rows from the frame first."
+            )
+        return self.join(a, b) if a.size else a, used
 
 
 @dataclass(frozen=True, eq=False)

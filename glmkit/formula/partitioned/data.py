@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmkit.design.block import Block
 from glmkit.design.dask_rows import DaskRows
 from glmkit.design.design import Design
 from glmkit.design.partitions import Partitions, Source, lazily, no_rows_of
@@ -19,7 +20,7 @@ from glmkit.formula.context import Memory
 from glmkit.formula.expression import Expression
 from glmkit.formula.frame import Frame
 from glmkit.formula.model_data import NOT_LABELS, OTHER_ROWS, ModelData, PerRow, account
-from glmkit.formula.partitioned.blocks import BlockReader, ClusterReader, Template
+from glmkit.formula.partitioned.blocks import BlockReader, ClusterReader, PairReader, Template
 from glmkit.formula.partitioned.learning import learn
 from glmkit.formula.readers import is_lazy
 from glmkit.formula.reading import Request
@@ -88,11 +89,24 @@ class PartitionedData(ModelData):
         rows = replace(self.rows, partitions=self._widened(labels), shown=labels)
         return design.on(rows).per_row(compute, names)
 
+    def paired(self, other: ModelData, join: Callable[[Block, Block], Block]) -> Rows | None:
+        if not isinstance(other, PartitionedData) or not self._comes_from(other.origin.frame):
+            return None
+        own, theirs = self.rows.partitions.source.frame, other.rows.partitions
+        added = {k: theirs.source.frame[k] for k in theirs.labels if k not in own.columns}
+        source = Source(own.assign(**added)) if added else None
+        rows = self._rows_on(self._widened(theirs.labels, source))
+        read = PairReader(self.read, other.read, join)
+        return replace(rows, read=read, width=rows.width + other.rows.width)
+
+    def _comes_from(self, data: Any) -> bool:
+        return is_lazy(data) and _token(data) == _token(self.origin.frame)
+
     def _lazy_data(self) -> Any:
         return self.origin.frame
 
     def _on_same_rows(self, request: Request, data: Any) -> ModelData:
-        if not is_lazy(data) or _token(data) != _token(self.origin.frame):
+        if not self._comes_from(data):
             raise DataError(OTHER_ROWS)
         only = self.read.template.only or self.read
         return _learnt(
