@@ -133,3 +133,17 @@ def test_a_start_from_a_sample_changes_nothing(trap):
     with warnings.catch_warnings(action="ignore", category=gk.RankWarning):
         fits = [gk.glm("y ~ x + z", data, "poisson", algorithm=name) for name in ("irls", "newton")]
     assert_allclose(*[fit.tidy()[["estimate", "se"]] for fit in fits], rtol=1e-8)
+
+
+@pytest.mark.parametrize("family", ["binomial", "gamma"])
+def test_rare_levels_do_not_spoil_a_large_fit_s_start(family):
+    rng, n = np.random.default_rng(1), 170_000
+    shares = np.arange(1, 61.0) ** -2
+    g = rng.choice(60, n, p=shares / shares.sum())
+    mu = np.exp(rng.normal(0, 0.5 if family == "binomial" else 2, 60))[g]
+    y = rng.gamma(2, mu / 2) if family == "gamma" else 1.0 * (rng.random(n) < mu / (1 + mu))
+    data = pd.DataFrame({"g": pd.Categorical(g), "y": y})
+    fit = gk.glm("y ~ g", data, family, "log" if family == "gamma" else None)
+    assert_allclose(fit.fitted, data.groupby("g", observed=True)["y"].transform("mean"))
+    assert fit.n_iter <= 12
+    assert fit.history["halvings"].sum() == 0

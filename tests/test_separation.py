@@ -70,7 +70,9 @@ def test_zero_cells_among_many_levels_and_rows():
     data = pd.DataFrame({"g": pd.Categorical(g), "x": rng.normal(size=len(g))})
     data["y"] = rng.poisson(2, len(g)) * (g % 25 != 0)
     with pytest.warns(gk.SeparationWarning, match=f"'g' .* {np.sum(g % 25 == 0):,} rows"):
-        gk.glm("y ~ x + g", data, "poisson")
+        fit = gk.glm("y ~ x + g", data, "poisson")
+    rest = gk.glm("y ~ x + g", data[g % 25 != 0], "poisson")
+    assert_allclose([fit.coef["x"], fit.se["x"]], [rest.coef["x"], rest.se["x"]], rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,7 @@ class Family(ABC):
 
     def _start(self, y: Floats, weights: Floats | None, typical: float) -> Floats:
         """Means near the data and inside the range. `typical` is the mean response."""
-        return (3 * y + typical) / 4
+        return (3 * y + (min(typical, 1) if self.discrete else typical)) / 4
 
     def _contributions(self, link: Link, y: Floats, eta: Floats, observed: bool) -> Contributions:
         if isinstance(link, Log):

@@ -24,7 +24,7 @@ from glmkit.solvers.triangle import (
 Weights = Callable[[Columns, Block], Floats | None]
 
 # Cholesky's standard errors lose as many digits as the inflation has. Nine are always left,
-_SAFE_INFLATION = 1e7
+SAFE_INFLATION = 1e7
 # and thirteen where Householder costs next to nothing.
 _SAFE_WHEN_CHEAP = 1e3
 _CHEAP_FLOPS = 2e7
@@ -57,7 +57,7 @@ def safe_cholesky(
         )
     triangle = from_gram(space.project_gram(gram))
     is_cheap = design.rows.count * design.width**2 <= _CHEAP_FLOPS
-    if not triangle.inflation <= (_SAFE_WHEN_CHEAP if is_cheap else _SAFE_INFLATION):
+    if not triangle.inflation <= (_SAFE_WHEN_CHEAP if is_cheap else SAFE_INFLATION):
         return None
     if len(design.basis.moved):
         original = design.basis.original_norms(np.sqrt(gram.diagonal()))[space.free]

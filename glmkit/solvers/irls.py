@@ -13,13 +13,13 @@ from glmkit.arrays import Floats
 from glmkit.design.design import Design
 from glmkit.errors import FitError, GlmkitError
 from glmkit.families.model import ResponseModel
-from glmkit.solvers.factor import factorise, safe_cholesky
+from glmkit.solvers.factor import SAFE_INFLATION, factorise, safe_cholesky
 from glmkit.solvers.likelihood import Barrier, Likelihood, State
 from glmkit.solvers.newton import FINISHING, Iterate, Newton
 from glmkit.solvers.separation import Separation, find_separation
 from glmkit.solvers.start import Survey, feasible_point, survey_data
 from glmkit.solvers.subspace import Subspace
-from glmkit.solvers.triangle import Triangle, from_gram
+from glmkit.solvers.triangle import Triangle, cholesky, invert_upper
 
 ALGORITHMS = ("irls", "fisher", "newton")
 
@@ -126,10 +126,12 @@ def covariance_root(design: Design, model: ResponseModel, solution: Solution) ->
     likelihood, state, space = Likelihood(design, model), solution.state, solution.survey.space
     weights = likelihood.weights(state.coef)
     gram = design.gram(weights) if state.observed or solution.on_boundary else state.information
-    triangle = from_gram(space.project_gram(gram)) if solution.separation else None
-    # Under separation the errors mean nothing, and aren't worth a Householder.
-    if triangle is None or triangle.rank < len(space.free):
-        triangle = factorise(design, space, gram, weights)
+    if solution.separation and solution.survey.triangle.inflation <= SAFE_INFLATION:
+        # The errors that need a Householder mean nothing here. A small ridge leaves the others.
+        free = space.project_gram(gram)
+        if (upper := cholesky(free + np.diag(1e-14 * free.diagonal()), 0)) is not None:
+            return space.lift(invert_upper(upper))
+    triangle = factorise(design, space, gram, weights)
     if triangle.rank < len(space.free):
         return np.full((design.width, len(space.free)), math.nan)
     return space.lift(triangle.inverse)
@@ -148,13 +150,22 @@ def _pilot(
     try:
         likelihood = Likelihood(sample, model)
         run = _Run(likelihood, rough, *_begin(likelihood, space, rough, None, None))
+        if run.survey.triangle.null.size:
+            return None  # It may lack a level, which would then start anywhere.
         last = run.climb(run.newton, run.first, rough.tol, rough.max_iter, watch=False)
     except GlmkitError:
         return None  # The full data will raise it again, if it is more than the sample's luck.
-    if not run.newton.has_arrived(last, rough.tol):
+    if not run.newton.has_arrived(last, rough.tol) or _is_escaping(likelihood, last.step):
         return None
     ceiling = 1.5 * last.state.deviance * design.rows.count / sample.rows.count
     return Guess(last.state.coef + last.step, ceiling, likelihood)
+
+
+def _is_escaping(likelihood: Likelihood, step: Floats) -> bool:
+    """Whether rows still run off, as a rare level's can in a sample. The way back is slow."""
+    design, model = likelihood.design, likelihood.model
+    # An escaping row's eta moves by about 1 a step under log and logit links, and less otherwise.
+    return design.reduce(lambda x, block: (model.escape(block.y) * x.times(step)).max(), max) > 0.2
 
 
 def _begin(

@@ -16,7 +16,8 @@ from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import EPSILON, solve_gram, solve_normal
 
 # A step needs only a digit or two, so Cholesky serves for far worse designs than at the end.
-_LEAST_PIVOT = 1e-12
+_MOST_INFLATION = 1e12
+_LEAST_PIVOT = 1e-14
 _MOST_HALVINGS = 80
 # Scoring converges only linearly for other links than the canonical one. Newton then takes over.
 _SCORING_STEPS = 8
@@ -140,7 +141,7 @@ class Newton:
     def _aim(self, state: State, halvings: int) -> Iterate:
         space, step = self.space, None
         score = space.project(state.score)
-        if self.inflation < 1 / _LEAST_PIVOT:
+        if self.inflation < _MOST_INFLATION:
             gram = space.project_gram(state.information)
             step = solve_gram(gram, score, self._diagonal, _LEAST_PIVOT)
         if step is None and state.observed:
