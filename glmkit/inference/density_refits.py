@@ -66,7 +66,7 @@ class DensityRefit:
 
     def _solve(self, x: Floats, y: Floats) -> tuple[float, Floats | None]:
         with single_blas_thread():
-            found = maximise(self.density, x, y)
+            found = maximise(self.density, x, y, self.residuals)
         if found is None:
             return -math.inf, None
         if not found.converged or found.loglik > self.full.loglik + 1e-4:

@@ -37,20 +37,27 @@ class Maximum:
     warnings: tuple[GlmkitWarning, ...] = ()
 
 
-def maximise(density: Density, x: Floats, y: Floats) -> Maximum | None:
+def maximise(density: Density, x: Floats, y: Floats, near: Floats | None = None) -> Maximum | None:
     """The greatest maximum found, or None if no fit has every residual inside the support.
 
     Args:
         density: That of the errors.
         x: The design, of full column rank, with each row times the root of its weight.
         y: The response, likewise.
+        near: The residuals of a larger model's maximum. They give a resistant start at a small
+            part of the cost of an S-estimate.
     """
     if (tau := density.laplace_quantile) is not None:
         return _laplace(density, x, y, tau)
     orthonormal, upper = np.linalg.qr(x) if x.size else (x, np.empty((0, 0)))
     starts = [orthonormal.T @ y]
     if x.size and not density.is_log_concave:
-        starts += [upper @ solve_quantile(x, y, 0.5).coef, upper @ s_estimate(x, y).coef]
+        starts.append(upper @ solve_quantile(x, y, 0.5).coef)
+        if near is None:
+            starts.append(upper @ s_estimate(x, y).coef)
+        else:
+            trust = 1 / (1 + (near / typical_size(near)) ** 2)
+            starts.append(np.linalg.lstsq(orthonormal * trust[:, None], y * trust, rcond=None)[0])
     found = [_climb(density, orthonormal, y, start) for start in starts]
     best = max(filter(None, found), key=lambda maximum: maximum.loglik, default=None)
     if best is None:
