@@ -47,6 +47,9 @@ def test_normal_equations_lose_twice_the_digits():
         lambda fit: fit.estimate("Intercept + 50*x"),
         lambda fit: fit.linear_hypothesis("x = 2, z = 0"),
         lambda fit: fit.triangular.T,
+        lambda fit: fit.predict({"z": 1, "x": 40}),
+        lambda fit: fit.predict({"x": [40, None], "z": [1, 2]}, interval="prediction"),
+        lambda fit: fit.predict(DATA, interval="confidence", level=0.9, simultaneous=True),
     ],
 )
 def test_sums_give_what_rows_give(ask):

@@ -12,7 +12,10 @@ import pandas as pd
 
 from glmkit.arrays import Floats
 from glmkit.design.basis import Basis
+from glmkit.design.block import Block
+from glmkit.design.columns import Columns
 from glmkit.design.layout import Layout, Numeric, Term
+from glmkit.design.plan import Plan
 from glmkit.errors import (
     DataError,
     DataWarning,
@@ -24,12 +27,17 @@ from glmkit.errors import (
     listing,
     shorten,
 )
+from glmkit.formula.dtypes import to_column
+from glmkit.formula.readers import reader_for
+from glmkit.formula.values import Numbers, as_numbers
 from glmkit.inference.coordinates import Coordinates
+from glmkit.inference.prediction import COLUMNS, Request, predictor
 from glmkit.models.linear import LinearFit, LinearSolution
 from glmkit.models.parts import Parts, dispersion_warnings
 from glmkit.solvers.factorisations import square_root
 from glmkit.solvers.least_squares import LeastSquares
 from glmkit.solvers.triangle import EPSILON, Triangle
+from glmkit.tables import Table
 
 _FEW_DIGITS = 1e-6
 
@@ -92,6 +100,36 @@ class CrossProductFit(LinearFit):
         """The number of rows behind the sums."""
         return int(self._parts.options["n"])
 
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        interval: str | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        **others: Any,
+    ) -> Any:
+        """Predictions as after `lm`, at values of the columns of X, by name.
+
+        Args:
+            newdata: A frame or a dict with a column for each coefficient but the intercept.
+            interval: "confidence" for the mean, or "prediction" for a new observation.
+            level: The interval's level.
+            simultaneous: Widen the intervals to a band that holds for all rows at once.
+            **others: Refused, as sums have no link, weights, offset or levels.
+        """
+        for name in others:
+            check_choice("option", name, ("interval", "level", "simultaneous"))
+        request = Request(interval, level, simultaneous=simultaneous)
+        layout = self._estimate.coordinates.layout
+        (block, index), plan = _new_rows(newdata, layout), Plan(layout)
+        compute = predictor(request, self._estimate, plan, self._model, self.sigma**2)
+        values = compute(Columns(plan, block), block)
+        if interval is None:
+            return pd.Series(values, index, name="fit")
+        notes = ["se is that of a new observation, not of its mean."] * (interval == "prediction")
+        return Table(values, index, COLUMNS, title=request.title, notes=notes)
+
     def update(self, formula: str | None = None, **options: Any) -> Any:
         """Refused: there is no formula to change."""
         raise FitError(
@@ -114,6 +152,23 @@ class _NamedLayout(Layout):
     @cached_property
     def names(self) -> tuple[str, ...]:
         return self.labels
+
+
+def _new_rows(newdata: Any, layout: Layout) -> tuple[Block, pd.Index]:
+    if newdata is None:
+        raise FitError("This fit was made from cross-products, so it has no rows. Pass newdata.")
+    reader, first = reader_for(newdata), int(layout.has_intercept)
+    labels, columns = [*map(str, reader.labels)], [np.ones(len(reader.index))] * first
+    for name in layout.names[first:]:
+        if labels.count(name) != 1:
+            raise DataError(
+                f"newdata needs one column {name!r}. Give each of {listing(layout.names[first:])}."
+            )
+        column = to_column(reader.read(labels.index(name)), name)
+        if not isinstance(column, Numbers) or np.isinf(as_numbers(column)).any():
+            raise DataError(f"Column {name!r} must hold finite numbers, as the sums' column did.")
+        columns.append(as_numbers(column))
+    return Block(len(reader.index), tuple(columns), (), np.empty(0)), reader.index
 
 
 def _read_sums(xtx: Any, xty: Any, yty: Any) -> tuple[Floats, Floats, float]:
