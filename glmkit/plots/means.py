@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmkit.formula.values import label
-from glmkit.plots.canvas import COLOURS, GREY, axes, literal
+from glmkit.plots import marks
+from glmkit.plots.canvas import COLOURS, axes, literal
 
-_MARKERS = "osD^v"
 _MOST_LABELS = 120
 
 
@@ -26,21 +27,21 @@ def plot_means(table: Any, quantity: str, null: float | None, n_by: int, ax: Any
     for number, group in enumerate(groups):
         own, colour = group_of == number, COLOURS[number % len(COLOURS)]
         ax.hlines(heights[own], lower[own], upper[own], color=colour)
-        marker = _MARKERS[number % len(_MARKERS)]
+        marker = marks.MARKERS[number % (len(marks.MARKERS) - 1)]  # Out of step with the colours.
         ax.plot(estimate[own], heights[own], marker, color=colour, label=_text(group))
         for height in heights[own & np.isnan(estimate)]:
             across = ax.get_yaxis_transform()
             ax.text(0.02, height, "not estimable", color=colour, va="center", transform=across)
     if null is not None:
-        ax.axvline(null, color=GREY, linestyle="--", linewidth=1, zorder=0)
+        ax.axvline(null, **marks.GUIDE)
     if null == 1 and (estimate > 0).any():
         _ratio_axis(ax)
 
     ticks = range(0, len(places), -(-len(places) // _MOST_LABELS))
     ax.set_yticks(ticks, [_text(places[tick]) for tick in ticks])
     ax.set_ylim(len(places) - 0.5, -0.5)
-    ax.set(xlabel=literal(quantity), ylabel=_text(table.index.names[n_by:]))
-    ax.set_title(literal(table.title), fontsize="medium", wrap=True)
+    title = textwrap.fill(table.title, 55)
+    marks.describe(ax, title, quantity, " ".join(map(label, table.index.names[n_by:])))
     if n_by:
         title = _text(table.index.names[:n_by])
         ax.legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

@@ -9,7 +9,8 @@ import numpy as np
 from glmkit.errors import GlmkitError, check_choice
 from glmkit.inference.distributions import percent
 from glmkit.models.quantile_set import QuantileFits
-from glmkit.plots.canvas import COLOURS, GREY, axes, literal, panels
+from glmkit.plots import marks
+from glmkit.plots.canvas import COLOURS, axes, panels
 
 _MOST_PANELS = 12
 
@@ -28,9 +29,8 @@ def coefficients(fits: QuantileFits, terms: Any, level: float, ax: Any) -> Any:
         panel.fill_between(taus, lower, upper, color=COLOURS[0], alpha=0.2, linewidth=0)
         panel.plot(taus, rows["estimate"].to_numpy(), "o-", color=COLOURS[0], markersize=4)
         if lower.min() <= 0 <= upper.max():
-            panel.axhline(0, color=GREY, linewidth=0.6)
-        label = f"Estimate, with {percent(level)} intervals"
-        panel.set(title=literal(name), xlabel="Quantile", ylabel=label)
+            panel.axhline(0, **marks.GUIDE)
+        marks.describe(panel, name, "Quantile", f"Estimate, with {percent(level)} intervals")
     return figure
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from glmkit.errors import FitError
 from glmkit.models.fit import Fit
 from glmkit.models.ridge import RidgeFit
+from glmkit.plots import marks
 from glmkit.plots.canvas import COLOURS, GREY, axes, literal
 
 
@@ -29,12 +30,14 @@ def draw_path(slopes: pd.DataFrame, chosen: float, ax: Any) -> Any:
     ax.axhline(0, color=GREY, linewidth=0.6)
     if (others := np.delete(values, named, axis=1)).size:
         ax.plot(penalties, others, color=GREY, linewidth=0.6, alpha=0.4)
-    for column, colour in zip(named, COLOURS, strict=False):
-        ax.plot(penalties, values[:, column], color=colour, label=literal(slopes.columns[column]))
+    for column, colour, dashes in zip(named, COLOURS, marks.DASHES, strict=False):
+        name = literal(slopes.columns[column])
+        ax.plot(penalties, values[:, column], color=colour, linestyle=dashes, label=name)
     if penalties[0] <= chosen <= penalties[-1]:
-        ax.axvline(chosen, color=GREY, linestyle="--", linewidth=1, label=f"penalty {chosen:.3g}")
+        ax.axvline(chosen, label=f"penalty {chosen:.3g}", **marks.GUIDE)
     if penalties[0] > 0:
         ax.set_xscale("log")
-    ax.set(title="Ridge trace", xlabel="Penalty", ylabel="Coefficient of the unit-length column")
-    ax.legend(frameon=False, fontsize="small")
+    notes = [f"The {others.shape[1]:,} in grey are the smallest."] * (others.shape[1] > 1)
+    marks.describe(ax, "Ridge trace", "Penalty", "Coefficient of the unit-length column", notes)
+    marks.legend(ax)
     return figure
