@@ -117,3 +117,13 @@ def test_other_kinds_of_fit():
     for fit, reason in [(sums, "rows"), (robust, "AIC"), (gk.ridge(formula, CARS), "AIC")]:
         with pytest.raises(gk.FitError, match=reason):
             gk.step(fit)
+
+
+def test_a_fit_can_be_the_scope_and_a_dot_that_offers_nothing_is_flagged():
+    cars = read("mtcars")[["mpg", "wt", "hp", "drat"]]
+    empty, full = gk.lm("mpg ~ 1", cars), gk.lm("mpg ~ .", cars)
+    spelt = gk.step(empty, scope="~ wt + hp + drat")
+    assert gk.step(empty, scope=full).formula == spelt.formula
+    assert gk.step(full, scope=(full, full)).rank == full.rank
+    with pytest.warns(gk.GlmkitWarning, match="nothing to add"):
+        gk.step(empty, scope=full.formula)

@@ -27,6 +27,7 @@ from glmkit.models.generalized import GeneralizedLinearFit
 from glmkit.tables import Table
 
 Selected = TypeVar("Selected", bound=Fit[Any])
+Bound = str | Fit[Any]
 Terms = dict[frozenset[Node], str]  # Each term's name, by what it is however it is spelt.
 
 _TIE = 1e-7  # Criteria this close differ by rounding, which must not decide a step.
@@ -41,7 +42,7 @@ class _Move(NamedTuple):
 def step(
     fit: Selected,
     *,
-    scope: str | tuple[str, str] | Mapping[str, str] | None = None,
+    scope: Bound | tuple[Bound, Bound] | Mapping[str, Bound] | None = None,
     direction: str | None = None,
     criterion: str = "aic",
 ) -> Selected:
@@ -53,7 +54,7 @@ def step(
         fit: The model to start from.
         scope: The largest model, such as "~ .^2" or "~ a + b + c", where `.` is the fit's right
             side; or the smallest and the largest, as a pair or a dict of "lower" and "upper".
-            By default the largest is the fit itself.
+            A fit stands for its terms. By default the largest is the fit itself.
         direction: "backward", "forward" or "both". The default is "both" with a scope, and
             "backward" without.
         criterion: "aic" or "bic".
@@ -72,9 +73,14 @@ def step(
     if reason := no_criterion(fit):
         remedy = " drop1() can still test each term." * ("tests" not in fit._lacks)
         raise FitError(f"step() needs an AIC. {reason}{remedy}")
-    if direction == "forward" and scope is None:
-        warn(GlmkitWarning("Without a scope there is nothing to add. Pass scope='~ a + b + c'."))
     search = _Search(fit, scope, direction or ("backward" if scope is None else "both"))
+    is_empty = not fit._data.recipe.parsed.terms
+    if not search.can_add and (direction == "forward" or (is_empty and scope is not None)):
+        message = (
+            "There is nothing to add. Pass scope='~ a + b + c', or the largest fit itself: in a "
+            "scope, '.' means the starting fit's terms and not all the columns."
+        )
+        warn(GlmkitWarning(message))
 
     # The likelihood doesn't depend on the covariance, so a robust one waits until the end.
     current = fit if fit._parts.robust is None else fit.with_vcov("classical")
@@ -142,7 +148,8 @@ class _Search:
                 f"The model has {listing(strays)}, which the upper scope lacks. Write the scope "
                 "as '~ . + x' to add to the model's terms."
             )
-        if direction != "backward" and self._upper.keys() != own.keys():
+        self.can_add = direction != "backward" and self._upper.keys() != own.keys()
+        if self.can_add:
             # Reads every column once, and refuses now any that has gaps on the fit's rows.
             everything = [variable.text for variable in upper.variables]
             self._source = self._source.revised(_formula(start, everything), same_rows=True)
@@ -201,18 +208,24 @@ class _Search:
 def _bounds(scope: Any) -> tuple[str, str]:
     """The formulas of the smallest model and the largest."""
     bounds = scope
-    if scope is None or isinstance(scope, str):
+    if isinstance(scope, str | Fit | None):
         bounds = ("~ 1", "~ ." if scope is None else scope)
     elif isinstance(scope, Mapping):
         for key in scope:
             check_choice("scope", key, ("lower", "upper"))
         bounds = (scope.get("lower", "~ 1"), scope.get("upper", "~ ."))
     match bounds:
-        case (str(lower), str(upper)):
-            return lower, upper
+        case (str() | Fit() as lower, str() | Fit() as upper):
+            return _spelt_out(lower), _spelt_out(upper)
     raise GlmkitError(
         "scope must be a formula such as '~ a + b', or two as {'lower': '~ a', 'upper': '~ a * b'}."
     )
+
+
+def _spelt_out(bound: Bound) -> str:
+    if isinstance(bound, str):
+        return bound
+    return " + ".join(["~ 1", *_terms(bound._data.recipe.parsed).values()])
 
 
 def _terms(formula: Formula) -> Terms:
