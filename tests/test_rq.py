@@ -97,3 +97,10 @@ def test_a_list_of_quantiles():
 def test_impossible_quantiles_are_refused(tau):
     with pytest.raises(gk.GlmkitError, match="tau"):
         gk.rq("foodexp ~ income", ENGEL, tau)
+
+
+def test_quantiles_from_arange_are_labelled_as_typed():
+    fits = gk.rq("foodexp ~ income", ENGEL, [*np.arange(0.2, 0.5, 0.1), 2 / 3])
+    assert list(fits.coef) == [0.2, 0.3, 0.4, 2 / 3]
+    with pytest.raises(gk.GlmkitError, match=r"fits\[0.2\]"):
+        gk.marginal_effects(fits)

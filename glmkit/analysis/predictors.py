@@ -72,9 +72,12 @@ class Predictors:
         for name in map(str, names):
             variable = self.recipe.variables.get(name)
             if name not in self.readers and (variable is None or len(variable.columns) != 1):
+                hint = suggestion(name, self.readers)
+                if option == "factor" and set(name) & set("~|*:+"):
+                    hint = " For R's ~ a | b write 'a', by='b'; for ~ a * b write ['a', 'b']."
                 raise GlmkitError(
                     f"{option}: {shorten(name)!r} is not a predictor of this model."
-                    f"{suggestion(name, self.readers)} Name one or a list of its predictors: "
+                    f"{hint} Name one or a list of its predictors: "
                     f"{listing(self.readers, 12) or 'it has none'}."
                 )
             found.append(name if name in self.readers or variable is None else variable.columns[0])

@@ -11,9 +11,14 @@ from glmkit.models import reporting
 from glmkit.models.fit import Fit
 from glmkit.models.generalized import GeneralizedLinearFit
 from glmkit.models.linear import LinearFit
+from glmkit.models.quantile_set import QuantileFits
 
 
 def check_fit(fit: object, caller: str) -> None:
+    if isinstance(fit, QuantileFits):
+        raise GlmkitError(
+            f"{caller}() takes the fit at one quantile: pick it, as in fits[{next(iter(fit)):g}]."
+        )
     if not isinstance(fit, Fit):
         raise GlmkitError(
             f"{caller}() takes a fit, such as gk.lm('y ~ x', data), not {type(fit).__name__}."

@@ -65,6 +65,8 @@ def rq(  # type: ignore[misc]
     """
     is_list = np.iterable(tau) and not isinstance(tau, str)
     taus = [check_fraction("tau", one) for one in (tau if is_list else [tau])]
+    # np.arange gives 0.30000000000000004, which would label a column that is asked for as 0.3.
+    taus = [round(t, 9) if math.isclose(t, round(t, 9), rel_tol=1e-14) else t for t in taus]
     if not taus or len(set(taus)) < len(taus):
         raise GlmkitError(f"tau must list one or more different quantiles, not [{listing(taus)}].")
     prepared = prepare(formula, data, weights=weights, freq=freq, offset=offset, missing=missing)

@@ -35,7 +35,7 @@ class QuantileFits(Mapping[float, "QuantileFit"]):
     def __getitem__(self, tau: float) -> QuantileFit:
         if isinstance(tau, numbers.Real):
             nearest = min(self._fits, key=lambda fit: abs(fit.tau - float(tau)))
-            # np.arange gives 0.30000000000000004, which the user will ask for as 0.3.
+            # The key may come from np.arange, as 0.30000000000000004.
             if math.isclose(nearest.tau, tau, rel_tol=1e-12):
                 return nearest
         raise _NoSuchQuantileError(f"There is no fit at tau={tau!r}, only at {listing(self, 20)}.")
