@@ -54,3 +54,17 @@ def test_awkward_fits_and_names():
 def test_bad_requests(fits, options):
     with pytest.raises(gk.GlmkitError):
         gk.compare(*fits, **options)
+
+
+def test_groups_and_quantiles_name_their_columns():
+    by_gearbox = CARS.groupby("am")[["mpg", "wt"]].apply(gk.lm, "mpg ~ wt")
+    assert list(gk.compare(by_gearbox)) == ["0", "1"]
+    quantiles = gk.rq("mpg ~ wt", CARS, [0.3, 0.7], se="ker")
+    assert list(gk.compare(SMALL, quantiles)) == ["(1)", "tau=0.3", "tau=0.7"]
+
+
+@pytest.mark.parametrize(("count", "panels"), [(5, 1), (10, 2)])
+def test_latex_too_wide_for_a_page_is_split(count, panels):
+    text = gk.compare(*[LARGE] * count).to_latex()
+    assert text.count("Intercept") == panels
+    assert text.count("$37$") == count

@@ -307,3 +307,10 @@ def test_a_tie_prints_alike_whatever_the_last_bits():
     near = [0.04655 * (1 + error) for error in (-1e-14, 0, 1e-14)]
     assert len({repr(Table({"x": [5.3457, x], "p_value": [x, x]})) for x in near}) == 1
     assert len({format_number(x, 3) for x in near}) == 1
+
+
+@pytest.mark.parametrize(("count", "panels"), [(7, 1), (16, 2)])
+def test_latex_too_wide_for_a_page_is_split(count, panels):
+    text = Table([[1.2345] * count], ["label"], title="Wide", notes=["Note."]).to_latex()
+    counts = [text.count(part) for part in ("Wide", "label", "1.2345", "Note.")]
+    assert counts == [1, panels, count, 1]

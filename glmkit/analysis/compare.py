@@ -13,10 +13,11 @@ from glmkit.errors import GlmkitError, check_choice, check_count
 from glmkit.inference.hypothesis import describe
 from glmkit.models import nesting, reporting
 from glmkit.models.fit import Fit
+from glmkit.models.quantile_set import QuantileFits
 
 
 def compare(
-    *fits: Fit[Any] | Mapping[str, Fit[Any]],
+    *fits: Fit[Any] | Mapping[Any, Fit[Any]] | pd.Series,
     names: Sequence[str] | None = None,
     digits: int = 3,
     stars: bool = True,
@@ -24,7 +25,7 @@ def compare(
     """Put models side by side: estimates, standard errors in brackets, then fit statistics.
 
     Args:
-        *fits: Fits of any kinds, or one dict of them by name.
+        *fits: Fits of any kinds, or dicts or Series of them by name, as `groupby` gives.
         names: The columns' headings. By default (1), (2) and so on.
         digits: The decimals to print. More are shown where a standard error needs them.
         stars: Mark p-values below 0.05, 0.01 and 0.001.
@@ -59,14 +60,19 @@ def compare(
 
 
 def _named(fits: Sequence[Any], names: Any) -> dict[str, Fit[Any]]:
-    if len(fits) == 1 and isinstance(fits[0], Mapping):
-        fits, names = [*fits[0].values()], [*fits[0]] if names is None else names
-    elif len(fits) == 1 and isinstance(fits[0], list | tuple):
-        fits = fits[0]
+    pairs: list[tuple[Any, Any]] = []
+    for given in fits[0] if len(fits) == 1 and isinstance(fits[0], list | tuple) else fits:
+        if isinstance(given, QuantileFits):
+            pairs += [(f"tau={tau:g}", fit) for tau, fit in given.items()]
+        elif isinstance(given, Mapping | pd.Series):
+            pairs += given.items()
+        else:
+            pairs.append((f"({len(pairs) + 1})", given))
+    fits = [fit for _, fit in pairs]
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise GlmkitError("compare() takes fitted models, as in gk.compare(first, second).")
     if names is None:
-        names = [f"({number})" for number in range(1, len(fits) + 1)]
+        names = [name for name, _ in pairs]
     labels = [*map(str, names)] if pd.api.types.is_list_like(names) else [str(names)]
     if not len(fits) == len(labels) == len(set(labels)):
         raise GlmkitError(f"names must hold a different name for each of the {len(fits)} fits.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from glmkit.tables import Table, format_number, latex, terminal_text
@@ -50,7 +51,9 @@ class ComparisonTable(Table):
         """
         if options:
             return super().to_latex(buf, **options)
-        return deliver(_latex(self._grid()), buf)
+        grid = self._grid()
+        tabulars = [_tabulars(grid.labels[0].cells, panel) for panel in latex.panels(grid)]
+        return deliver(latex.block(latex.titled(grid, tabulars)), buf)
 
     def _grid(self, *, cut: bool = False) -> Grid:
         terms = [*dict.fromkeys(term for term, _ in self.index if term)]
@@ -101,24 +104,23 @@ def _aligned(cells: list[str]) -> list[str]:
     return [cell + " " * (longest - tail) for cell, tail in zip(cells, tails, strict=True)]
 
 
-def _latex(grid: Grid) -> str:
+def _tabulars(labels: Sequence[str], columns: Sequence[Column]) -> list[str]:
     """Each model takes two columns that meet at the decimal point."""
-    headers = [rf"\multicolumn{{2}}{{c}}{{{escape(column.header)}}}" for column in grid.columns]
+    headers = [rf"\multicolumn{{2}}{{c}}{{{escape(column.header)}}}" for column in columns]
     lines = [
-        " & ".join([escape(name), *(_latex_cell(c.cells[row].strip()) for c in grid.columns)])
-        + r" \\"
-        for row, name in enumerate(grid.labels[0].cells)
+        " & ".join([escape(name), *(_latex_cell(c.cells[row].strip()) for c in columns)]) + r" \\"
+        for row, name in enumerate(labels)
     ]
     # Coefficients take two lines each, so the blank line before the statistics is an even one.
-    gap = 2 * list(grid.labels[0].cells[::2]).index("")
+    gap = 2 * list(labels[::2]).index("")
     lines[gap] = r"\midrule"
     opening = [rf"\begin{{tabular}}{{l{'r@{}l' * len(headers)}}}", r"\toprule"]
     opening += [" & ".join(["", *headers]) + r" \\", r"\midrule"]
-    body = [rf"\textbf{{{escape(grid.title)}}}\par\nopagebreak\smallskip"] * bool(grid.title)
-    starts = range(0, max(gap, 1), latex._LINES_PER_TABULAR)
+    body = []
+    starts = range(0, max(gap, 1), latex.LINES_PER_TABULAR)
     for start, stop in zip(starts, [*starts[1:], None], strict=True):
         body += [*opening, *lines[start:stop], r"\bottomrule", r"\end{tabular}\par\smallskip"]
-    return latex._block([*body, *latex._notes(grid.notes)])
+    return body
 
 
 def _latex_cell(cell: str) -> str:

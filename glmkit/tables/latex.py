@@ -10,17 +10,18 @@ from glmkit.tables.layout import Column, Grid, Page, Pairs
 from glmkit.tables.terminal import width
 
 # A tabular can't break across pages, so a long table is set as several.
-_LINES_PER_TABULAR = 40
+LINES_PER_TABULAR = 40
 _LONGEST_UNWRAPPED = 40
 _CHARACTERS_PER_LINE = 75
+_WIDEST_POINTS = 470  # A page with margins of an inch.
 
 
 def table(grid: Grid) -> str:
-    return _block(_table_lines(grid))
+    return block(_table_lines(grid))
 
 
 def summary(page: Page) -> str:
-    return _block(
+    return block(
         [
             rf"{{\large\bfseries {escape(page.title)}\par}}\nopagebreak\medskip",
             *_pairs(page.facts),
@@ -32,13 +33,38 @@ def summary(page: Page) -> str:
     )
 
 
-def _block(lines: Iterable[str]) -> str:
+def block(lines: Iterable[str]) -> str:
     # Not a float, so that it works on a slide and inside the user's own table environment.
     return "\n".join([r"\begin{flushleft}", *lines, r"\end{flushleft}", ""])
 
 
+def panels(grid: Grid) -> list[list[Column]]:
+    """The columns in order, as many to a panel as fit across a page beside the labels."""
+
+    def points(column: Column) -> int:
+        size = max(map(width, [column.header, *column.cells]))
+        return 12 + 5 * (size if size <= _LONGEST_UNWRAPPED else 25)
+
+    room = max(_WIDEST_POINTS - sum(map(points, grid.labels)), _WIDEST_POINTS // 2)
+    groups: list[list[Column]] = [[]]
+    for column in grid.columns:
+        if groups[-1] and sum(map(points, [*groups[-1], column])) > room:
+            groups.append([])
+        groups[-1].append(column)
+    return groups
+
+
+def titled(grid: Grid, tabulars: Iterable[list[str]]) -> list[str]:
+    """Tabulars' lines between the title and the notes."""
+    title = [rf"\textbf{{{escape(grid.title)}}}\par\nopagebreak\smallskip"] if grid.title else []
+    return [*title, *(line for lines in tabulars for line in lines), *_notes(grid.notes)]
+
+
 def _table_lines(grid: Grid) -> list[str]:
-    columns = [*grid.labels, *grid.columns]
+    return titled(grid, (_tabulars([*grid.labels, *panel]) for panel in panels(grid)))
+
+
+def _tabulars(columns: list[Column]) -> list[str]:
     widths = [max(map(width, column.cells), default=0) for column in columns]
     # Columns of long text share a part of the line, and wrap.
     long = [size for size in widths if size > _LONGEST_UNWRAPPED]
@@ -55,13 +81,13 @@ def _table_lines(grid: Grid) -> list[str]:
     header = _row(escape(column.header) for column in columns)
     rows = [_row(row) for row in zip(*cells, strict=True)]
     tallest = math.ceil(max(long, default=1) / (share * _CHARACTERS_PER_LINE))
-    step = max(_LINES_PER_TABULAR // tallest, 1)
-    lines = [rf"\textbf{{{escape(grid.title)}}}\par\nopagebreak\smallskip"] if grid.title else []
+    step = max(LINES_PER_TABULAR // tallest, 1)
+    lines = []
     for start in range(0, max(len(rows), 1), step):
         lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", header, r"\midrule"]
         lines += rows[start : start + step]
         lines += [r"\bottomrule", r"\end{tabular}\par\smallskip"]
-    return [*lines, *_notes(grid.notes)]
+    return lines
 
 
 def _ragged(cell: str) -> str:
