@@ -68,3 +68,10 @@ def test_latex_too_wide_for_a_page_is_split(count, panels):
     text = gk.compare(*[LARGE] * count).to_latex()
     assert text.count("Intercept") == panels
     assert text.count("$37$") == count
+
+
+def test_a_robust_scale_is_not_called_a_standard_deviation():
+    robust = gk.rlm("mpg ~ wt", CARS)
+    table = gk.compare(robust)
+    assert table.loc[("", "scale"), "(1)"] == robust.sigma
+    assert "Residual SD" not in repr(table)

@@ -13,7 +13,9 @@ from glmkit.errors import GlmkitError, check_choice, check_count
 from glmkit.inference.hypothesis import describe
 from glmkit.models import nesting, reporting
 from glmkit.models.fit import Fit
+from glmkit.models.maximum_likelihood import MaximumLikelihoodFit
 from glmkit.models.quantile_set import QuantileFits
+from glmkit.models.robust import RobustFit
 
 
 def compare(
@@ -86,6 +88,8 @@ def _numbers(fit: Fit[Any]) -> dict[tuple[str, str], float]:
         for term, row in tidy.to_dict("index").items()
         for key, value in row.items()
     }
+    if isinstance(fit, RobustFit | MaximumLikelihoodFit):  # Their sigma is no standard deviation.
+        glance = glance.rename({"sigma": "scale"})
     # Only a GLM's deviance is reported under that name.
     keys = [key for key in STATISTICS if key != "deviance" or "null_deviance" in glance]
     return numbers | {("", key): float(glance[key]) for key in keys if pd.notna(glance.get(key))}

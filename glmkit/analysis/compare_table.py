@@ -18,6 +18,7 @@ STATISTICS = {
     "r_squared": "R-squared",
     "adj_r_squared": "Adjusted R-squared",
     "sigma": "Residual SD",
+    "scale": "Residual scale",
     "deviance": "Deviance",
     "loglik": "Log-likelihood",
     "aic": "AIC",
