@@ -22,6 +22,22 @@ def test_a_linear_models_profile_is_its_t_interval():
     close(fit.confint(method="profile"), fit.confint())
 
 
+def test_a_profile_from_a_corner_of_the_range_is_finite():
+    # Group a's likelihood is p^2, greatest at p = 1, where the standard error is 0.
+    data = {"y": [1, 1, 0, 1], "g": list("aabb")}
+    with pytest.warns(gk.ConvergenceWarning, match="boundary"):
+        fit = gk.glm("y ~ 0 + g", data, "binomial", "identity", constraints="g[b] = 0.5")
+    expected = [math.exp(-stats.chi2.ppf(0.95, 1) / 4), 1]
+    close(fit.confint(method="profile").loc["g[a]", BOUNDS], expected, rtol=1e-6)
+
+
+def test_a_profile_comes_back_from_an_estimate_that_ran_far():
+    with pytest.warns(gk.SeparationWarning):
+        fit = gk.glm("y ~ 0 + x", {"y": [0, 0, 1, 1], "x": [-1, -1, 1, 1]}, "binomial", "cauchit")
+    lower = stats.cauchy.ppf(math.exp(-stats.chi2.ppf(0.95, 1) / 8))
+    close(fit.confint(method="profile").loc["x", BOUNDS], [lower, math.inf], rtol=1e-5)
+
+
 def test_a_separated_profile_is_open_on_one_side():
     table = {"g": [0, 1], "wins": [3, 8], "losses": [5, 0]}
     with pytest.warns(gk.SeparationWarning):

@@ -55,9 +55,10 @@ def _profile_bounds(evidence: Evidence, critical: float) -> Floats:
     coordinates = estimate.coordinates
     rows = coordinates.coefficient_rows()
     bounds = np.column_stack([estimate.coef, estimate.coef])
-    # Under separation the error is no guide to the first step, but the rank's factor still is.
+    # The error is huge under separation and tiny on a boundary. The rank's factor is neither.
     usual = np.linalg.norm(rows @ coordinates.space.lift(coordinates.triangle.inverse), axis=1)
-    steps = critical * np.fmin(estimate.se, 10 * math.sqrt(evidence.scale) * usual)
+    usual *= math.sqrt(evidence.scale)
+    steps = critical * np.where(estimate.se < usual / 10, usual, np.fmin(estimate.se, 10 * usual))
     doubtful = []
     for column in np.flatnonzero((estimate.se != 0) & ~np.isnan(estimate.coef)).tolist():
         for side, step in enumerate((-steps[column], steps[column])):
@@ -83,22 +84,33 @@ def _profile_bound(
         return math.nan, True
     refit, failed = evidence.refit, []
 
-    def distance(t: float) -> float:
-        null = Hypothesis(row, np.array([centre + t * step]))
+    def distance(value: float) -> float:
+        null = Hypothesis(row, np.array([value]))
         if not isinstance(refit, GeneralizedRefit):
             return math.sqrt(evidence.chi_square("lr", null, evidence.nothing())) / critical
         excess, is_exact = refit.probe(null)
         if not is_exact:
-            failed.append(t)  # Harmless in a trial that overshoots, as the search comes back.
+            failed.append(value)  # Harmless in a trial that overshoots, as the search comes back.
         return math.sqrt(max(excess, 0) / evidence.scale) / critical
 
     # An estimate that ran off stopped at an arbitrary size. Twice that is clearly beyond it.
-    reached = _crossing(distance, (math.copysign(2 * centre, step) - centre) / step)
-    return centre + reached * step, not any(math.isclose(t, reached, rel_tol=1e-6) for t in failed)
+    beyond, origin = math.copysign(2 * centre, step), centre
+    if isinstance(refit, GeneralizedRefit) and refit.full.separation and abs(centre) > abs(step):
+        if centre * step < 0:
+            # The bound may be millions of steps back from there, so look outwards from zero.
+            origin = 0.0
+            while abs(origin) < abs(centre) and not distance(origin) < 1:
+                origin = 4 * origin or -step
+            origin = min(origin, centre, key=abs)
+        elif distance(beyond) < _FLAT:
+            return math.copysign(math.inf, step), True
+    reached = _crossing(lambda t: distance(origin + t * step), (beyond - origin) / step)
+    is_doubtful = any(math.isclose((v - origin) / step, reached, rel_tol=1e-6) for v in failed)
+    return origin + reached * step, not is_doubtful
 
 
 def _crossing(distance: Callable[[float], float], beyond: float) -> float:
-    """Where a rising function with f(0) = 0 reaches 1. It is nearly straight: use secants.
+    """Where a function that rises from near 0 reaches 1. It is nearly straight: use secants.
 
     If it is still flat at `beyond`, as under separation, it never rises.
     """
@@ -111,7 +123,7 @@ def _crossing(distance: Callable[[float], float], beyond: float) -> float:
         inside, outside = (trial, outside) if value < 1 else (inside, trial)
         if inside > _FARTHEST or (value < _FLAT and trial >= max(beyond, 1)):
             return math.inf
-        if inside > (1 - 1e-11) * outside:
+        if inside > (1 - 1e-8) * outside:
             break
         slope = (value - last_value) / (trial - last)
         last, last_value = trial, value

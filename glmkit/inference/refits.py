@@ -90,6 +90,14 @@ class GeneralizedRefit:
     def _solve(self, hypothesis: Hypothesis) -> tuple[float, Floats | None, bool]:
         """The least deviance found, where it is, and whether there is no less."""
         space = hypothesis.within(self.full.survey.space, self.coordinates)
+        if self.full.separation is not None and hypothesis.df == 1:
+            # Where the estimates ran off, a multiple of them often fits as well as any refit.
+            with np.errstate(all="ignore"):
+                coef = self.full.coef * (hypothesis.values / (hypothesis.rows @ self.full.coef))
+                coef = space.point(coef[space.free])
+                deviance = Likelihood(self.design, self.model).deviance(coef)
+            if self._is_as_good(deviance):
+                return deviance, coef, True
         # A loose or short run was the user's choice for the fit, not for its tests.
         settings = replace(self.settings, algorithm="irls", tol=1e-6, max_iter=300)
         guess = self._guess(hypothesis)
@@ -109,11 +117,16 @@ class GeneralizedRefit:
                 continue  # The means overflow there.
             finally:
                 guess = None
-            if found.converged or found.separation is not None:
-                return found.state.deviance, found.coef, True
-            if found.state.deviance < best[0]:
-                best = found.state.deviance, found.coef
+            deviance = found.state.deviance
+            if found.converged or found.separation is not None or self._is_as_good(deviance):
+                return deviance, found.coef, True
+            if deviance < best[0]:
+                best = deviance, found.coef
         return *best, False
+
+    def _is_as_good(self, deviance: float) -> bool:
+        """Whether a separated fit's deviance is matched, so that no refit can do better."""
+        return self.full.separation is not None and deviance <= self.full.state.deviance + 1e-6
 
     def _guess(self, hypothesis: Hypothesis) -> Guess | None:
         """The nearest point of the hypothesis, if the quadratic approximation is good that far."""
