@@ -12,6 +12,7 @@ import pytest
 from formula_helpers import X, matrix, new_matrix, said, sample, with_gaps
 from numpy.testing import assert_allclose, assert_array_equal
 
+from glmkit import lm
 from glmkit.errors import DataError, FormulaError
 from glmkit.formula import prepare
 
@@ -250,6 +251,15 @@ def test_unpickles_in_a_fresh_process():
             "11222--",
         ),
         ("c(0, 1.0001, 1.0002, 10)", "(0,1.0001] (1.0002,10]", "-133---"),
+        ("3", "(-100,3.33e+04] (6.67e+04,1e+05]", "11111-3"),
+        ("breaks=2, right=FALSE", "[-100,5e+04) [5e+04,1e+05)", "11111-2"),
+        ("seq(0, 10, 2.5)", "(0,2.5] (7.5,10]", "-114---"),
+        ("seq(from=0, to=10, length.out=3)", "(0,5] (5,10]", "-112---"),
+        (
+            "quantile(x), include.lowest=TRUE",
+            "[0,1.38] (1.38,6.25] (6.25,928] (928,1e+05]",
+            "11234-4",
+        ),
         ("c(0, 2.5, Inf), labels=c('low', 'high')", "low high", "-1122-2"),
     ],
 )
@@ -262,10 +272,30 @@ def test_cut(arguments, levels, codes):
     assert matrix(model).ravel().tolist() == [int(code) for code in codes if code != "-"]
 
 
-@pytest.mark.parametrize("arguments", ["3", "c(1, 1, 2)", "c(0, 9, 99), labels=c('one')"])
+@pytest.mark.parametrize("arguments", ["1", "c(3)", "c(1, 1, 2)", "c(0, 9, 99), labels=c('one')"])
 def test_cut_refuses_unclear_breaks(arguments):
     with pytest.raises(FormulaError, match="breaks"):
         prepare(f"y ~ cut(x, {arguments})", sample())
+
+
+@pytest.mark.parametrize(
+    ("term", "same"),
+    [
+        ("(x > 2)", "I(x > 2)"),
+        ("x * ((x > 2) & (k != 8))", "x * I(x > 2 & k != 8)"),
+        ("((x > 2) + x):k", "I(x > 2):k + x:k"),
+        ("factor(k, labels=c('c', 'b', 'a'))", "factor(k)"),
+        ("cut(x, 2, c('b', 'a'))", "I(x > 3.5)"),
+        ("as.ordered(k)", "factor(k)"),
+        ("qlogis(x / 7)", "log(x / (7 - x))"),
+        ("plogis(x) + qnorm(pnorm(x / 7))", "I(1 / (1 + exp(-x))) + I(x / 7)"),
+    ],
+)
+def test_r_idioms_fit_and_predict(term, same):
+    data = pd.DataFrame({"y": [3, 1, 4, 1, 5, 9], "x": [1, 2, 3, 4, 5, 6], "k": [4, 6, 8] * 2})
+    fit = lm(f"y ~ {term}", data)
+    assert fit.coef.tolist() == pytest.approx(lm(f"y ~ {same}", data).coef.tolist())
+    assert fit.update(". ~ .").predict(data.tail(1)).item() == pytest.approx(fit.fitted[5])
 
 
 @pytest.mark.parametrize("mark", ["\u200b", "\u200e", "\xad", "\u2060", "\x7f"])

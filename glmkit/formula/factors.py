@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmkit.arrays import Floats
 from glmkit.errors import DataError, FormulaError, check_count, listing
 from glmkit.formula.contrasts import CONTRASTS, TREATMENT, as_contrast
 from glmkit.formula.dtypes import as_factor
+from glmkit.formula.population import Population
+from glmkit.formula.transforms import check_width
 from glmkit.formula.values import (
     Column,
     Factor,
@@ -32,8 +37,8 @@ def declared(x: Any, levels: Any = None, labels: Any = None, *, ordered: bool = 
             raise FormulaError(f"the levels {listing(levels)} repeat. Give each once.")
         factor = factor.recoded(positions_in(levels, factor.levels), levels)
     if labels is not None:
-        if levels is None or len(labels) != len(levels):
-            raise FormulaError("labels= needs levels= beside it, with one level for each label.")
+        if len(labels) != len(factor.levels):
+            raise FormulaError(f"there are {len(factor.levels)} levels. Give a label for each.")
         distinct = tuple(dict.fromkeys(labels))
         factor = factor.recoded(positions_in(distinct, labels), distinct)
     return replace(factor, kind="declared", ordered=ordered or factor.ordered)
@@ -85,8 +90,8 @@ def cut(
     values = as_numbers(as_column(x))
     if isinstance(breaks, Column) or np.size(breaks) < 2:
         raise FormulaError(
-            "breaks must be the cut points, both ends included, as in c(0, 10, Inf). For equal "
-            "intervals write np.linspace(min(x), max(x), 4) and include.lowest=TRUE."
+            "breaks must be a number of intervals, or the cut points with both ends, as in "
+            "c(0, 10, Inf)."
         )
     edges = np.sort(np.asarray(breaks, dtype=float).ravel())
     if not (edges[1:] > edges[:-1]).all():
@@ -106,6 +111,20 @@ def cut(
         raise FormulaError(f"these breaks make {count} intervals. Give a label for each.")
     numbered = Factor(codes, tuple(range(count)), "declared", ordered_result)
     return declared(numbered, range(count), list(labels))
+
+
+def equal_cut(x: Population, breaks: Any, *more: Any, **options: Any) -> Callable[[Floats], Column]:
+    """`cut()` into equal intervals. As in R, the ends move out by a thousandth of the range."""
+    low, high = x.extremes()
+    if low == high:
+        raise DataError("the values are all the same, so they can't be cut. Remove the term.")
+    edges = np.linspace(low, high, check_width("breaks", breaks, least=2) + 1)
+    edges[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
+    return functools.partial(_cut_values, (edges, *more), options)
+
+
+def _cut_values(arguments: tuple[Any, ...], options: dict[str, Any], values: Floats) -> Column:
+    return cut(Numbers(values), *arguments, **options)
 
 
 def _intervals(edges: Any, right: bool, include_lowest: bool, digits: int) -> list[str]:

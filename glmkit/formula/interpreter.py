@@ -36,7 +36,7 @@ from glmkit.formula.values import (
     missing_in,
     positions_in,
 )
-from glmkit.formula.vocabulary import FUNCTIONS, Builtin, equivalent
+from glmkit.formula.vocabulary import EQUAL_CUT, FUNCTIONS, Builtin, equivalent
 
 _AGGREGATE_METHODS = {"std": "sd"} | {n: n for n in ("mean", "var", "median", "min", "max", "sum")}
 
@@ -184,6 +184,14 @@ class _Evaluation:
         self, node: Call, name: str, builtin: Builtin, arguments: list[Any], given: dict[str, Any]
     ) -> Any:
         keywords = {key.replace(".", "_").lower(): value for key, value in given.items()}
+        if builtin is FUNCTIONS["cut"] and np.isscalar(keywords.get("breaks", *arguments[1:2])):
+            builtin = EQUAL_CUT
+        is_factor = builtin in (FUNCTIONS["factor"], FUNCTIONS["ordered"]) and len(arguments) == 1
+        if is_factor and keywords.get("labels") is not None and "levels" not in keywords:
+            # The labels go with the fit's levels, whichever of them new data has.
+            factor = self._ranked(node.arguments[0], FUNCTIONS["factor"].function(*arguments))
+            arguments = [self._level_numbers(node, factor)]
+            keywords["levels"] = range(1, len(self.memory.states[node]) + 1)
         if builtin.kind == "aggregate" and keywords.pop("na_rm", True) is not True:
             raise FormulaError("missing values are always left out. Remove na.rm.")
         if builtin.kind not in ("rowwise", "cells") and not arguments:

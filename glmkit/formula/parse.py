@@ -14,6 +14,8 @@ from glmkit.formula.syntax import Call, Name, Node, Read, parse_expression
 from glmkit.formula.text import Token, check_text, closing_brackets, quote, tokenize, unreadable
 
 _OPERATORS = {"+", "-", "*", "/", ":", "^", "**", "%in%"}
+# These mean nothing between terms, so brackets around them hold a variable, as in (age > 65).
+_CONDITIONS = {"<", "<=", ">", ">=", "==", "!=", "&", "!"}
 _SHIFTS = re.compile(r"\b(lag|shift|diff)\s*\(")
 _ADVICE = {
     "|": "asks for random effects or a second part, which glmkit doesn't fit. For a fixed "
@@ -167,10 +169,10 @@ class _Masker:
             elif after_operand:
                 complaint = "needs an operator before it. Put a name with spaces in backticks"
                 raise unreadable(self.text, token, complaint)
-            elif token.text == "(":
+            elif token.text == "(" and not _holds_condition(tokens, position, partners):
                 piece = "("
             else:
-                last = _end_of_variable(tokens, position, partners)
+                last = _end_of_variable(tokens, partners.get(position, position), partners)
                 is_power = pieces[-1:] in (["^"], ["**"])
                 piece = self._operand(token, self.text[token.start : tokens[last].end], is_power)
             pieces.append(piece)
@@ -213,6 +215,13 @@ class _Masker:
         if number == len(self.found):
             self.found.append(expression)
         return number
+
+
+def _holds_condition(tokens: list[Token], opening: int, partners: dict[int, int]) -> bool:
+    position = opening + 1
+    while position < partners[opening] and tokens[position].text not in _CONDITIONS:
+        position = partners.get(position, position) + 1
+    return position < partners[opening]
 
 
 def _end_of_variable(tokens: list[Token], position: int, partners: dict[int, int]) -> int:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Literal, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from glmkit.arrays import Floats
 from glmkit.errors import DataError
@@ -100,10 +101,10 @@ def deviation(x: Population, ddof: float = 1) -> float:
     return float(np.sqrt(variance(x, ddof)))
 
 
-def quantile(x: Population, probs: float | list[float] = 0.5) -> float | Floats:
+def quantile(x: Population, probs: ArrayLike = (0, 0.25, 0.5, 0.75, 1)) -> float | Floats:
     shares = np.asarray(probs, dtype=float)
     if not np.all((shares >= 0) & (shares <= 1)):
-        raise DataError(f"quantiles must lie between 0 and 1, not {probs}.")
+        raise DataError(f"quantiles must lie between 0 and 1, not {shares.tolist()}.")
     found = x.quantiles(np.atleast_1d(shares))
     return found if shares.ndim else float(found[0])
 
@@ -112,7 +113,7 @@ AGGREGATES: dict[str, Callable[..., object]] = {
     "mean": mean,
     "var": variance,
     "sd": deviation,
-    "median": lambda x: quantile(x),
+    "median": lambda x: quantile(x, 0.5),
     "quantile": quantile,
     "min": lambda x: x.extremes()[0],
     "max": lambda x: x.extremes()[1],

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from glmkit.errors import FormulaError, check_count
 from glmkit.formula import factors, splines, transforms
@@ -106,6 +107,23 @@ def _combine(*items: Any) -> list[Any]:
     return [v for item in items for v in (item if pd.api.types.is_list_like(item) else [item])]
 
 
+def _sequence(*ends: float, **named: float) -> list[float]:
+    """R's `seq(from, to, by)`, or with `length.out` in place of `by`."""
+    given = dict(zip(("from", "to", "by"), ends, strict=False)) | named
+    if len(given) < len(ends) + len(named) or set(given) - {"by", "length_out"} != {"from", "to"}:
+        raise FormulaError("write seq(from, to, by) or seq(from, to, length.out=n).")
+    start, stop = float(given["from"]), float(given["to"])
+    if "length_out" in given:
+        if "by" in given:
+            raise FormulaError("give seq() by or length.out, not both.")
+        count = transforms.check_width("length.out", given["length_out"])
+        return list(np.linspace(start, stop, count).tolist())
+    step = float(given.get("by", math.copysign(1, stop - start)))
+    count = transforms.check_width("length.out", math.floor((stop - start) / step + 1e-10) + 1)
+    within = min if step > 0 else max  # Rounding must not carry the last one past the end.
+    return [within(start + k * step, stop) for k in range(count)]
+
+
 def _cbind(*columns: Any, **named: Any) -> Basis:
     values = [*columns, *named.values()]
     if not any(isinstance(value, Column) for value in values):
@@ -147,6 +165,10 @@ def _one_argument(function: Any) -> Callable[[Any], Any]:
 
 _ROWWISE: dict[str, Callable[..., Any]] = {
     **{name: _one_argument(getattr(np, ufunc)) for name, ufunc in _UFUNCS.items()},
+    "qlogis": _one_argument(special.logit),
+    "plogis": _one_argument(special.expit),
+    "qnorm": _one_argument(special.ndtri),
+    "pnorm": _one_argument(special.ndtr),
     **CONTRASTS,
     "I": lambda x: x,
     "offset": lambda x: x,
@@ -154,11 +176,13 @@ _ROWWISE: dict[str, Callable[..., Any]] = {
     "factor": factors.declared,
     "as.factor": lambda x: factors.declared(x),
     "ordered": functools.partial(factors.declared, ordered=True),
+    "as.ordered": lambda x: factors.declared(x, ordered=True),
     "cut": factors.cut,
     "as.character": _as_text,
     "as.logical": lambda x: elementwise(np.not_equal, x, 0),
     "is.na": _is_na,
     "c": _combine,
+    "seq": _sequence,
     "cbind": _cbind,
     "ifelse": if_else,
     "log": _log,
@@ -187,6 +211,7 @@ FUNCTIONS = {
     "lag": Builtin(_lag, "lag"),
     "relevel": Builtin(factors.relevel, "reorder"),
 }
+EQUAL_CUT = Builtin(factors.equal_cut, "transform")
 MODULES = {"np": np, "numpy": np, "pd": pd, "pandas": pd}
 CONSTANTS = {
     "TRUE": True,
