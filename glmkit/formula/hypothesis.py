@@ -20,6 +20,7 @@ from glmkit.formula import canonical, check_text
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?![\w.:(\[])")
 _WORD = re.compile(r"`[^`]*`|[\w.]+")
+_SPACED_NAME = re.compile(r"\s+(?:[^\W\d]|`)")
 _COLON = re.compile(r"\s*:\s*")
 _MOST_LABELLED = 6
 _LARGEST = 1e140  # A test squares the distance to the null.
@@ -191,10 +192,13 @@ class _Parser:
         rows = []
         with np.errstate(all="ignore"):
             while True:
+                is_bracketed = self._opens_equation() and self._take("(")
                 sides = [self._sum()]
                 while self._take("==") or self._take("="):
                     self.has_right_side = True
                     sides.append(self._sum())
+                if is_bracketed and not self._take(")"):
+                    raise self._error("')'")
                 # Each side against the last, so that "a = b = 0" reads as a = 0, b = 0.
                 rows += [side - sides[-1] for side in sides[:-1]] or sides
                 self.constants += [0.0] * (len(sides) - 1) or [sides[0][-1]]
@@ -203,6 +207,17 @@ class _Parser:
                     return rows
                 if not separated:
                     raise self._error("an operator, '=' or ','")
+
+    def _opens_equation(self) -> bool:
+        """Whether a bracket here holds a whole equation, as statsmodels' "(a = 0), (b = 0)"."""
+        if self._known_name() is not None or not self.text.startswith("(", self.at):
+            return False
+        start, self.at = self.at, self.at + 1
+        try:
+            self._sum()
+            return bool(self._take("="))
+        finally:
+            self.at = start
 
     def _sum(self) -> Floats:
         total = self._product()
@@ -235,6 +250,8 @@ class _Parser:
         name, number = self._known_name(), _NUMBER.match(self.text, self.at)
         if name is None and number:
             form[-1], self.at = float(number.group()), number.end()
+            if _SPACED_NAME.match(self.text, self.at):
+                form = form[-1] * self._atom()  # As car writes it: 2 x.
         elif name is None and self._take("("):
             form = self._sum()
             if not self._take(")"):
