@@ -98,6 +98,15 @@ def test_clusters_follow_the_rows_used():
         close(gk.lm("y ~ x", data).with_vcov(cluster=cluster).se, expected)
 
 
+def test_cluster_fixed_effects_do_not_warn():
+    fit = gk.lm("y ~ x + C(id)", DATA).with_vcov("HC0", cluster="id")
+    within = DATA[["x", "y"]] - DATA.groupby("id")[["x", "y"]].transform("mean")
+    close(fit.se["x"], gk.lm("y ~ 0 + x", within).with_vcov("HC0", cluster=DATA.id).se["x"])
+    assert "not valid for C(id)" in fit.confint().notes[-1]
+    with pytest.warns(gk.DataWarning, match="only 3 clusters"):
+        gk.lm("y ~ a", DATA).with_vcov(cluster="a")
+
+
 def test_too_few_clusters_warn_and_give_no_joint_test():
     with pytest.warns(gk.DataWarning, match="only 3 clusters"):
         fit = gk.lm("y ~ x + z + w", DATA).with_vcov(cluster="a")

@@ -69,7 +69,20 @@ def _clustered(fit: Fit[Any], kind: str | None, cluster: Any) -> tuple[Floats, R
     # A copy, so that a later edit to the caller's array can't reach update().
     arguments = {"type": kind, "cluster": copy.deepcopy(cluster), "lags": None}
     label = f"clustered by {name} ({count:,} clusters, {kind})"
-    return root, Robust(label, arguments, (few,) if count <= fit.rank else ())
+    rank = fit.rank
+    if (own := _cluster_effects(fit, name, count)) is not None and rank > count:
+        # A dummy for each cluster is routine, and spoils only the dummies' own errors.
+        rank, label = rank - (count - 1), f"{label}; not valid for {own} or an intercept"
+    return root, Robust(label, arguments, (few,) if count <= rank else ())
+
+
+def _cluster_effects(fit: Fit[Any], column: str, count: int) -> str | None:
+    """The name of the term, if any, that gives each cluster its own level."""
+    for term in fit._estimate.coordinates.layout.terms:
+        variable = fit._data.recipe.variables.get(term.name)
+        if variable and variable.columns == (column,) and len(variable.levels or ()) == count:
+            return term.name
+    return None
 
 
 def _serial(fit: Fit[Any], lags: Any) -> tuple[Floats, Robust]:
