@@ -165,7 +165,8 @@ class GeneralizedLinearFit(Fit[GeneralizedSolution]):
     @property
     def _kind(self) -> str:
         family = self.family.name + _parameters(self.family) * (self._solved.theta_se is None)
-        link = self.link.name + " link" + _parameters(self.link)
+        is_named = self.link.name in ("identity", "sqrt", "inverse", "inverse_squared")
+        link = self.link.name + " link" + _parameters(self.link) * (not is_named)
         return f"{family} with the {link}" + " (Firth)" * self._is_penalised
 
     def _gain_over(self, smaller: Self) -> float | None:

@@ -22,7 +22,7 @@ from glmkit.inference.evidence import judge
 from glmkit.inference.hypothesis import describe
 from glmkit.inference.intervals import interval_bounds
 from glmkit.inference.rowwise import INFLUENCE
-from glmkit.tables import Summary, Table, format_number, format_p
+from glmkit.tables import Summary, Table, format_number, p_text
 
 if TYPE_CHECKING:
     from glmkit.models.fit import Fit
@@ -113,8 +113,7 @@ def overall_line(fit: Fit[Any], result: dict[str, Any]) -> list[tuple[str, str]]
         return []
     name = {"F": "F", "lr": "LR chi-square", "wald": "Wald chi-square"}[result["test"]]
     df = f"{result['df']:,}" + (f" and {fit.df_resid:,}" if result["test"] == "F" else "")
-    p_value = format_p(result["p_value"])
-    p_value = f"p < {p_value[1:]}" if p_value.startswith("<") else f"p = {p_value}"
+    p_value = p_text(result["p_value"])
     return [
         ("Overall test", f"{name} = {format_number(result['statistic'])} on {df} df, {p_value}")
     ]
