@@ -1,5 +1,6 @@
 """Fits on Dask frames, on a local scheduler, against the same fits in memory."""
 
+import functools
 import pickle
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -24,6 +25,12 @@ LAZY = split(DATA)
 def _one_thread():
     with dask.config.set(scheduler="synchronous"):
         yield
+
+
+@functools.cache
+def both(formula, **options):
+    """A binomial fit on Dask, and the same in memory."""
+    return [gk.glm(formula, data, "binomial", **options) for data in (LAZY, DATA)]
 
 
 def capped(values):
@@ -82,7 +89,7 @@ def test_glms(formula, options):
 @pytest.mark.parametrize("penalty", [0.3, "gcv", "loocv"])
 def test_ridge(penalty):
     fit, expected = (gk.ridge("y ~ x + z + g", data, penalty=penalty) for data in (LAZY, DATA))
-    np.testing.assert_allclose(fit.coef, expected.coef, rtol=1e-8 if penalty == 0.3 else 1e-6)
+    np.testing.assert_allclose(fit.coef, expected.coef, rtol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +108,7 @@ def test_ridge(penalty):
     ],
 )
 def test_inference(use):
-    fit, expected = (gk.glm("hit ~ x + z + g", data, "binomial") for data in (LAZY, DATA))
+    fit, expected = both("hit ~ x + z + g")
     close(use(fit), use(expected))
 
 
@@ -121,8 +128,7 @@ def test_inference(use):
     ],
 )
 def test_per_row_results_are_lazy(use):
-    options = {"family": "binomial", "freq": "f", "offset": "z / 10"}
-    lazy, expected = (use(gk.glm("hit ~ x + g", d, **options), d) for d in (LAZY, DATA))
+    lazy, expected = map(use, both("hit ~ x + g", freq="f", offset="z / 10"), (LAZY, DATA))
     assert dask.is_dask_collection(lazy)
     close(lazy.compute(), expected)
 
@@ -321,6 +327,9 @@ def test_passes_and_columns_read(formula, passes):
 
 def test_a_large_glm_starts_from_a_sample_and_shows_progress(monkeypatch):
     frame, fits, shares = table(200_000), [], []
+    # So that the start's share of the rows sets the sample's size, as it does for millions.
+    monkeypatch.setattr("glmkit.design.dask_rows._LEAST_SAMPLE", 2_000)
+    monkeypatch.setattr("glmkit.solvers.irls._PILOT_ROWS", 2_000)
     monkeypatch.setattr(progress, "advance", shares.append)
     passes = Files(frame).passes(lambda data: fits.append(gk.glm("hit ~ x + g", data, "binomial")))
     assert passes["ghitx"] == 3 + fits[0].n_iter <= 7

@@ -4,6 +4,7 @@ import os
 import pickle
 import signal
 import time
+from pathlib import Path
 
 import dask
 import dask.dataframe as dd
@@ -52,7 +53,7 @@ def test_a_fit_and_its_inference(client, folder, expected):
     data = dd.read_parquet(folder)
     fit = gk.glm(FORMULA, data, "binomial")
     same_fit(fit, expected)
-    close(fit.with_vcov(cluster="firm").se, expected.with_vcov(cluster="firm").se)
+    close(fit.with_vcov("HC3").se, expected.with_vcov("HC3").se)
     close(fit.predict(data).compute(), expected.predict(DATA))
     close(pickle.loads(pickle.dumps(fit)).residuals().compute(), expected.residuals())
 
@@ -61,6 +62,14 @@ def test_a_fit_and_its_inference(client, folder, expected):
         return max((value.count for value in values if hasattr(value, "block")), default=0)
 
     assert max(client.run(rows_held).values()) == 50_000  # The sample, and no more.
+
+
+def test_the_manuals_example(client, folder, capsys):
+    page = (Path(__file__).parent.parent / "docs" / "dask.md").read_text(encoding="utf-8")
+    source = page.partition("```python\n")[2].partition("```")[0]
+    exec(source, {"address": client.scheduler.address, "folder": folder})
+    due = gk.glm("hit ~ x + g", DATA, "binomial").with_vcov(cluster="firm")
+    assert capsys.readouterr().out == f"{due.summary()}\n"
 
 
 def test_persisted_data_the_callers_function_and_errors(client, folder):

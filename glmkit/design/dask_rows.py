@@ -26,7 +26,7 @@ from glmkit.design.threads import single_blas_thread
 from glmkit.errors import DataError, FitError, counted
 
 # One sample serves the choice of a basis, a GLM's start and the plots, so that it costs one pass.
-_SAMPLE_SHARE = 64
+_SAMPLE_SHARE = 20  # As large as the share that a GLM starts from.
 _LEAST_SAMPLE = 50_000
 _MOST_SAMPLE = 500_000
 _MOST_SAMPLE_VALUES = 2**23

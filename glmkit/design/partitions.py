@@ -70,7 +70,9 @@ class Partitions:
 
     @cached_property
     def frame(self) -> Any:
-        return self.source.frame[self.labels]
+        # In the frame's own order, as any other would copy each partition.
+        frame, wanted = self.source.frame, set(self.labels)
+        return frame[[label for label in frame.columns.unique() if label in wanted]]
 
     @property
     def client(self) -> Any:
