@@ -16,6 +16,7 @@ from dask_cases import close, local_cluster, outcome, quick_processes, same_fit,
 import glmkit as gk
 
 DATA = table(200_000)
+FEW = DATA[::200]
 FORMULA = "answer ~ scale(x) + poly(z, 2) + g + size"
 
 
@@ -32,6 +33,13 @@ def folder(tmp_path_factory):
     path = tmp_path_factory.mktemp("parquet")
     for number in range(5):
         DATA[number * 40_000 :][:40_000].to_parquet(path / f"{number}.parquet", index=True)
+    return path
+
+
+@pytest.fixture(scope="module")
+def small_folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("parquet")
+    dd.from_pandas(FEW, npartitions=3).to_parquet(path)
     return path
 
 
@@ -64,22 +72,22 @@ def test_a_fit_and_its_inference(client, folder, expected):
     assert max(client.run(rows_held).values()) == 50_000  # The sample, and no more.
 
 
-def test_the_manuals_example(client, folder, capsys):
+def test_the_manuals_example(client, small_folder, capsys):
     page = (Path(__file__).parent.parent / "docs" / "dask.md").read_text(encoding="utf-8")
     source = page.partition("```python\n")[2].partition("```")[0]
-    exec(source, {"address": client.scheduler.address, "folder": folder})
-    due = gk.glm("hit ~ x + g", DATA, "binomial").with_vcov(cluster="firm")
+    exec(source, {"address": client.scheduler.address, "folder": small_folder})
+    due = gk.glm("hit ~ x + g", FEW, "binomial").with_vcov(cluster="firm")
     assert capsys.readouterr().out == f"{due.summary()}\n"
 
 
-def test_persisted_data_the_callers_function_and_errors(client, folder):
+def test_persisted_data_the_callers_function_and_errors(client, small_folder):
     def halved(values):
         return values / 2
 
-    data = dd.read_parquet(folder).persist()
-    same_fit(gk.lm("y ~ halved(z) + g", data), gk.lm("y ~ halved(z) + g", DATA))
+    data = dd.read_parquet(small_folder).persist()
+    same_fit(gk.lm("y ~ halved(z) + g", data), gk.lm("y ~ halved(z) + g", FEW))
     for formula in ["y ~ I(1 / (g != 'b'))", "y ~ log(g)"]:
-        error, due = (outcome(gk.lm, formula, frame)[0] for frame in (data, DATA))
+        error, due = (outcome(gk.lm, formula, frame)[0] for frame in (data, FEW))
         assert isinstance(error, gk.DataError)
         assert str(error) == str(due)
 

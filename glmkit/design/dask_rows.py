@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmkit import progress
 from glmkit.arrays import Flags, Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.partitions import Partitions, lazily, no_rows_of
@@ -104,7 +105,8 @@ class DaskRows:
                 return [MemoryRows(block.take(rows), index[np.flatnonzero(used)[rows]])]
 
             details = self._by_partition(spread(self.count, drawn))
-            held = self.partitions.hold(work, list.__add__, details, _joined)
+            with progress.task("Drawing a sample"):
+                held = self.partitions.hold(work, list.__add__, details, _joined)
             sample = self._samples[drawn] = held if client is None else HeldRows(held, drawn)
         return sample.thinned(count)
 
