@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from glmkit.arrays import Floats
 from glmkit.design.basis import Basis
@@ -14,7 +13,8 @@ from glmkit.design.block import Block
 from glmkit.design.design import Design
 from glmkit.design.layout import Coded, Layout, Numeric, Term
 from glmkit.design.plan import Plan
-from glmkit.design.rows import MemoryRows
+from glmkit.design.rows import MemoryRows, Rows
+from glmkit.errors import FitError
 from glmkit.inference.restrictions import Hypothesis
 from glmkit.models.fit import Fit
 from glmkit.solvers.factor import find_rank
@@ -50,9 +50,14 @@ def _moments(block: Block) -> Floats:
 
 def as_hypothesis(small: Fit[Any], large: Fit[Any]) -> Hypothesis | None:
     """The restrictions that turn `large` into `small`, or None if it isn't nested in it."""
-    if not isinstance(large._data.rows, MemoryRows) or not isinstance(small._data.rows, MemoryRows):
-        return _by_names(small, large)
-    joint, coordinates = _joint_design(small, large), large._estimate.coordinates
+    if (paired := large._data.paired(small._data, _joined)) is None:
+        if (hypothesis := _by_names(small, large)) is None:
+            raise FitError(
+                "The fits come from different frames, one of them Dask's, and their coefficients' "
+                "names don't show them to be nested. Fit both to the same frame."
+            )
+        return hypothesis
+    joint, coordinates = _joint_design(small, large, paired), large._estimate.coordinates
     triangle, width = find_rank(joint), large._design.width
     if (triangle.kept >= width).any() or not np.array_equal(
         triangle.kept, coordinates.triangle.kept
@@ -81,25 +86,34 @@ def _allowed(fit: Fit[Any]) -> Subspace:
     return space if constraint is None else constraint.hypothesis.within(space, coordinates)
 
 
-def _joint_design(small: Fit[Any], large: Fit[Any]) -> Design:
+def _joined(first: Block, second: Block) -> Block:
+    offsets = [np.zeros(first.size) if k.offset is None else k.offset for k in (first, second)]
+    gap = offsets[1] - offsets[0]
+    gap[np.abs(gap) <= 1e-14 * np.abs(offsets[0])] = 0
+    return replace(
+        first, numbers=(*first.numbers, *second.numbers, gap), codes=first.codes + second.codes
+    )
+
+
+def _slots(fit: Fit[Any]) -> tuple[int, int]:
+    """How many arrays of numbers and of codes a fit's blocks have."""
+    shapes = fit._data.recipe.shapes
+    numeric = [shape for shape in shapes if not shape.contrast]
+    return sum(len(shape.labels) for shape in numeric), len(shapes) - len(numeric)
+
+
+def _joint_design(small: Fit[Any], large: Fit[Any], rows: Rows) -> Design:
     """The large fit's working columns, then the small one's, then the gap between the offsets."""
     a, b = large._design, small._design
-    first, second = a.rows.whole("anova()"), b.rows.whole("anova()")
-    n_numbers, n_codes = len(first.numbers), len(first.codes)
+    n_numbers, n_codes = _slots(large)
 
     def moved(part: Numeric | Coded) -> Numeric | Coded:
         if isinstance(part, Coded):
             return replace(part, slot=part.slot + n_codes)
         return replace(part, slots=tuple(slot + n_numbers for slot in part.slots))
 
-    offsets = [np.zeros(first.size) if k.offset is None else k.offset for k in (first, second)]
-    gap = offsets[1] - offsets[0]
-    gap[np.abs(gap) <= 1e-14 * np.abs(offsets[0])] = 0
-    block = replace(
-        first, numbers=(*first.numbers, *second.numbers, gap), codes=first.codes + second.codes
-    )
     terms = [Term(tuple(map(moved, term.parts))) for term in b.layout.terms]
-    last = Term((Numeric("offset", ("offset",), (len(block.numbers) - 1,)),))
+    last = Term((Numeric("offset", ("offset",), (n_numbers + _slots(small)[0],)),))
     layout = Layout((*a.layout.terms, *terms, last))
     shifts = [{slot + n_numbers: c for slot, c in centre.items()} for centre in b.basis.centres]
     centres = (*a.basis.centres, *shifts, {})
@@ -107,13 +121,11 @@ def _joint_design(small: Fit[Any], large: Fit[Any]) -> Design:
     change[: a.width, : len(a.basis.moved)] = a.basis.change
     change[a.width : -1, len(a.basis.moved) :] = b.basis.change
     basis = Basis(centres, np.append(a.basis.moved, b.basis.moved + a.width), change, None, 0.0)
-    return Design(
-        layout, MemoryRows(block, pd.RangeIndex(block.size)), basis, Plan(layout, centres)
-    )
+    return Design(layout, rows, basis, Plan(layout, centres))
 
 
 def _by_names(small: Fit[Any], large: Fit[Any]) -> Hypothesis | None:
-    """Rows on a cluster can't be laid side by side, so there nesting means a subset of columns."""
+    """Where the rows can't be laid side by side, nesting means a subset of columns."""
     coordinates, names = large._estimate.coordinates, set(small._estimate.coordinates.names)
     offsets = [(f._data.recipe.offset_terms, f._data.sources.get("offset")) for f in (small, large)]
     constraint = small._estimate.constraint
