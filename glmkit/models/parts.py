@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from glmkit.design.design import Design
-from glmkit.errors import DataError, DataWarning, GlmkitWarning, RankWarning, shorten
+from glmkit.errors import DataError, DataWarning, FormulaError, GlmkitWarning, RankWarning, shorten
 from glmkit.formula import ModelData
 from glmkit.formula.hypothesis import read_constraints
 from glmkit.inference.coordinates import Coordinates
@@ -65,7 +65,11 @@ def check_numeric_response(data: ModelData, model: str) -> None:
 def read_constraint(constraints: Any, coordinates: Coordinates) -> Restriction | None:
     if constraints is None:
         return None
-    return restriction(read_constraints(constraints, coordinates.names), coordinates)
+    try:
+        equations = read_constraints(constraints, coordinates.names)
+    except FormulaError as error:  # In update(), the user didn't just type them.
+        raise FormulaError(f"{error} Change the fit's constraints=, or set it to None.") from None
+    return restriction(equations, coordinates)
 
 
 def constraint_option(constraint: Restriction | None) -> Any:

@@ -1,4 +1,4 @@
-"""A fit as things to read: its summary, its short form, its intervals and its augmented data."""
+"""A fit as things to read: its summary, its short form and its intervals."""
 
 from __future__ import annotations
 
@@ -21,7 +21,6 @@ from glmkit.inference.anova import overall
 from glmkit.inference.evidence import judge
 from glmkit.inference.hypothesis import describe
 from glmkit.inference.intervals import interval_bounds
-from glmkit.inference.rowwise import INFLUENCE
 from glmkit.tables import Summary, Table, format_number, p_text
 
 if TYPE_CHECKING:
@@ -161,22 +160,3 @@ def row_table(values: Any, title: str, notes: list[str] | None = None) -> Any:
     if not isinstance(values, pd.DataFrame):
         return values
     return Table(values, title=title, notes=notes or ())
-
-
-def augmented(fit: Fit[Any]) -> pd.DataFrame:
-    rowwise = fit._rowwise
-    computes = [rowwise.fitted, rowwise.residuals(fit._default_residuals)]
-    names = ["fitted", "resid"]
-    if "influence" not in fit._lacks:
-        computes, names = [*computes, rowwise.influence()], names + INFLUENCE
-    added = fit._design.per_row(
-        lambda x, block: np.column_stack([compute(x, block) for compute in computes]), names
-    )
-    frame = fit._data.frame().copy()
-    for name in names:
-        # The data's own column of that name is kept. Arrays, because labels may repeat.
-        free = name
-        while free in frame.columns:
-            free += "_"
-        frame[free] = added[name].to_numpy()
-    return frame
