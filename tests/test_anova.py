@@ -173,3 +173,10 @@ def test_a_given_theta_must_be_the_same_in_both_fits():
 def test_a_constrained_fit_has_no_table_of_terms():
     with pytest.raises(gk.FitError, match="linear_hypothesis"):
         gk.lm("y ~ x + z", DATA, constraints=(np.array([0, 1, 1]), 1)).anova()
+
+
+def test_nested_fits_may_label_the_same_rows_differently():
+    data = DATA.assign(z=DATA.z.where(DATA.index % 6 > 0))
+    large = gk.lm("y ~ x + z", data)
+    small = gk.lm("y ~ x", data[data.z.notna()].reset_index(drop=True))
+    close(gk.anova(small, large)["statistic"].iloc[1], large.tidy().loc["z", "statistic"] ** 2)

@@ -30,10 +30,11 @@ def difference(first: Fit[Any], second: Fit[Any]) -> str:
         return f"rows ({first.nobs:,} against {second.nobs:,})"
     a, b = first._data.rows, second._data.rows
     if isinstance(a, MemoryRows) and isinstance(b, MemoryRows):
-        if not a.index.equals(b.index):
-            return "rows"
         pairs = zip(_observed(a.block), _observed(b.block), strict=True)
         same = [np.allclose(x, y, rtol=1e-12, atol=0) for x, y in pairs]
+        # Labels alone may differ, as after reset_index(). The columns are compared later.
+        if not all(same) and not a.index.equals(b.index):
+            return "rows"
     else:
         sums = [fit._design.sum(_moments) for fit in (first, second)]
         same = [np.allclose(x, y, rtol=1e-9, atol=0) for x, y in zip(*sums, strict=True)]
