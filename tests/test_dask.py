@@ -103,7 +103,7 @@ def test_ridge(penalty):
         lambda fit: fit.with_vcov(cluster="firm").update(". ~ . - z").vcov,
         lambda fit: fit.update(". ~ . - x + year", weights="f").coef,
         lambda fit: fit.update(data=DATA.head(400)).coef,
-        lambda fit: gk.anova(fit.update(". ~ . - g"), fit),
+        lambda fit: gk.anova(fit.update(". ~ x + I(g == 'a') + offset(z)"), fit),
         lambda fit: fit._again(fit._data.revised(". ~ . - x", same_rows=True)).coef,
     ],
 )

@@ -93,7 +93,7 @@ class PartitionedData(ModelData):
         if not isinstance(other, PartitionedData) or not self._comes_from(other.origin.frame):
             return None
         own, theirs = self.rows.partitions.source.frame, other.rows.partitions
-        added = {k: theirs.source.frame[k] for k in theirs.labels if k not in own.columns}
+        added = {str(k): theirs.source.frame[k] for k in theirs.labels if k not in own.columns}
         source = Source(own.assign(**added)) if added else None
         rows = self._rows_on(self._widened(theirs.labels, source))
         read = PairReader(self.read, other.read, join)
