@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from glmkit.design.columns import model_matrix
+from glmkit.design.columns import Columns
+from glmkit.design.plan import Plan
 from glmkit.formula import prepare
 
 X = np.array([1.0, 2, 4, 5, 7, 10, 11, 15, 16, 20, 22, 30])
@@ -25,11 +26,12 @@ def with_gaps(values, *rows):
 
 
 def matrix(model):
-    return model_matrix(model.recipe.layout, model.rows.block)
+    return Columns(Plan(model.recipe.layout), model.rows.block).matrix()
 
 
 def new_matrix(model, newdata, **options):
-    return model_matrix(model.recipe.layout, model.recipe.evaluate(newdata, **options).block)
+    block = model.recipe.evaluate(newdata, **options).block
+    return Columns(Plan(model.recipe.layout), block).matrix()
 
 
 def names(formula, data=None):

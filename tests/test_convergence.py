@@ -147,3 +147,24 @@ def test_rare_levels_do_not_spoil_a_large_fit_s_start(family):
     assert_allclose(fit.fitted, data.groupby("g", observed=True)["y"].transform("mean"))
     assert fit.n_iter <= 12
     assert fit.history["halvings"].sum() == 0
+
+
+def test_the_better_of_two_local_optima_is_kept():
+    x = np.array([0.1, 0.1, 0.1, 0.6, 0, 0.8, 0.2, 3.8])
+    y = np.array([0.56, 0.86, 0.46, 0.67, 0.09, 3.89, 0.17, 4.7])
+
+    def deviance(b):
+        return np.sum((y * np.exp(-b[0] - b[1] * x) - 1) ** 2 / y)
+
+    exact = {"method": "Nelder-Mead", "tol": 1e-12}
+    near, far = (optimize.minimize(deviance, b, **exact).fun for b in ([-1, 1], [-2, 15]))
+    assert far < 0.8 * near
+    assert_allclose(gk.glm("y ~ x", {"x": x, "y": y}, "inverse_gaussian", "log").deviance, far)
+
+
+def test_max_iter_limits_each_of_the_negative_binomial_s_fits_not_their_sum():
+    data, formula = gk.datasets.load("quine"), "Days ~ Eth + Sex + Age + Lrn"
+    fit = gk.glm(formula, data, "negative_binomial", max_iter=15)
+    assert fit.converged
+    assert fit.n_iter > 15
+    assert_allclose(fit.family.theta, 1.274893, rtol=1e-6)  # MASS::glm.nb

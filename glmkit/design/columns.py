@@ -11,7 +11,6 @@ from scipy import sparse
 from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.kernels import cell_totals, weighted_square
-from glmkit.design.layout import Layout
 from glmkit.design.plan import Lookup, Plan, Shifted, Strip
 
 
@@ -86,11 +85,6 @@ class Columns:
         joined = sparse.csr_array(sparse.hstack(parts, format="csr"))
         at = np.concatenate(places)[joined.indices]
         return sparse.csr_array((joined.data, at, joined.indptr), joined.shape)
-
-
-def model_matrix(layout: Layout, block: Block) -> Floats:
-    """The design matrix of a block, with its columns as the formula defines them."""
-    return Columns(Plan(layout), block).matrix()
 
 
 def squared_lengths(plan: Plan, root: Floats) -> Callable[[Columns], Floats]:

@@ -15,8 +15,9 @@ from glmkit.errors import FitError
 from glmkit.families import Binomial, Gamma, InverseGaussian
 from glmkit.families.model import ResponseModel
 from glmkit.inference.rowwise import Rowwise
-from glmkit.solvers.irls import Settings, fit_glm
+from glmkit.solvers.irls import fit_glm
 from glmkit.solvers.likelihood import Likelihood
+from glmkit.solvers.solution import Settings
 from glmkit.solvers.subspace import Subspace
 
 

@@ -17,8 +17,9 @@ from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.evidence import wald_statistic
 from glmkit.inference.restrictions import Hypothesis
 from glmkit.solvers.factor import factorise
-from glmkit.solvers.irls import Guess, Settings, Solution, fit_glm
+from glmkit.solvers.irls import Guess, fit_glm
 from glmkit.solvers.likelihood import Likelihood
+from glmkit.solvers.solution import Settings, Solution
 from glmkit.solvers.start import InfeasibleError
 from glmkit.solvers.triangle import solve_upper, upper_factor
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.columns import Columns, squared_lengths
+from glmkit.design.columns import Columns
 from glmkit.design.design import Design
-from glmkit.inference.rowwise import PerRow, Rowwise
+from glmkit.inference.rowwise import Rowwise
 from glmkit.solvers.m_estimation import Weighting
 from glmkit.solvers.triangle import cholesky, invert_upper
 
@@ -34,14 +34,9 @@ class RobustRowwise(Rowwise):
     def working_residuals(self, x: Columns, block: Block) -> Floats:
         return self.response_residuals(x, block)
 
-    def leverage(self) -> PerRow:
-        variances = squared_lengths(self.plan, self.weighted_root)
-
-        def compute(x: Columns, block: Block) -> Floats:
-            leverage = self.terms(x, block)[2] * variances(x)
-            return np.where(leverage > 1 - 1e-10, 1, leverage)
-
-        return compute
+    @property
+    def _leverage_root(self) -> Floats:
+        return self.weighted_root
 
 
 def bread_root(design: Design, weighting: Weighting, whitening: Floats) -> Floats:

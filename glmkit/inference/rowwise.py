@@ -13,6 +13,7 @@ from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.columns import Columns, squared_lengths
 from glmkit.design.plan import Plan
+from glmkit.families import Binomial, Poisson
 from glmkit.families.model import ResponseModel
 from glmkit.solvers.likelihood import linear_predictor
 
@@ -91,8 +92,12 @@ class Rowwise:
         far = self.deviance_residuals(x, block) / np.sqrt(self.dispersion)
         return np.where((chance > 1e-300) & (chance < 1 - 1e-10), special.ndtri(chance), far)
 
+    @property
+    def _leverage_root(self) -> Floats:
+        return self.root
+
     def leverage(self) -> PerRow:
-        variances = squared_lengths(self.plan, self.root)
+        variances = squared_lengths(self.plan, self._leverage_root)
 
         def compute(x: Columns, block: Block) -> Floats:
             leverage = self.terms(x, block)[2] * variances(x)
@@ -111,6 +116,7 @@ class Rowwise:
         """The columns of `INFLUENCE`, by the usual one-step formulas. NaN at leverage 1."""
         leverages, rank = self.leverage(), self.root.shape[1]
         dispersion = self.dispersion or np.nan
+        is_unscaled = isinstance(self.model.family, Binomial | Poisson)  # As in R.
 
         def compute(x: Columns, block: Block) -> Floats:
             leverage = leverages(x, block)
@@ -123,7 +129,7 @@ class Rowwise:
                     leverage,
                     deviance / np.sqrt(dispersion * room),
                     pearson / np.sqrt(dispersion * room),
-                    student if self.model.family.fixed_dispersion else student / sigma,
+                    student if is_unscaled else student / sigma,
                     (pearson / room) ** 2 * leverage / (dispersion * rank),
                     deviance * np.sqrt(leverage) / (sigma * room),
                 ]

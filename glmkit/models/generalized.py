@@ -21,8 +21,8 @@ from glmkit.inference.rowwise import Rowwise
 from glmkit.models import reporting
 from glmkit.models.fit import Fit
 from glmkit.models.glm_fitting import GeneralizedSolution, fit_generalized
-from glmkit.solvers.irls import Record
 from glmkit.solvers.likelihood import Likelihood
+from glmkit.solvers.solution import Record
 from glmkit.tables import Table, format_number
 
 

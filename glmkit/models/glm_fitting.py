@@ -36,7 +36,8 @@ from glmkit.inference.rowwise import Rowwise
 from glmkit.models.glm_response import check_response
 from glmkit.models.parts import Parts, constraint_option, dispersion_warnings, read_constraint
 from glmkit.solvers.factor import find_rank
-from glmkit.solvers.irls import ALGORITHMS, Settings, Solution, covariance_root, fit_glm
+from glmkit.solvers.irls import fit_glm
+from glmkit.solvers.solution import ALGORITHMS, Settings, Solution, covariance_root
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.theta import fit_negative_binomial
 from glmkit.solvers.triangle import EPSILON

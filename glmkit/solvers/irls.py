@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from glmkit import progress
 from glmkit.arrays import Floats
+from glmkit.design.block import Block
+from glmkit.design.columns import Columns
 from glmkit.design.design import Design
 from glmkit.errors import FitError, GlmkitError
+from glmkit.families.links import POSITIVE
 from glmkit.families.model import ResponseModel
-from glmkit.solvers.factor import SAFE_INFLATION, factorise, safe_cholesky
-from glmkit.solvers.likelihood import Barrier, Likelihood, State
+from glmkit.solvers.factor import safe_cholesky
+from glmkit.solvers.likelihood import Barrier, Likelihood, State, linear_predictor, row_terms
 from glmkit.solvers.newton import FINISHING, Iterate, Newton
 from glmkit.solvers.separation import Separation, find_separation
+from glmkit.solvers.solution import Record, Settings, Solution
 from glmkit.solvers.start import Survey, feasible_point, survey_data
 from glmkit.solvers.subspace import Subspace
-from glmkit.solvers.triangle import Triangle, cholesky, invert_upper
-
-ALGORITHMS = ("irls", "fisher", "newton")
+from glmkit.solvers.triangle import Triangle
 
 # Information that has shrunk by this factor along the step suggests estimates running away.
 _FADED = 1e-8
@@ -29,62 +30,6 @@ _PILOT_ROWS = 20_000
 _PILOT_ROWS_PER_COLUMN = 100
 _PILOT_SHARE = 1 / 8
 _STEPS_BEFORE_BARRIER = 20
-
-
-@dataclass(frozen=True, eq=False)
-class Settings:
-    """How to iterate.
-
-    Attributes:
-        algorithm: One of `ALGORITHMS`.
-        max_iter: The most iterations.
-        tol: Stop when the next step is below this many standard errors.
-        typical: The mean response.
-        penalised: The columns of Firth's penalty, or None for maximum likelihood.
-    """
-
-    algorithm: str
-    max_iter: int
-    tol: float
-    typical: float
-    penalised: Subspace | None = None
-
-
-class Record(NamedTuple):
-    """One iteration: where it ended, and the length in standard errors of the step still due."""
-
-    deviance: float
-    step: float
-    halvings: int
-    method: str
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """A GLM's estimate in the working basis.
-
-    Attributes:
-        state: The objective at the estimate.
-        survey: The rank, and the subspace without aliased columns.
-        converged: Whether the optimum was reached.
-        on_boundary: Whether it lies where a mean reaches the end of its range.
-        separation: The evidence, if there is no optimum.
-    """
-
-    state: State
-    survey: Survey
-    history: tuple[Record, ...]
-    converged: bool
-    on_boundary: bool = False
-    separation: Separation | None = None
-
-    @property
-    def coef(self) -> Floats:
-        return self.state.coef
-
-    @property
-    def is_regular(self) -> bool:
-        return self.converged and not self.on_boundary
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,23 +63,38 @@ def fit_glm(
         # So far out that the information has underflowed, and no step leads back.
         fresh = fit_glm(design, model, space, settings)
         return replace(fresh, history=solution.history + fresh.history)
+    if guess is None and start is None and _may_have_rival(likelihood, solution):
+        return _better_of_two(likelihood, space, settings, solution)
     return solution
 
 
-def covariance_root(design: Design, model: ResponseModel, solution: Solution) -> Floats:
-    """A root of the inverse expected information at the estimate."""
-    likelihood, state, space = Likelihood(design, model), solution.state, solution.survey.space
-    weights = likelihood.weights(state.coef)
-    gram = design.gram(weights) if state.observed or solution.on_boundary else state.information
-    if solution.separation and solution.survey.triangle.inflation <= SAFE_INFLATION:
-        # The errors that need a Householder mean nothing here. A small ridge leaves the others.
-        free = space.project_gram(gram)
-        if (upper := cholesky(free + np.diag(1e-14 * free.diagonal()), 0)) is not None:
-            return space.lift(invert_upper(upper))
-    triangle = factorise(design, space, gram, weights)
-    if triangle.rank < len(space.free):
-        return np.full((design.width, len(space.free)), math.nan)
-    return space.lift(triangle.inverse)
+def _may_have_rival(likelihood: Likelihood, solution: Solution) -> bool:
+    """Whether a small fit to amounts has rows where the likelihood isn't concave."""
+    design, model = likelihood.design, likelihood.model
+    is_amount = model.family.mean_range == POSITIVE and not model.family.discrete
+    if not (is_amount and solution.converged) or design.rows.count > _PILOT_ROWS:
+        return False
+
+    def least_curvature(x: Columns, block: Block) -> float:
+        eta = linear_predictor(x, block, solution.coef)
+        return float(row_terms(model, block, eta, observed=True)[2].min())
+
+    return design.reduce(least_curvature, min) < 0
+
+
+def _better_of_two(
+    likelihood: Likelihood, space: Subspace, settings: Settings, solution: Solution
+) -> Solution:
+    """Climb again from the responses themselves, which favours the smallest of them."""
+    try:
+        with np.errstate(all="ignore"):
+            start = survey_data(likelihood, space, 1e-9 * settings.typical)[1].regression
+            rival = _Run(likelihood, settings, *_begin(likelihood, space, settings, None, start))
+            other = rival.solve(None)
+    except GlmkitError:
+        return solution
+    is_better = other.converged and other.state.deviance < (1 - 1e-9) * solution.state.deviance
+    return other if is_better else solution
 
 
 def _pilot(

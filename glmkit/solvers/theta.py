@@ -15,8 +15,9 @@ from glmkit.design.design import Design
 from glmkit.families.discrete import NegativeBinomial
 from glmkit.families.links import Link
 from glmkit.families.model import ResponseModel
-from glmkit.solvers.irls import Guess, Settings, Solution, fit_glm
+from glmkit.solvers.irls import Guess, fit_glm
 from glmkit.solvers.likelihood import linear_predictor
+from glmkit.solvers.solution import Settings, Solution
 from glmkit.solvers.subspace import Subspace
 
 _ROUNDS = 100
@@ -43,18 +44,32 @@ def fit_negative_binomial(
     model, solution = fit(theta, start=start)
     history = solution.history
     largest = _POISSON_BEYOND * max(settings.typical, 1)
-    for done in range(_ROUNDS):
+    trail: list[tuple[float, float]] = []
+    for done in range(min(_ROUNDS, settings.max_iter)):
         previous = theta
         theta, error = _best_theta(design, model, solution.coef, min(theta, largest), largest)
         if math.isclose(theta, previous, rel_tol=settings.tol):
             return model, replace(solution, history=history), error
+        if math.isfinite(theta + previous):
+            trail.append((math.log(previous), math.log(theta / previous)))
+            theta = min(_extrapolated(trail), largest)
         model, solution = fit(theta, guess=Guess(solution.coef) if solution.is_regular else None)
         history += solution.history[1:] if solution.is_regular else solution.history
         # Separated and boundary fits take many iterations each, and theta still has to settle.
         is_slow = solution.separation is not None or solution.on_boundary
-        if len(history) >= settings.max_iter and (done >= _SLOW_ROUNDS or not is_slow):
+        if done >= _SLOW_ROUNDS if is_slow else not solution.converged:
             break
     return model, replace(solution, history=history, converged=False), error
+
+
+def _extrapolated(trail: list[tuple[float, float]]) -> float:
+    """The next theta, from each round's log(theta) and move. The secant sums shrinking moves."""
+    at, move = trail[-1]
+    if len(trail) > 2 and at != trail[-2][0]:
+        slope = (move - trail[-2][1]) / (at - trail[-2][0])
+        if -2 < slope < -0.1 and abs(move) < 0.1:
+            move /= -slope
+    return math.exp(at + move)
 
 
 def _best_theta(

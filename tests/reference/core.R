@@ -157,6 +157,8 @@ describe <- function(case, d) {
     residuals = sapply(c("response", "pearson", "deviance", "working"),
                        function(type) residuals(fit, type)[ROWS], simplify = FALSE)
   ))
+  # R estimates a dispersion for the other fixed families, but rstudent doesn't use it.
+  out$influence <- list(student_resid = rstudent(fit)[ROWS])
   if (!is_fixed(case) || case$family %in% c("binomial", "poisson")) out$influence <- list(
     leverage = hatvalues(fit)[ROWS], std_resid = rstandard(fit)[ROWS],
     std_pearson = (if (linear) rstandard(fit) else rstandard(fit, type = "pearson"))[ROWS],
