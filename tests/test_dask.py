@@ -345,6 +345,13 @@ def test_plots_state_their_sample(kind):
     assert "a sample of 40 of the 597 rows" in words_in(figure)
 
 
+def test_calibration_and_offsets_are_drawn_from_the_sample(monkeypatch):
+    monkeypatch.setattr("glmkit.plots.summaries._CALIBRATION_ROWS", 40)
+    fit = gk.glm("hit ~ x", LAZY, "binomial", offset=LAZY["z"] / 9)
+    assert "a sample of 40 of the 597 rows" in words_in(fit.plot("calibration"))
+    assert f"offset = {DATA.dropna()['z'].mean() / 9:.5g}" in words_in(fit.plot("fit"))
+
+
 def words_in(figure):
     texts = [part.get_text() for part in figure.findobj(lambda part: hasattr(part, "get_text"))]
     plt.close(figure)

@@ -172,3 +172,11 @@ def test_warnings_point_at_the_users_line_and_return_in_the_summary():
         assert (warning.filename, warning.lineno) == (__file__, call.__code__.co_firstlineno)
         if isinstance(result, gk.Fit):
             assert str(warning.message) in " ".join(str(result.summary()).split())
+
+
+@pytest.mark.parametrize(
+    ("name", "hint"), [("params", "it is .coef"), ("fit", "already fitted"), ("zzz", "attribute")]
+)
+def test_another_library_s_attribute_gets_a_pointer(name, hint):
+    with pytest.raises(AttributeError, match=hint):
+        getattr(gk.lm("dist ~ speed", gk.datasets.load("cars")), name)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 from glmkit.design.design import Design
 from glmkit.design.layout import Layout
@@ -14,6 +14,7 @@ from glmkit.formula import ModelData
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.evidence import Evidence
 from glmkit.inference.rowwise import Rowwise
+from glmkit.models import habits
 from glmkit.models.parts import Parts
 
 Solved = TypeVar("Solved")
@@ -30,6 +31,12 @@ class Internals(ABC, Generic[Solved]):
 
     def __init__(self, parts: Parts, solved: Solved) -> None:
         self._parts, self._solved = parts, solved
+
+    if not TYPE_CHECKING:  # A type checker would take this to allow any attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            habits.redirect(name)
+            return object.__getattribute__(self, name)  # Python's own error, or a property's.
 
     # What each kind of fit supplies.
 

@@ -81,7 +81,7 @@ class Slices:
         shown = dict(self._held)
         if recipe.offset_argument == "array":
             # Mixed with offset() terms, the array's own share is no longer known.
-            total = None if recipe.offset_terms else fit._design.rows.whole("A plot").offset
+            total = None if recipe.offset_terms else points.offset
             self._offset = 0.0 if total is None else float(np.average(total, weights=points.freq))
             shown["offset"] = self._offset
         self.notes: list[str] = []

@@ -8,13 +8,16 @@ import numpy as np
 
 from glmkit.analysis import binned
 from glmkit.analysis.region import coefficient_columns
+from glmkit.design.rows import MemoryRows
 from glmkit.errors import FitError, GlmkitError, counted, shorten
 from glmkit.inference import distributions
 from glmkit.models import reporting
 from glmkit.models.fit import Fit
 from glmkit.plots import marks
 from glmkit.plots.canvas import COLOURS, axes, literal
+from glmkit.plots.points import Points
 
+_CALIBRATION_ROWS = 50_000  # Of a Dask frame, whose quantiles can't be exact.
 _MOST_COEFFICIENTS = 100
 _HUGE_RATIO = 1e100  # Beyond this a logarithmic axis overflows.
 
@@ -103,6 +106,10 @@ def _whiskers(ax: Any, heights: Any, values: Any) -> None:
 
 def calibration(fit: Fit[Any], *, groups: int = 10, ax: Any = None) -> Any:
     """The observed mean against the fitted one, in bins of fitted values."""
+    sampled: list[str] = []
+    if fit._parts.data is not None and not isinstance(fit._design.rows, MemoryRows):
+        points = Points(fit, _CALIBRATION_ROWS)
+        fit, sampled = points.sampled_fit(), points.notes
     table = binned.calibration(fit, groups)
     fitted, observed, size = (table[name].to_numpy(float) for name in ("fitted", "observed", "n"))
     figure, ax = axes(ax)
@@ -117,7 +124,9 @@ def calibration(fit: Fit[Any], *, groups: int = 10, ax: Any = None) -> Any:
             label="95% interval",
         )  # fmt: skip
     ax.axline((fitted[0], fitted[0]), slope=1, label="Perfect calibration", **marks.GUIDE)
-    marks.describe(ax, "Calibration", "Mean fitted value", "Mean response", table.notes)
+    marks.describe(
+        ax, "Calibration", "Mean fitted value", "Mean response", [*sampled, *table.notes]
+    )
     marks.legend(ax)
     return figure
 

@@ -56,6 +56,7 @@ def fit_glm(
     with np.errstate(all="ignore"):
         if guess is None and start is None and settings.algorithm == "irls":
             guess = _pilot(design, model, space, settings)
+        progress.stage("iteration 1")
         run = _Run(likelihood, settings, *_begin(likelihood, space, settings, guess, start))
         solution = run.solve(None if guess is None else guess.sample)
     is_stuck = not solution.converged and len(solution.history) < settings.max_iter
