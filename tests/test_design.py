@@ -140,3 +140,15 @@ def test_many_blocks_give_what_one_does(frame, right, monkeypatch):
     monkeypatch.setattr(planning.Plan, "dense_block_size", 31)
     for many, one in zip(results(), whole, strict=True):
         assert_allclose(many, one, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("constraints", [None, "x = g[T.5]"])
+def test_a_wide_factor_s_covariance_is_the_inverse_information(frame, constraints):
+    data = frame.assign(g=pd.Categorical(frame.index % 250), x=frame.t)
+    fit = gk.glm("count ~ x + g + a", data, "poisson", constraints=constraints)
+    matrix, free = fit.model_matrix().to_numpy(), np.eye(len(fit.coef))
+    if constraints:
+        free[1, fit.coef.index.get_loc("g[T.5]")] = 1
+        free = np.delete(free, 1, axis=1)
+    information = free.T @ (matrix.T * fit.fitted.to_numpy() @ matrix) @ free
+    assert_allclose(fit.vcov, free @ np.linalg.solve(information, free.T), atol=1e-8)

@@ -72,7 +72,7 @@ class Design:
             with np.errstate(all="ignore"):
                 return summarise(block)
 
-        return self.rows.reduce(quietly, add, 2**15)
+        return self.rows.reduce(quietly, add, 2**17)
 
     def per_row(
         self,

@@ -101,7 +101,7 @@ class Plan:
     @functools.cached_property
     def block_size(self) -> int:
         """Rows a block: the dense part stays in cache, unless count tables need more rows."""
-        size = min(max(_CACHE_FLOATS // max(len(self.dense_at), 1), TILE), 2**15)
+        size = min(max(_CACHE_FLOATS // max(len(self.dense_at), 1), TILE), 2**16)
         for first, second in self.pairs:
             a, b = self.strips[first], self.strips[second]
             cells = a.cells if a.factors == b.factors else a.cells * b.cells

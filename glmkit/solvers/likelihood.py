@@ -142,6 +142,17 @@ class Likelihood:
         deviance = self.design.reduce(summarise)
         return deviance if math.isfinite(deviance) else math.inf
 
+    def bend(self, coef: Floats, step: Floats) -> Floats:
+        """What the score's change along a step has beyond its linear part."""
+        model = self.model
+
+        def summarise(x: Columns, block: Block) -> Floats:
+            eta, move = linear_predictor(x, block, coef), x.times(step)
+            _, score, slope = row_terms(model, block, eta, observed=True)
+            return x.transpose_times(row_terms(model, block, eta + move)[1] - score + slope * move)
+
+        return self.design.reduce(summarise)
+
     def weights(self, coef: Floats) -> Weights:
         """The expected information of each row at `coef`."""
         model, barrier = self.model, self.barrier

@@ -10,10 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from glmkit.arrays import Floats, Integers
+from glmkit.solvers.elimination import orthogonal_positions, solve_gram
 from glmkit.solvers.factor import householder
 from glmkit.solvers.likelihood import Likelihood, State
 from glmkit.solvers.subspace import Subspace
-from glmkit.solvers.triangle import EPSILON, solve_gram, solve_normal
+from glmkit.solvers.triangle import EPSILON, solve_normal
 
 # A step needs only a digit or two, so Cholesky serves for far worse designs than at the end.
 _MOST_INFLATION = 1e12
@@ -23,6 +24,8 @@ _MOST_HALVINGS = 80
 _SCORING_STEPS = 8
 # Arriving within this tolerance, the last step is added without another pass.
 FINISHING = 1e-6
+# Along a step whose squared length in standard errors is below this, the score hardly bends.
+_STRAIGHT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +72,16 @@ class Newton:
     ) -> Iterator[Iterate]:
         """The points from `state` on. It ends only when no step lowers the objective.
 
-        A `sample` of the rows improves the first step.
+        A `sample` of the rows improves the long steps.
         """
         taken, halvings, current = 0, 0, None
         while True:
             current = self._compared(self._aim(state, halvings), current)
             yield current
             taken += 1
-            step = current.step if sample is None or taken > 1 else self._curved(current, sample)
+            step = current.step
+            if sample is not None and current.decrement > _STRAIGHT * self._dispersion(current):
+                step = self._curved(current, sample)
             found = self.search(current.state, step, observed or taken >= _SCORING_STEPS)
             if found is None:
                 return
@@ -91,7 +96,7 @@ class Newton:
         state = current.state
         size = abs(state.deviance)
         noise = 64 * EPSILON**2 * (state.magnitude + self.inflation * size)
-        limit = tol**2 * size / self.objective.design.rows.count + noise
+        limit = tol**2 * self._dispersion(current) + noise
         can_finish = tol <= FINISHING and current.shrinkage * current.upheaval <= tol
         remaining = current.decrement * (current.shrinkage**2 if can_finish else 1)
         return remaining <= limit and not current.is_blind
@@ -112,14 +117,16 @@ class Newton:
             halvings += 1 if attempt < 10 else 4
         return None
 
+    def _dispersion(self, current: Iterate) -> float:
+        return abs(current.state.deviance) / self.objective.design.rows.count
+
     def _curved(self, current: Iterate, sample: Likelihood) -> Floats:
         """The step, corrected for how the score bends along it. A sample shows most of that."""
         state, step = current.state, current.step
-        here, there = sample.evaluate(state.coef, True), sample.evaluate(state.coef + step)
-        if here is None or there is None:
+        share = sample.design.rows.count / self.objective.design.rows.count
+        bend = sample.bend(state.coef, step) / share
+        if not np.isfinite(bend).all():
             return step
-        bend = there.score - here.score + here.information @ step
-        bend *= self.objective.design.rows.count / sample.design.rows.count
         correction = self._aim(replace(state, score=bend), 0)
         return step + correction.step if correction.decrement < current.decrement / 4 else step
 
@@ -159,8 +166,4 @@ class Newton:
 
     @cached_property
     def _diagonal(self) -> Integers:
-        """The plan's diagonal columns among the free ones, except those that others are tied to."""
-        space, diagonal = self.space, self.objective.design.plan.diagonal
-        if not len(diagonal):
-            return diagonal
-        return np.flatnonzero(np.isin(space.free, diagonal) & ~space.ties.any(axis=0))
+        return orthogonal_positions(self.objective.design.plan, self.space)

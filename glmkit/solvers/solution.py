@@ -11,6 +11,7 @@ import numpy as np
 from glmkit.arrays import Floats
 from glmkit.design.design import Design
 from glmkit.families.model import ResponseModel
+from glmkit.solvers.elimination import Elimination, orthogonal_positions
 from glmkit.solvers.factor import SAFE_INFLATION, factorise
 from glmkit.solvers.likelihood import Likelihood, State
 from glmkit.solvers.separation import Separation
@@ -19,6 +20,7 @@ from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import cholesky, invert_upper
 
 ALGORITHMS = ("irls", "fisher", "newton")
+_WIDE = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +89,22 @@ def covariance_root(design: Design, model: ResponseModel, solution: Solution) ->
         free = space.project_gram(gram)
         if (upper := cholesky(free + np.diag(1e-14 * free.diagonal()), 0)) is not None:
             return space.lift(invert_upper(upper))
+    if (root := _by_elimination(design, space, gram)) is not None:
+        return space.lift(root)
     triangle = factorise(design, space, gram, weights)
     if triangle.rank < len(space.free):
         return np.full((design.width, len(space.free)), math.nan)
     return space.lift(triangle.inverse)
+
+
+def _by_elimination(design: Design, space: Subspace, gram: Floats) -> Floats | None:
+    """The root without a full factorisation, if there is a wide factor and the digits are safe."""
+    diagonal = orthogonal_positions(design.plan, space)
+    if len(diagonal) < _WIDE:
+        return None
+    gram = space.project_gram(gram)
+    if (parts := Elimination.of(gram, diagonal, 0)) is None:
+        return None
+    root = parts.root()
+    inflation = (np.einsum("ij,ij->i", root, root) * gram.diagonal()).max()
+    return root if inflation <= SAFE_INFLATION else None

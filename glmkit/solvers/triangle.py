@@ -108,29 +108,6 @@ def cholesky(gram: Floats, least: float) -> Floats | None:
     return None if failed or not (upper.diagonal() ** 2 > least * gram.diagonal()).all() else upper
 
 
-def solve_gram(gram: Floats, moment: Floats, diagonal: Integers, least: float) -> Floats | None:
-    """The b of gram @ b = moment, or None where `cholesky` refuses.
-
-    The positions in `diagonal` are orthogonal to each other. They are eliminated first, so that a
-    factor of many levels costs next to nothing.
-    """
-    if not len(diagonal):
-        upper = cholesky(gram, least)
-        return None if upper is None else solve_normal(upper, moment)
-    rest, squares = np.delete(np.arange(len(gram)), diagonal), gram.diagonal()
-    if not (squares[diagonal] > 0).all():
-        return None
-    rows = gram[rest]
-    cross = rows[:, diagonal] / squares[diagonal]
-    upper = cholesky(rows[:, rest] - cross @ rows[:, diagonal].T, 0)
-    if upper is None or not (upper.diagonal() ** 2 > least * squares[rest]).all():
-        return None
-    result = np.empty(len(gram))
-    result[rest] = solve_normal(upper, moment[rest] - cross @ moment[diagonal])
-    result[diagonal] = moment[diagonal] / squares[diagonal] - result[rest] @ cross
-    return result
-
-
 def from_gram(gram: Floats) -> Triangle:
     """Cholesky's factor. Its aliased columns are only suspects: X'WX holds half of X's digits."""
     squares = np.maximum(gram.diagonal(), 0)
