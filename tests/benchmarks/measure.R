@@ -1,6 +1,11 @@
-# Time R on one workload, as measure.py does: measure.R CSV FORMULA FAMILY NUMERIC CALLS
+# Time R on one workload, as measure.py does: measure.R FOLDER FORMULA FAMILY NUMERIC CALLS
 arguments <- commandArgs(TRUE)
-frame <- read.csv(arguments[1], stringsAsFactors = TRUE)
+read_column <- function(name) {
+  path <- file.path(arguments[1], name)
+  values <- readBin(path, "double", file.size(path) / 8)
+  if (startsWith(name, "f")) factor(as.integer(values)) else values
+}
+frame <- as.data.frame(sapply(list.files(arguments[1]), read_column, simplify = FALSE))
 model <- as.formula(arguments[2])
 family <- arguments[3]
 wanted <- 1 + seq_len(as.integer(arguments[4]))

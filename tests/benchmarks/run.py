@@ -33,10 +33,12 @@ def measure(library, work):
     if library != "R":
         return child(sys.executable, HERE / "measure.py", library, work.name)
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "data.csv"
-        work.frame().to_csv(path, index=False, float_format="%.10g")
+        # A file of doubles for each column, as R takes minutes to read this much CSV.
+        for name, column in work.frame().items():
+            values = column.cat.codes if name in work.groups else column
+            values.to_numpy(float).tofile(Path(folder) / name)
         model = work.formula, work.family, work.numeric, work.calls
-        return child("Rscript", HERE / "measure.R", path, *model)
+        return child("Rscript", HERE / "measure.R", folder, *model)
 
 
 def disagreement(work, ours, theirs):
