@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import glmkit as gk
 from glmkit.errors import GlmkitError
 from glmkit.tables import Summary, Table, format_number, format_p, terminal_text
 
@@ -166,6 +167,16 @@ def test_editing_a_table_leaves_its_source_alone():
 def test_copies_print_the_same(clone, anova, summary):
     assert repr(clone(anova)) == repr(anova)
     assert repr(clone(summary)) == repr(summary)
+
+
+@pytest.mark.parametrize("clone", [copy.copy, copy.deepcopy])
+def test_copies_of_special_tables_keep_their_kind(clone):
+    fit = gk.lm("breaks ~ tension", gk.datasets.load("warpbreaks"))
+    path = gk.ridge("Volume ~ Girth + Height", gk.datasets.load("trees")).path()
+    for table in (path, gk.emmeans(fit, "tension"), gk.compare(fit)):
+        twin = clone(table)
+        assert (type(twin), repr(twin)) == (type(table), repr(table))
+        assert not np.shares_memory(twin.iloc[:, 0].to_numpy(), table.iloc[:, 0].to_numpy())
 
 
 def test_columns_may_share_a_name_with_an_attribute():

@@ -37,12 +37,6 @@ class ComparisonTable(Table):
     _stars: bool
     _aliased: set[tuple[str, str]]
 
-    def __copy__(self) -> ComparisonTable:
-        twin = ComparisonTable(self)
-        for name in self._metadata:
-            setattr(twin, name, getattr(self, name))
-        return twin
-
     def to_latex(self, buf: Target = None, **options: Any) -> str | None:
         """The table as LaTeX, aligned on the decimal points. It needs the booktabs package.
 

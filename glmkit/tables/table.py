@@ -55,7 +55,10 @@ class Table(pd.DataFrame):
         return pd.DataFrame
 
     def __copy__(self) -> Table:
-        return Table(self, title=self.title, notes=self.notes, headers=self._headers)
+        twin = type(self)(self)
+        for name in self._metadata:
+            setattr(twin, name, getattr(self, name))
+        return twin
 
     def __deepcopy__(self, memo: object = None) -> Table:
         return self.__copy__()
