@@ -90,7 +90,7 @@ class Columns:
 def squared_lengths(plan: Plan, root: Floats) -> Callable[[Columns], Floats]:
     """A function that gives x'Vx for each row x of a block, where V = root root'."""
     if not plan.strips:
-        return lambda x: np.square(root.T @ x.dense).sum(axis=0)
+        return lambda x: _column_squares(root.T @ x.dense)
 
     # With codes a row touches few entries of V, so they are looked up, cell by cell.
     dense_root = root[plan.dense_at]
@@ -116,6 +116,10 @@ def squared_lengths(plan: Plan, root: Floats) -> Callable[[Columns], Floats]:
         return np.asarray(np.maximum(total, 0))
 
     return compute
+
+
+def _column_squares(matrix: Floats) -> Floats:
+    return np.asarray(np.einsum("ij,ij->j", matrix, matrix))
 
 
 def _product(left: Any, right: Floats | None) -> Any:

@@ -77,11 +77,16 @@ def map_block(block: Block, compute: Callable[[Block], Floats], size: int) -> Fl
     return np.concatenate([compute(block.take(rows)) for rows in _slices(block.size, size)])
 
 
+def side_by_side(*columns: Floats) -> Floats:
+    """Vectors as a matrix's columns, each contiguous, which is how pandas keeps them."""
+    return np.array(columns).T
+
+
 def labelled(values: Floats, index: pd.Index, names: str | Sequence[Hashable]) -> Any:
-    """Per-row values as a Series for one name, or as a frame for a list of names."""
+    """Per-row values as a Series for one name, or as a frame for a list of names. No copy."""
     if isinstance(names, str):
-        return pd.Series(values, index=index.copy(), name=names)
-    return pd.DataFrame(values, index=index.copy(), columns=list(names))
+        return pd.Series(values, index=index.copy(), name=names, copy=False)
+    return pd.DataFrame(values, index=index.copy(), columns=list(names), copy=False)
 
 
 def spread(total: int, count: int) -> Integers:
@@ -123,17 +128,19 @@ class MemoryRows:
     def per_row(
         self, compute: Callable[[Block], Floats], names: str | Sequence[Hashable], size: int
     ) -> Any:
-        return labelled(self.values(compute, size), self.index, names)
-
-    def values(self, compute: Callable[[Block], Floats], size: int) -> Floats:
-        """Per-row values as a new array."""
         if self.count <= size:
-            return np.array(compute(self.block))
+            return labelled(np.array(compute(self.block)), self.index, names)
+        shape = self.count if isinstance(names, str) else (self.count, len(names))
+        values = np.empty(shape, order="F")
 
-        def run(rows: slice) -> Floats:
-            return map_block(self.block.take(rows), compute, size)
+        def fill(rows: slice) -> None:
+            block, part = self.block.take(rows), values[rows]
+            for piece in _slices(block.size, size):
+                part[piece] = compute(block.take(piece))
 
-        return np.concatenate(list(in_parallel(run, self._errands(size))))
+        for _ in in_parallel(fill, self._errands(size)):
+            pass
+        return labelled(values, self.index, names)
 
     def thinned(self, count: int) -> MemoryRows:
         if count >= self.count:

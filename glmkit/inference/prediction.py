@@ -13,6 +13,7 @@ from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.columns import Columns, squared_lengths
 from glmkit.design.plan import Plan
+from glmkit.design.rows import side_by_side
 from glmkit.errors import GlmkitError, check_choice, check_fraction
 from glmkit.families.continuous import Gaussian
 from glmkit.families.model import ResponseModel
@@ -94,7 +95,7 @@ def predictor(
             # The normal tail at t's critical value: wider, for an estimated dispersion.
             tail = float(special.ndtr(-critical))
             bounds = _response_bounds(model, eta, eta_se, dispersion, block.prior(), tail)
-        return np.column_stack([fit, se, *bounds])
+        return side_by_side(fit, se, *bounds)
 
     return compute
 

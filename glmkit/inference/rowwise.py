@@ -13,6 +13,7 @@ from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.columns import Columns, squared_lengths
 from glmkit.design.plan import Plan
+from glmkit.design.rows import side_by_side
 from glmkit.families import Binomial, Poisson
 from glmkit.families.model import ResponseModel
 from glmkit.solvers.likelihood import linear_predictor
@@ -121,18 +122,17 @@ class Rowwise:
         def compute(x: Columns, block: Block) -> Floats:
             leverage = leverages(x, block)
             room = np.where(leverage < 1, 1 - leverage, np.nan)
+            spread = np.sqrt(dispersion * room)
             deviance, pearson = self.deviance_residuals(x, block), self.pearson_residuals(x, block)
             sigma = self.deleted_sigma(deviance, leverage)
             student = np.copysign(np.sqrt(deviance**2 + leverage * pearson**2 / room), deviance)
-            return np.column_stack(
-                [
-                    leverage,
-                    deviance / np.sqrt(dispersion * room),
-                    pearson / np.sqrt(dispersion * room),
-                    student if is_unscaled else student / sigma,
-                    (pearson / room) ** 2 * leverage / (dispersion * rank),
-                    deviance * np.sqrt(leverage) / (sigma * room),
-                ]
+            return side_by_side(
+                leverage,
+                deviance / spread,
+                pearson / spread,
+                student if is_unscaled else student / sigma,
+                (pearson / room) ** 2 * leverage / (dispersion * rank),
+                deviance * np.sqrt(leverage) / (sigma * room),
             )
 
         return compute

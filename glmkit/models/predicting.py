@@ -106,12 +106,13 @@ class _NewRows:
         for warning in new.warnings:
             warn(warning)
         width = 1 if isinstance(self.names, str) else len(self.names)
-        result = np.full((len(new.index), width), np.nan)
+        result = np.full((len(new.index), width), np.nan, order="F")
         if new.block.size:
             design = self.design.on(MemoryRows(new.block, pd.RangeIndex(new.block.size)))
             values = design.per_row(self._checked(), range(width + 2)).to_numpy()
             estimable, in_range = values[:, -2] > 0, values[:, -1] > 0
-            result[new.complete] = np.where(estimable[:, None], values[:, :width], np.nan)
+            for column in range(width):
+                result[:, column][new.complete] = np.where(estimable, values[:, column], np.nan)
             if not estimable.all():
                 warn(_not_estimable(new.index[new.complete][~estimable]))
             if not in_range[estimable].all():
@@ -128,7 +129,7 @@ class _NewRows:
                 estimable = check(x)
             if model.is_bounded:
                 in_range = model.slack(linear_predictor(x, block, self.estimate.working)) >= 0
-            return np.column_stack([self.compute(x, block), estimable, in_range])
+            return np.vstack([self.compute(x, block).T, estimable, in_range]).T
 
         return compute
 

@@ -76,7 +76,8 @@ def overview(
     points = Points(fit, max_points, labels)
     last = _observed if "influence" in fit._lacks else _leverage
     figure, grid = panels(ax, 4)
-    for make, panel in zip((_residuals, _qq, _scale_location, last), grid, strict=True):
+    makers: list[Callable[[Points], Panel]] = [_residuals, _qq, _scale_location, last]
+    for make, panel in zip(makers, grid, strict=True):
         try:
             made = make(points)
         except FitError as reason:
