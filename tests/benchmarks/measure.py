@@ -62,7 +62,8 @@ def passes(work, frame):
     share = 10 if design.width > 100 else 1
     matrix = design.on(design.rows.thinned(work.rows // share)).whole("")[0]
     bare = min(seconds(lambda m=m: m.T @ m) for m in (matrix.copy("C"), matrix.copy("F")))
-    return {"pass": ours, "bare": share * bare, "passes": max(fit.n_iter, 1)}
+    count = 1 if work.family == "gaussian" else fit.n_iter
+    return {"pass": ours, "bare": share * bare, "passes": count}
 
 
 def main(library, name):
