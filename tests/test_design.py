@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose
 import glmkit as gk
 from glmkit.design import kernels
 from glmkit.design import plan as planning
-from glmkit.design.columns import Columns, squared_lengths
+from glmkit.design.columns import Columns
 from glmkit.design.design import Design
 from glmkit.design.layout import Coded
+from glmkit.design.whitening import squared_lengths
 from glmkit.formula import prepare
 
 FORMULAS = [

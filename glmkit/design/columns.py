@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,13 @@ class Columns:
             _fill_product(self.dense[rows], sources, block)
         cells = {strip.factors: _cells(strip, block) for strip in plan.strips}
         self.coded = [(cells[s.factors], _multiplier(s, block)) for s in plan.strips]
+        self._starts_with_ones = plan.has_intercept
+
+    def with_dense(self, dense: Floats) -> Columns:
+        """The same coded terms beside as many other dense columns."""
+        other = copy.copy(self)
+        other.dense, other._starts_with_ones = dense, False
+        return other
 
     def times(self, coef: Floats) -> Floats:
         """X times a vector, or times a matrix with a row for each column of X."""
@@ -42,7 +49,7 @@ class Columns:
         result = np.empty(self.plan.width)
         result[self.plan.dense_at] = self.dense @ vector
         for strip, (cells, values) in zip(self.plan.strips, self.coded, strict=True):
-            totals = np.bincount(cells, _product(vector, values), strip.cells)
+            totals = np.bincount(cells, product(vector, values), strip.cells)
             result[strip.at] = strip.collect @ totals
         return result
 
@@ -53,7 +60,7 @@ class Columns:
             return square, (), ()
         rows = np.ascontiguousarray(self.dense.T)
         crosses = tuple(
-            cell_totals(cells, strip.cells, _product(weights, values), rows)
+            cell_totals(cells, strip.cells, product(weights, values), rows)
             for strip, (cells, values) in zip(self.plan.strips, self.coded, strict=True)
         )
         tables = tuple(self._table(a, b, weights, crosses[b]) for a, b in self.plan.pairs)
@@ -62,10 +69,10 @@ class Columns:
     def _table(self, first: int, second: int, weights: Floats | None, cross: Floats) -> Floats:
         """Two strips' weighted cross-tabulation; just its diagonal if they share their cells."""
         a, b = self.plan.strips[first], self.plan.strips[second]
-        if a.factors == b.factors and not a.numbers and self.plan.has_intercept:
+        if a.factors == b.factors and not a.numbers and self._starts_with_ones:
             return cross[:, 0]  # The second strip's totals against the column of ones.
         (cells_a, values_a), (cells_b, values_b) = self.coded[first], self.coded[second]
-        mass = _product(_product(weights, values_a), values_b)
+        mass = product(product(weights, values_a), values_b)
         if a.factors == b.factors:
             return np.bincount(cells_a, mass, a.cells).astype(float, copy=False)
         table = np.bincount(cells_a * b.cells + cells_b, mass, a.cells * b.cells)
@@ -87,42 +94,7 @@ class Columns:
         return sparse.csr_array((joined.data, at, joined.indptr), joined.shape)
 
 
-def squared_lengths(plan: Plan, root: Floats) -> Callable[[Columns], Floats]:
-    """A function that gives x'Vx for each row x of a block, where V = root root'."""
-    if not plan.strips:
-        return lambda x: _column_squares(root.T @ x.dense)
-
-    # With codes a row touches few entries of V, so they are looked up, cell by cell.
-    dense_root = root[plan.dense_at]
-    roots = [strip.contrast @ root[strip.at] for strip in plan.strips]
-    square = dense_root @ dense_root.T
-    crosses = [dense_root @ part.T for part in roots]
-    tables = [
-        np.einsum("ij,ij->i", roots[a], roots[b])
-        if plan.strips[a].factors == plan.strips[b].factors
-        else roots[a] @ roots[b].T
-        for a, b in plan.pairs
-    ]
-
-    def compute(x: Columns) -> Floats:
-        inner = square @ x.dense
-        for cross, (cells, values) in zip(crosses, x.coded, strict=True):
-            inner += _product(2 * cross.take(cells, axis=1), values)
-        total = np.einsum("ij,ij->j", inner, x.dense)
-        for (a, b), table in zip(plan.pairs, tables, strict=True):
-            (cells_a, values_a), (cells_b, values_b) = x.coded[a], x.coded[b]
-            entries = table[cells_a] if table.ndim == 1 else table[cells_a, cells_b]
-            total += (1 if a == b else 2) * _product(_product(entries, values_a), values_b)
-        return np.asarray(np.maximum(total, 0))
-
-    return compute
-
-
-def _column_squares(matrix: Floats) -> Floats:
-    return np.asarray(np.einsum("ij,ij->j", matrix, matrix))
-
-
-def _product(left: Any, right: Floats | None) -> Any:
+def product(left: Any, right: Floats | None) -> Any:
     """A product in which None stands for ones."""
     if left is None or right is None:
         return right if left is None else left
@@ -148,13 +120,13 @@ def _fill_product(out: Floats, sources: list[Lookup | list[Shifted]], block: Blo
         out[:] = 1
         return
     widths = [len(source.table if isinstance(source, Lookup) else source) for source in sources]
-    product, *slower = (
+    result, *slower = (
         _fill(np.empty((width, block.size)), source, block)
         for width, source in zip(widths, sources, strict=True)
     )
     for part in slower:
-        product = (part[:, None] * product).reshape(len(part) * len(product), block.size)
-    out[:] = product
+        result = (part[:, None] * result).reshape(len(part) * len(result), block.size)
+    out[:] = result
 
 
 def _cells(strip: Strip, block: Block) -> Integers:
@@ -169,5 +141,5 @@ def _cells(strip: Strip, block: Block) -> Integers:
 def _multiplier(strip: Strip, block: Block) -> Floats | None:
     values = None
     for slot, centre in strip.numbers:
-        values = _product(values, block.numbers[slot] - centre)
+        values = product(values, block.numbers[slot] - centre)
     return values

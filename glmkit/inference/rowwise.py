@@ -11,9 +11,10 @@ from scipy import special
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.columns import Columns, squared_lengths
+from glmkit.design.columns import Columns
 from glmkit.design.plan import Plan
 from glmkit.design.rows import side_by_side
+from glmkit.design.whitening import squared_lengths
 from glmkit.families import Binomial, Poisson
 from glmkit.families.model import ResponseModel
 from glmkit.solvers.likelihood import linear_predictor

@@ -12,6 +12,7 @@ from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.columns import Columns
 from glmkit.design.design import Design
+from glmkit.design.whitening import whitened_gram
 from glmkit.errors import FitError, counted
 from glmkit.inference.rowwise import Rowwise
 
@@ -22,26 +23,20 @@ _CHUNK = 4096
 def heteroskedastic(design: Design, fit: Rowwise, kind: str, nobs: int) -> Floats:
     """The root of White's covariance, with one of the four corrections for leverage."""
     power = {"HC2": 1, "HC3": 2}.get(kind, 0)
-    leverage, has_codes = fit.leverage() if power else None, bool(design.plan.strips)
+    leverage = fit.leverage() if power else None
 
-    def summarise(x: Columns, block: Block) -> tuple[Any, int]:
-        squares = fit.terms(x, block)[1] ** 2 * (1 if block.freq is None else block.freq)
-        room = np.ones(1) if leverage is None else 1 - leverage(x, block)
-        squares, saturated = squares / room**power, int(np.count_nonzero(room == 0))
-        if has_codes:
-            return x.counts(squares), saturated
-        # Whitened first, the products keep their digits however ill-conditioned X is.
-        scores = x.times(fit.root) * np.sqrt(squares)[:, None]
-        return scores.T @ scores, saturated
+    def squares(x: Columns, block: Block) -> Floats:
+        values = fit.terms(x, block)[1] ** 2 * (1 if block.freq is None else block.freq)
+        return values if leverage is None else values / (1 - leverage(x, block)) ** power
 
-    meat, saturated = design.reduce(summarise)
-    if saturated:
-        raise FitError(
-            f"{kind} divides by 1 - leverage, but that is 0 in {counted(saturated, 'row')}, "
-            "as for a level with a single row. Use 'HC1', or merge such levels."
-        )
-    if has_codes:
-        meat = fit.root.T @ design.plan.assemble(meat) @ fit.root
+    meat = whitened_gram(design, fit.root, squares)
+    if leverage is not None and not np.isfinite(meat).all():
+        saturated = design.reduce(lambda x, block: int(np.count_nonzero(leverage(x, block) == 1)))
+        if saturated:
+            raise FitError(
+                f"{kind} divides by 1 - leverage, but that is 0 in {counted(saturated, 'row')}, "
+                "as for a level with a single row. Use 'HC1', or merge such levels."
+            )
     return _root(fit.root, meat * (nobs / fit.df_resid if kind == "HC1" else 1))
 
 

@@ -13,7 +13,13 @@ from glmkit.design.columns import Columns
 from glmkit.design.design import Design
 from glmkit.solvers import compensated, factorisations
 from glmkit.solvers.compensated import Pair
-from glmkit.solvers.factor import factorise, householder, prior_weights, safe_cholesky
+from glmkit.solvers.factor import (
+    careful_factor,
+    factorise,
+    householder,
+    prior_weights,
+    safe_cholesky,
+)
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import (
     EPSILON,
@@ -73,7 +79,7 @@ def least_squares(design: Design, method: str = "auto") -> LeastSquares:
     if method in ("auto", "qr"):
         triangle = safe_cholesky(design, whole, gram, prior_weights)
         if triangle is None or method == "qr":
-            triangle, extra = householder(
+            triangle, extra = (householder if method == "qr" else careful_factor)(
                 design, whole, prior_weights, lambda block: shifted_response(block, level)
             )
             effects = extra[:, 0]
@@ -157,7 +163,7 @@ def _compensated_residuals(design: Design, coef: Pair) -> tuple[Floats, float]:
     level = design.basis.level
 
     def summarise(x: Columns, block: Block) -> tuple[Pair, float]:
-        matrix, mass = x.matrix(), block.mass
+        matrix, mass = x.sparse() if x.coded else x.matrix(), block.mass
         fitted = compensated.times(matrix, (-coef[0], -coef[1]))
         high, low = compensated.add(compensated.two_sum(block.y, -level), fitted)
         if block.offset is not None:

@@ -10,9 +10,10 @@ import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.columns import Columns, squared_lengths
+from glmkit.design.columns import Columns
 from glmkit.design.design import Design
 from glmkit.design.rows import add
+from glmkit.design.whitening import squared_lengths
 from glmkit.families.links import Power
 from glmkit.families.model import ResponseModel
 from glmkit.solvers.factor import Weights, factorise

@@ -11,7 +11,7 @@ import numpy as np
 
 from glmkit.arrays import Floats, Integers
 from glmkit.solvers.elimination import orthogonal_positions, solve_gram
-from glmkit.solvers.factor import householder
+from glmkit.solvers.factor import careful_factor
 from glmkit.solvers.likelihood import Likelihood, State
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import EPSILON, solve_normal
@@ -157,7 +157,7 @@ class Newton:
             return self._aim(expected, halvings)
         if step is None:
             weights = self.objective.weights(state.coef)
-            triangle, _ = householder(self.objective.design, space, weights)
+            triangle, _ = careful_factor(self.objective.design, space, weights)
             step = triangle.solve(score) if triangle.rank == len(space.free) else None
         # Where nearly all information has underflowed, the step overflows.
         if step is not None and np.abs(step).max(initial=0) < 1e300:

@@ -87,7 +87,8 @@ def solve_normal(upper: Floats, moment: Floats) -> Floats:
 
 
 def invert_upper(upper: Floats) -> Floats:
-    return lapack.dtrtri(upper)[0] if upper.size else upper
+    # LAPACK's inverse is accurate from the left, and X times it needs one accurate from the right.
+    return lapack.dtrtri(upper.T, lower=True)[0].T if upper.size else upper
 
 
 def upper_factor(matrix: Floats) -> Floats:

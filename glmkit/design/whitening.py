@@ -1,0 +1,105 @@
+"""Products with X root, for a root of a covariance, without writing a wide factor's columns out.
+
+Sums of squares that are formed first and multiplied by the root afterwards lose twice the digits
+that X root does, which can be all of them. So the dense columns are multiplied first, and what
+is left is checked for cancellation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.design.block import Block
+from glmkit.design.columns import Columns, product
+from glmkit.design.design import Design
+from glmkit.design.plan import Plan
+
+# A sum this much smaller than its terms still has nine digits.
+_MOST_CANCELLATION = 1e7
+
+
+@dataclass(frozen=True, eq=False)
+class _Split:
+    """X root = Y rest, where Y is X with its dense columns replaced by X front.
+
+    The dense rows of `rest` are orthonormal, and orthogonal to its other rows.
+    """
+
+    front: Floats
+    rest: Floats
+
+    @classmethod
+    def of(cls, plan: Plan, root: Floats) -> _Split:
+        axes = np.zeros((root.shape[1], len(plan.dense_at)))
+        axes[:, : min(axes.shape)] = np.linalg.qr(root[plan.dense_at].T)[0]
+        front = root @ axes
+        rest = root - front @ axes.T
+        rest[plan.dense_at] = axes.T
+        return cls(front, rest)
+
+
+def squared_lengths(plan: Plan, root: Floats) -> Callable[[Columns], Floats]:
+    """A function that gives x'Vx for each row x of a block, where V = root root'."""
+    if not plan.strips:
+        return lambda x: _row_squares((root.T @ x.dense).T)
+
+    # With codes a row touches few entries of V, so they are looked up, cell by cell.
+    split = _Split.of(plan, root)
+    front = split.front
+    roots = [strip.contrast @ split.rest[strip.at] for strip in plan.strips]
+    tables = [
+        np.einsum("ij,ij->i", roots[a], roots[b])
+        if plan.strips[a].factors == plan.strips[b].factors
+        else roots[a] @ roots[b].T
+        for a, b in plan.pairs
+    ]
+
+    def compute(x: Columns) -> Floats:
+        squares, crosses = _row_squares(x.times(front)), np.zeros(x.size)
+        for (a, b), table in zip(plan.pairs, tables, strict=True):
+            (cells_a, values_a), (cells_b, values_b) = x.coded[a], x.coded[b]
+            entries = table[cells_a] if table.ndim == 1 else table[cells_a, cells_b]
+            part = squares if a == b else crosses
+            part += product(product(entries, values_a), values_b)
+        total = squares + 2 * crosses
+        unsure = np.flatnonzero(squares > _MOST_CANCELLATION * total)
+        if len(unsure):
+            matrix, size = x.sparse(), plan.dense_block_size
+            for rows in np.split(unsure, range(size, len(unsure), size)):
+                total[rows] = _row_squares(matrix[rows] @ root)
+        return total
+
+    return compute
+
+
+def whitened_gram(
+    design: Design, root: Floats, weights: Callable[[Columns, Block], Floats]
+) -> Floats:
+    """root' X'WX root, for weights that aren't negative."""
+    if design.plan.strips:
+        split = _Split.of(design.plan, root)
+        front = split.front
+        counts = design.reduce(
+            lambda x, block: x.with_dense(x.times(front).T).counts(weights(x, block))
+        )
+        gram = design.plan.assemble(counts)
+        if not np.isfinite(gram).all():
+            return np.full((root.shape[1],) * 2, np.nan)
+        result: Floats = split.rest.T @ gram @ split.rest
+        sizes = gram.diagonal() @ split.rest**2
+        if not (len(sizes) * sizes > _MOST_CANCELLATION * result.trace()).any():
+            return result
+
+    def summarise(x: Columns, block: Block) -> Floats:
+        rows = x.times(root) * np.sqrt(weights(x, block))[:, None]
+        return rows.T @ rows
+
+    return design.reduce(summarise, dense=bool(design.plan.strips))
+
+
+def _row_squares(matrix: Floats) -> Floats:
+    return np.asarray(np.einsum("ij,ij->i", matrix, matrix))
