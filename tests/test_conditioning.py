@@ -74,6 +74,11 @@ def test_the_origin_of_a_polynomial_changes_nothing(frames, name, family):
     assert_allclose(raw.fitted, centred.fitted, atol=1e-6)
 
 
+def test_durbin_watson(frames):
+    raw, centred = (gk.durbin_watson(gk.lm(f"y ~ {MODELS['quartic']}", f)) for f in frames)
+    assert_allclose(raw, centred, rtol=1e-6)
+
+
 def test_tests_and_constraints(frames):
     formula = f"count ~ {MODELS['cubic']}"
     raw, centred = (gk.glm(formula, f, "poisson", constraints="x = h[T.1]") for f in frames)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from glmkit.design.block import Block
 from glmkit.design.columns import Columns
 from glmkit.design.plan import Plan
 from glmkit.design.threads import single_blas_thread
+from glmkit.design.whitening import whitened
 from glmkit.errors import FitError, check_choice
 from glmkit.inference.estimate import ALTERNATIVES
 from glmkit.models.fit import Fit
@@ -102,22 +103,32 @@ def _doubts(fit: Fit[Any]) -> Iterator[str]:
 def _moments(plan: Plan, block: Block, root: Floats) -> tuple[float, float]:
     """The statistic's exact mean and variance, from Q'AQ and the trace of Q'AAQ."""
     n, df = block.size, block.size - root.shape[1]
-    is_sparse = bool(plan.strips) and plan.width >= _WIDE
+    once = twice = None
+    if plan.strips and plan.width >= _WIDE:
+        grams = _differenced(plan, block, lambda x, scale: x.sparse().multiply(scale).tocsr())
+        once, twice = (whitened(gram, root) for gram in grams)
+    if once is None or twice is None:
+        once, twice = _differenced(plan, block, lambda x, scale: x.times(root) * scale)
+    trace = 2 * (n - 1) - float(np.trace(once))
+    trace_of_square = 2 * (3 * n - 4) - 2 * float(np.trace(twice)) + float(np.sum(once**2))
+    return trace / df, 2 * (trace_of_square - trace**2 / df) / (df * (df + 2))
+
+
+def _differenced(
+    plan: Plan, block: Block, scaled: Callable[[Columns, Floats], Any]
+) -> tuple[Any, Any]:
+    """The cross-products of the first and of the second differences of the `scaled` columns."""
+    n = block.size
     once: Any = 0
     twice: Any = 0
     for start in range(0, n, _CHUNK):
         # A neighbour on each side. Repeating the end rows makes the differences beyond them zero.
         rows = block.take(np.arange(start - 1, min(start + _CHUNK, n) + 1).clip(0, n - 1))
-        x, scale = Columns(plan, rows), np.sqrt(rows.prior())[:, None]
-        values = x.sparse().multiply(scale).tocsr() if is_sparse else x.times(root) * scale
+        values = scaled(Columns(plan, rows), np.sqrt(rows.prior())[:, None])
         first = values[1:] - values[:-1]
         second = first[1:] - first[:-1]
         once, twice = once + first[1:].T @ first[1:], twice + second.T @ second
-    if is_sparse:
-        once, twice = root.T @ (once @ root), root.T @ (twice @ root)
-    trace = 2 * (n - 1) - float(np.trace(once))
-    trace_of_square = 2 * (3 * n - 4) - 2 * float(np.trace(twice)) + float(np.sum(once**2))
-    return trace / df, 2 * (trace_of_square - trace**2 / df) / (df * (df + 2))
+    return once, twice
 
 
 def _exact_tails(statistic: float, basis: Floats, mean: float) -> tuple[float, float]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -89,9 +90,7 @@ def whitened_gram(
         gram = design.plan.assemble(counts)
         if not np.isfinite(gram).all():
             return np.full((root.shape[1],) * 2, np.nan)
-        result: Floats = split.rest.T @ gram @ split.rest
-        sizes = gram.diagonal() @ split.rest**2
-        if not (len(sizes) * sizes > _MOST_CANCELLATION * result.trace()).any():
+        if (result := whitened(gram, split.rest)) is not None:
             return result
 
     def summarise(x: Columns, block: Block) -> Floats:
@@ -99,6 +98,13 @@ def whitened_gram(
         return rows.T @ rows
 
     return design.reduce(summarise, dense=bool(design.plan.strips))
+
+
+def whitened(gram: Any, root: Floats) -> Floats | None:
+    """root' gram root, for a dense or a sparse `gram`. None if cancellation takes its digits."""
+    result: Floats = root.T @ (gram @ root)
+    sizes = gram.diagonal() @ root**2
+    return None if (len(sizes) * sizes > _MOST_CANCELLATION * result.trace()).any() else result
 
 
 def _row_squares(matrix: Floats) -> Floats:
