@@ -7,11 +7,12 @@ diagonal, X'X = T'T, and T coef = effects.
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import norm, qr, solve_triangular, svd
+from scipy.linalg import norm, qr, svd
 from scipy.linalg.lapack import dpotrf
 
 from glmkit.arrays import Floats
 from glmkit.errors import FitError
+from glmkit.solvers.triangle import solve_upper
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -37,7 +38,7 @@ def gram_schmidt(x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
             factor[k, later] = direction @ remainder[later]
             remainder[later] -= factor[k, later] * direction
     triangle, effects = factor[:, :p], factor[:, p]
-    return solve_triangular(triangle, effects), triangle, effects
+    return solve_upper(triangle, effects), triangle, effects
 
 
 def singular_values(x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
@@ -70,8 +71,8 @@ def square_root(gram: Floats, moment: Floats) -> tuple[Floats, Floats, Floats]:
     if failed:
         raise _breakdown(method)
     _check_digits_remain(method, triangle, gram)
-    effects = solve_triangular(triangle, moment, trans="T")
-    return solve_triangular(triangle, effects), triangle, effects
+    effects = solve_upper(triangle, moment, transpose=True)
+    return solve_upper(triangle, effects), triangle, effects
 
 
 def doolittle(gram: Floats, moment: Floats) -> tuple[Floats, Floats, Floats]:
@@ -92,8 +93,8 @@ def doolittle(gram: Floats, moment: Floats) -> tuple[Floats, Floats, Floats]:
     roots = np.sqrt(np.diag(upper))
     triangle = upper / roots[:, None]
     _check_digits_remain(method, triangle, gram)
-    swept = solve_triangular(lower, moment, lower=True, unit_diagonal=True)
-    return solve_triangular(upper, swept), triangle, swept / roots
+    swept = solve_upper(lower.T, moment, transpose=True)
+    return solve_upper(upper, swept), triangle, swept / roots
 
 
 def _check_finite(method: str, *arrays: Floats) -> None:
