@@ -18,8 +18,9 @@ from glmkit.design.rows import (
     MemoryRows,
     Rows,
     Summary,
+    blank,
+    fill_block,
     labelled,
-    map_block,
     reduce_block,
     spread,
 )
@@ -79,13 +80,13 @@ class DaskRows:
         self, compute: Callable[[Block], Floats], names: str | Sequence[Hashable], size: int
     ) -> Any:
         read, shown = self.read, list(self.shown)
-        nothing = np.empty(0 if isinstance(names, str) else (0, len(names)))
 
         def work(partition: pd.DataFrame) -> Any:
-            values, used = nothing, np.zeros(len(partition), dtype=bool)
+            values, used = blank(0, names), np.zeros(len(partition), dtype=bool)
             if len(partition):
                 block, used = read(partition)
-                values = np.array(map_block(block, compute, size)) if block.size else nothing
+                values = blank(block.size, names)
+                fill_block(values, block, compute, size)
             result = labelled(values, partition.index[used], names)
             return beside(partition.loc[used, shown], result) if shown else result
 

@@ -70,11 +70,15 @@ def reduce_block(
     return functools.reduce(merge, (summarise(block.take(s)) for s in _slices(block.size, size)))
 
 
-def map_block(block: Block, compute: Callable[[Block], Floats], size: int) -> Floats:
-    """Compute a block's per-row values in pieces of at most `size` rows, in the calling thread."""
-    if block.size <= size:
-        return compute(block)
-    return np.concatenate([compute(block.take(rows)) for rows in _slices(block.size, size)])
+def blank(count: int, names: str | Sequence[Hashable]) -> Floats:
+    """Room for per-row values: a vector for one name, else a column for each."""
+    return np.empty(count if isinstance(names, str) else (count, len(names)), order="F")
+
+
+def fill_block(out: Floats, block: Block, compute: Callable[[Block], Floats], size: int) -> None:
+    """Write a block's per-row values in pieces of at most `size` rows, in the calling thread."""
+    for rows in _slices(block.size, size):
+        out[rows] = compute(block.take(rows))
 
 
 def side_by_side(*columns: Floats) -> Floats:
@@ -130,13 +134,10 @@ class MemoryRows:
     ) -> Any:
         if self.count <= size:
             return labelled(np.array(compute(self.block)), self.index, names)
-        shape = self.count if isinstance(names, str) else (self.count, len(names))
-        values = np.empty(shape, order="F")
+        values = blank(self.count, names)
 
         def fill(rows: slice) -> None:
-            block, part = self.block.take(rows), values[rows]
-            for piece in _slices(block.size, size):
-                part[piece] = compute(block.take(piece))
+            fill_block(values[rows], self.block.take(rows), compute, size)
 
         for _ in in_parallel(fill, self._errands(size)):
             pass

@@ -62,6 +62,11 @@ class Coordinates:
             null[self.aliased], coef[self.aliased], unit_diagonal=True, check_finite=False
         )
 
+    @property
+    def whitening(self) -> Floats:
+        """A root of the inverse of the triangle's X'WX, with a row for every column."""
+        return self.space.lift(self.triangle.inverse)
+
     def coefficient_rows(self) -> Floats:
         """Row j times the working coefficients is reported coefficient j."""
         return self.report(np.eye(len(self.names)))

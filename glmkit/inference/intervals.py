@@ -56,7 +56,7 @@ def _profile_bounds(evidence: Evidence, critical: float) -> Floats:
     rows = coordinates.coefficient_rows()
     bounds = np.column_stack([estimate.coef, estimate.coef])
     # The error is huge under separation and tiny on a boundary. The rank's factor is neither.
-    usual = np.linalg.norm(rows @ coordinates.space.lift(coordinates.triangle.inverse), axis=1)
+    usual = np.linalg.norm(rows @ coordinates.whitening, axis=1)
     usual *= math.sqrt(evidence.scale)
     steps = critical * np.where(estimate.se < usual / 10, usual, np.fmin(estimate.se, 10 * usual))
     doubtful = []

@@ -22,10 +22,11 @@ from glmkit.solvers.quantile import (
     QuantileSolution,
     typical_size,
 )
+from glmkit.solvers.triangle import EPSILON
 
 KINDS = ("iid", "nid", "ker", "boot")
 
-_NEGLIGIBLE = math.sqrt(np.finfo(float).eps)
+_NEGLIGIBLE = math.sqrt(EPSILON)
 _MOST_DRAWS_PER_REPLICATE = 10
 
 _Estimate = tuple[Floats, list[str]]
@@ -239,7 +240,7 @@ def _inner_bandwidth(n: int, tau: float) -> float:
 
 def _negligible(problem: QuantileProblem, residuals: Floats) -> Floats:
     """For each row, the weighted residual below which it may be rounding."""
-    grain = 4 * np.finfo(float).eps * np.abs(problem.y) * problem.weights
+    grain = 4 * EPSILON * np.abs(problem.y) * problem.weights
     negligible: Floats = _NEGLIGIBLE * typical_size(residuals) + grain
     return negligible
 

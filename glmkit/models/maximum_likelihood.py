@@ -152,7 +152,7 @@ class MaximumLikelihoodFit(Fit[DensitySolution]):
         coordinates = self._estimate.coordinates
         return Rowwise(
             self._design.plan, self._model, self._estimate.working,
-            coordinates.space.lift(coordinates.triangle.inverse), self.sigma**2 * self._unit,
+            coordinates.whitening, self.sigma**2 * self._unit,
             self.deviance, self.df_resid,
         )  # fmt: skip
 

@@ -130,7 +130,7 @@ class QuantileFit(Fit[QuantileSums]):
         coordinates = self._estimate.coordinates
         return Rowwise(
             self._design.plan, self._model, self._estimate.working,
-            coordinates.space.lift(coordinates.triangle.inverse), math.nan, self.deviance,
+            coordinates.whitening, math.nan, self.deviance,
             self.df_resid,
         )  # fmt: skip
 

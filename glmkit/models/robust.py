@@ -143,7 +143,7 @@ class RobustFit(Fit[RobustSolution]):
     @cached_property
     def _rowwise(self) -> RobustRowwise:
         run, coordinates = self._solved.run, self._estimate.coordinates
-        whitening = coordinates.space.lift(coordinates.triangle.inverse)
+        whitening = coordinates.whitening
         return RobustRowwise(
             self._design.plan, self._model, self._estimate.working,
             bread_root(self._design, run.weighting, whitening), self.sigma**2, self.deviance,

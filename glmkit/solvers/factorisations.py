@@ -12,9 +12,7 @@ from scipy.linalg.lapack import dpotrf
 
 from glmkit.arrays import Floats
 from glmkit.errors import FitError
-from glmkit.solvers.triangle import solve_upper
-
-_EPSILON = float(np.finfo(float).eps)
+from glmkit.solvers.triangle import EPSILON, solve_upper
 
 
 def gram_schmidt(x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
@@ -31,7 +29,7 @@ def gram_schmidt(x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
     factor = np.zeros((p, p + 1))
     for k in range(p):
         factor[k, k] = norm(remainder[k])
-        if factor[k, k] <= 4 * p * _EPSILON * lengths[k]:
+        if factor[k, k] <= 4 * p * EPSILON * lengths[k]:
             raise _breakdown(method)
         direction = remainder[k] / factor[k, k]
         for later in range(k + 1, p + 1):
@@ -54,7 +52,7 @@ def singular_values(x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
         left, values, right = svd(x / units, full_matrices=False, lapack_driver="gesvd")
     except np.linalg.LinAlgError:
         raise _breakdown(method) from None
-    if n < p or values[-1] <= p * _EPSILON * values[0]:
+    if n < p or values[-1] <= p * EPSILON * values[0]:
         raise _breakdown(method)
     projection = left.T @ y
     rotation, triangle = qr(values[:, None] * right)
@@ -107,7 +105,7 @@ def _check_finite(method: str, *arrays: Floats) -> None:
 def _check_digits_remain(method: str, triangle: Floats, gram: Floats) -> None:
     """Refuse a factor of a matrix that is singular to rounding: its pivots can still be > 0."""
     values = np.linalg.svd(triangle / np.sqrt(np.diag(gram)), compute_uv=False)
-    if values.size and values[-1] ** 2 <= _EPSILON * values[0] ** 2:
+    if values.size and values[-1] ** 2 <= EPSILON * values[0] ** 2:
         raise _breakdown(method)
 
 

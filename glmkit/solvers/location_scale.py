@@ -19,7 +19,7 @@ from glmkit.errors import FitError, GlmkitWarning
 from glmkit.families.density import Density
 from glmkit.solvers.high_breakdown import s_estimate
 from glmkit.solvers.quantile import solve_quantile, typical_size
-from glmkit.solvers.triangle import solve_upper, upper_factor
+from glmkit.solvers.triangle import cholesky, invert_upper, solve_upper, upper_factor
 
 FINE = 1e-4  # Knots this close leave errors of about 1e-8 from both smoothing and rounding.
 _MOST_STEPS = 300
@@ -101,11 +101,8 @@ def score_statistic(density: Density, x: Floats, u: Floats) -> float:
 
 
 def _inverse_root(information: Floats) -> Floats | None:
-    try:
-        lower = np.linalg.cholesky(information)
-    except np.linalg.LinAlgError:
-        return None
-    return solve_upper(lower.T, np.eye(len(lower)))
+    upper = cholesky(information, 0)
+    return None if upper is None else invert_upper(upper)
 
 
 def _laplace(density: Density, x: Floats, y: Floats, tau: float) -> Maximum:

@@ -17,8 +17,8 @@ from glmkit.errors import DataError, DataWarning, FitError, GlmkitWarning, check
 from glmkit.solvers.interior_point import approach_quantile
 from glmkit.solvers.origin import Origin
 from glmkit.solvers.simplex import Simplex, Vertex
+from glmkit.solvers.triangle import EPSILON
 
-_EPSILON = float(np.finfo(float).eps)
 # Up to this many cells in the design, pivoting all the way beats the interior point method.
 _MOST_CELLS_TO_PIVOT = 10_000
 _MOST_RESTARTS = 4
@@ -100,7 +100,7 @@ class QuantileProblem:
             is_unique = not self._simplex.has_other_optima(vertex, residuals == 0)
         residuals = residuals / self.weights
         # The data themselves were rounded relative to their own origin, not ours.
-        grain = 2 * _EPSILON * (abs(self._origin.y) + np.abs(self._origin.x) @ np.abs(coef))
+        grain = 2 * EPSILON * (abs(self._origin.y) + np.abs(self._origin.x) @ np.abs(coef))
         if np.all(np.abs(residuals) <= 8 * grain):
             residuals[:] = 0
         loss = float(np.sum(self.weights * residuals * (tau - (residuals < 0))))
@@ -179,7 +179,7 @@ class QuantileProblem:
         for _ in range(3):
             coef += self._whitening @ (edges @ (heights - coef @ rows))
         residuals = self._response - coef @ self._design
-        error = 4 * _EPSILON * (np.abs(self._response) + np.abs(coef) @ self._magnitudes)
+        error = 4 * EPSILON * (np.abs(self._response) + np.abs(coef) @ self._magnitudes)
         # Errors at the basic rows reach the others through the edges. A cheap bound on that
         # leaves few rows for which it must be worked out.
         spread = edges * (error[basis] + np.abs(residuals[basis]))
@@ -246,7 +246,7 @@ def _prepare_simplex(columns: Floats, condition: float) -> Simplex:
         lengths=lengths,
         nudge=nudge * lengths / lengths.mean(),
         tilt=columns @ (1 + emphasis),
-        rounding=min(_EPSILON * (20 + condition), 1e-10),
+        rounding=min(EPSILON * (20 + condition), 1e-10),
     )
 
 
