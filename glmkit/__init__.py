@@ -4,19 +4,19 @@ The names in `__all__` are the public interface. Everything else may change.
 """
 
 from glmkit import datasets, families, losses
-from glmkit.analysis.adequacy import breusch_pagan, goodness_of_fit, overdispersion_test
-from glmkit.analysis.binned import calibration, hosmer_lemeshow
-from glmkit.analysis.collinear import collinearity, standardized, vif
 from glmkit.analysis.compare import compare
-from glmkit.analysis.effects import marginal_effects
-from glmkit.analysis.means import emmeans, pairwise
-from glmkit.analysis.outliers import dfbetas, outlier_test
+from glmkit.analysis.diagnostics.calibration import calibration, hosmer_lemeshow
+from glmkit.analysis.diagnostics.collinearity import collinearity, standardized, vif
+from glmkit.analysis.diagnostics.durbin_watson import durbin_watson
+from glmkit.analysis.diagnostics.outliers import dfbetas, outlier_test
+from glmkit.analysis.diagnostics.variance import breusch_pagan, goodness_of_fit, overdispersion_test
+from glmkit.analysis.effects.emmeans import emmeans, pairwise
+from glmkit.analysis.effects.marginal import marginal_effects
+from glmkit.analysis.reductions import reduction, reduction_table
 from glmkit.analysis.region import confidence_region
 from glmkit.analysis.samples import group_summary, var_test
-from glmkit.analysis.selection import step
-from glmkit.analysis.selection_terms import drop1
-from glmkit.analysis.serial import durbin_watson
-from glmkit.analysis.sums import reduction, reduction_table
+from glmkit.analysis.selection.drop1 import drop1
+from glmkit.analysis.selection.step import step
 from glmkit.config import options
 from glmkit.errors import (
     ConvergenceWarning,
@@ -29,15 +29,15 @@ from glmkit.errors import (
     RankWarning,
     SeparationWarning,
 )
-from glmkit.models.comparison import anova
-from glmkit.models.crossproducts import lm_from_crossproducts
-from glmkit.models.fit import Fit
-from glmkit.models.generalized import GeneralizedLinearFit, glm
-from glmkit.models.linear import LinearFit, lm
-from glmkit.models.maximum_likelihood import MaximumLikelihoodFit, mle
-from glmkit.models.quantile import QuantileFit, rq
-from glmkit.models.ridge import RidgeFit, ridge
-from glmkit.models.robust import RobustFit, rlm
+from glmkit.fit import Fit
+from glmkit.inference.nested import anova
+from glmkit.models.glm.fit import GeneralizedLinearFit, glm
+from glmkit.models.linear.crossproducts import lm_from_crossproducts
+from glmkit.models.linear.fit import LinearFit, lm
+from glmkit.models.mle.fit import MaximumLikelihoodFit, mle
+from glmkit.models.quantile.fit import QuantileFit, rq
+from glmkit.models.ridge.fit import RidgeFit, ridge
+from glmkit.models.robust.fit import RobustFit, rlm
 from glmkit.tables import Summary, Table
 
 __version__ = "0.1.0"

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from glmkit.design.columns import Columns
-from glmkit.design.plan import Plan
+from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.storage import Storage
 from glmkit.formula import prepare
 
 X = np.array([1.0, 2, 4, 5, 7, 10, 11, 15, 16, 20, 22, 30])
@@ -26,12 +26,12 @@ def with_gaps(values, *rows):
 
 
 def matrix(model):
-    return Columns(Plan(model.recipe.layout), model.rows.block).matrix()
+    return BlockMatrix(Storage(model.recipe.layout), model.rows.block).matrix()
 
 
 def new_matrix(model, newdata, **options):
     block = model.recipe.evaluate(newdata, **options).block
-    return Columns(Plan(model.recipe.layout), block).matrix()
+    return BlockMatrix(Storage(model.recipe.layout), block).matrix()
 
 
 def names(formula, data=None):

@@ -10,12 +10,13 @@ import pandas as pd
 
 from glmkit.analysis.compare_table import STARS, STATISTICS, ComparisonTable
 from glmkit.errors import GlmkitError, check_choice, check_count
+from glmkit.fit import Fit
+from glmkit.inference import nesting
+from glmkit.inference import report as reporting
 from glmkit.inference.hypothesis import describe
-from glmkit.models import nesting, reporting
-from glmkit.models.fit import Fit
-from glmkit.models.maximum_likelihood import MaximumLikelihoodFit
-from glmkit.models.quantile_set import QuantileFits
-from glmkit.models.robust import RobustFit
+from glmkit.models.mle.fit import MaximumLikelihoodFit
+from glmkit.models.quantile.several import QuantileFits
+from glmkit.models.robust.fit import RobustFit
 
 
 def compare(

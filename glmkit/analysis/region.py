@@ -13,12 +13,12 @@ from scipy import linalg
 from glmkit.analysis.requirements import check_fit
 from glmkit.arrays import Floats
 from glmkit.errors import FitError, GlmkitError, check_fraction, counted, listing, shorten
+from glmkit.fit import Fit
 from glmkit.formula import canonical
-from glmkit.formula.hypothesis import find_coefficient
 from glmkit.inference import distributions
+from glmkit.inference import report as reporting
+from glmkit.inference.equations import find_coefficient
 from glmkit.inference.estimate import Estimate
-from glmkit.models import reporting
-from glmkit.models.fit import Fit
 from glmkit.solvers.triangle import solve_upper, upper_factor
 from glmkit.tables import Table, format_number
 

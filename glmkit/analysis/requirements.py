@@ -7,11 +7,11 @@ from typing import Any
 from glmkit.design.design import Design
 from glmkit.errors import FitError, GlmkitError
 from glmkit.families import Gaussian
-from glmkit.models import reporting
-from glmkit.models.fit import Fit
-from glmkit.models.generalized import GeneralizedLinearFit
-from glmkit.models.linear import LinearFit
-from glmkit.models.quantile_set import QuantileFits
+from glmkit.fit import Fit
+from glmkit.inference import report as reporting
+from glmkit.models.glm.fit import GeneralizedLinearFit
+from glmkit.models.linear.fit import LinearFit
+from glmkit.models.quantile.several import QuantileFits
 
 
 def check_fit(fit: object, caller: str) -> None:

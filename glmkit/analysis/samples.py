@@ -24,11 +24,11 @@ from glmkit.errors import (
     shorten,
     warn,
 )
+from glmkit.fit import Fit
 from glmkit.formula import ModelData, prepare
 from glmkit.inference.distributions import percent
 from glmkit.inference.estimate import ALTERNATIVES
-from glmkit.models.fit import Fit
-from glmkit.models.parts import check_numeric_response
+from glmkit.models.common import check_numeric_response
 from glmkit.tables import Table
 
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from glmkit import progress
 from glmkit.arrays import Floats
-from glmkit.design.basis import Basis, choose_basis
 from glmkit.design.block import Block
-from glmkit.design.columns import Columns
+from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.centring import Centring, choose_centring
 from glmkit.design.layout import Layout
-from glmkit.design.plan import Plan
 from glmkit.design.rows import MemoryRows, Rows, add
+from glmkit.design.storage import Storage
 from glmkit.design.threads import single_blas_thread
 
 Summary = TypeVar("Summary")
@@ -35,17 +35,17 @@ class Design:
 
     layout: Layout
     rows: Rows
-    basis: Basis
-    plan: Plan
+    centring: Centring
+    storage: Storage
 
     @classmethod
     def of(cls, layout: Layout, rows: Rows) -> Design:
-        basis = choose_basis(layout, rows)
-        return cls(layout, rows, basis, Plan(layout, basis.centres))
+        centring = choose_centring(layout, rows)
+        return cls(layout, rows, centring, Storage(layout, centring.centres))
 
     @property
     def width(self) -> int:
-        return self.plan.width
+        return self.storage.width
 
     def on(self, rows: Rows) -> Design:
         """The same columns on other rows."""
@@ -53,7 +53,7 @@ class Design:
 
     def reduce(
         self,
-        summarise: Callable[[Columns, Block], Summary],
+        summarise: Callable[[BlockMatrix, Block], Summary],
         merge: Callable[[Summary, Summary], Summary] = add,
         *,
         dense: bool = False,
@@ -62,7 +62,7 @@ class Design:
         if self._only_block is not None:
             with np.errstate(all="ignore"):
                 return summarise(*self._only_block)
-        run: Callable[[Block], Summary] = _with_columns(self.plan, summarise)
+        run: Callable[[Block], Summary] = _with_columns(self.storage, summarise)
         return self.rows.reduce(run, merge, self._size(dense))
 
     def sum(self, summarise: Callable[[Block], Summary]) -> Summary:
@@ -76,47 +76,47 @@ class Design:
 
     def per_row(
         self,
-        compute: Callable[[Columns, Block], Floats],
+        compute: Callable[[BlockMatrix, Block], Floats],
         names: str | Sequence[Hashable],
         *,
         dense: bool = False,
     ) -> Any:
         """Values for each row, labelled by the data's index."""
-        return self.rows.per_row(_with_columns(self.plan, compute), names, self._size(dense))
+        return self.rows.per_row(_with_columns(self.storage, compute), names, self._size(dense))
 
-    def gram(self, weights: Callable[[Columns, Block], Floats | None]) -> Floats:
+    def gram(self, weights: Callable[[BlockMatrix, Block], Floats | None]) -> Floats:
         """X'WX."""
-        return self.plan.assemble(self.reduce(lambda x, block: x.counts(weights(x, block))))
+        return self.storage.assemble(self.reduce(lambda x, block: x.counts(weights(x, block))))
 
     def whole(self, purpose: str) -> tuple[Floats, Block]:
         """The working matrix written out, and its rows, for the few methods that need that."""
         block = self.rows.whole(purpose)
-        return Columns(self.plan, block).matrix(), block
+        return BlockMatrix(self.storage, block).matrix(), block
 
     @contextmanager
     def running(self, name: str) -> Iterator[None]:
         """Wrap several passes: shows progress, and keeps BLAS's threads asleep between them."""
-        is_threaded = self.rows.count > self.plan.block_size
+        is_threaded = self.rows.count > self.storage.block_size
         with progress.task(name), single_blas_thread() if is_threaded else nullcontext():
             yield
 
     def _size(self, dense: bool) -> int:
-        return self.plan.dense_block_size if dense else self.plan.block_size
+        return self.storage.dense_block_size if dense else self.storage.block_size
 
     @cached_property
-    def _only_block(self) -> tuple[Columns, Block] | None:
+    def _only_block(self) -> tuple[BlockMatrix, Block] | None:
         rows = self.rows
         if isinstance(rows, MemoryRows) and rows.count * self.width <= _SMALL:
-            return Columns(self.plan, rows.block), rows.block
+            return BlockMatrix(self.storage, rows.block), rows.block
         return None
 
 
 def _with_columns(
-    plan: Plan, work: Callable[[Columns, Block], Result]
+    storage: Storage, work: Callable[[BlockMatrix, Block], Result]
 ) -> Callable[[Block], Result]:
     def run(block: Block) -> Result:
         # Trial steps overflow on purpose. The solvers check what comes out.
         with np.errstate(all="ignore"):
-            return work(Columns(plan, block), block)
+            return work(BlockMatrix(storage, block), block)
 
     return run

@@ -15,9 +15,9 @@ import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.columns import Columns, product
+from glmkit.design.block_matrix import BlockMatrix, product
 from glmkit.design.design import Design
-from glmkit.design.plan import Plan
+from glmkit.design.storage import Storage
 
 # A sum this much smaller than its terms still has nine digits.
 _MOST_CANCELLATION = 1e7
@@ -34,34 +34,34 @@ class _Split:
     rest: Floats
 
     @classmethod
-    def of(cls, plan: Plan, root: Floats) -> _Split:
-        axes = np.zeros((root.shape[1], len(plan.dense_at)))
-        axes[:, : min(axes.shape)] = np.linalg.qr(root[plan.dense_at].T)[0]
+    def of(cls, storage: Storage, root: Floats) -> _Split:
+        axes = np.zeros((root.shape[1], len(storage.dense_at)))
+        axes[:, : min(axes.shape)] = np.linalg.qr(root[storage.dense_at].T)[0]
         front = root @ axes
         rest = root - front @ axes.T
-        rest[plan.dense_at] = axes.T
+        rest[storage.dense_at] = axes.T
         return cls(front, rest)
 
 
-def squared_lengths(plan: Plan, root: Floats) -> Callable[[Columns], Floats]:
+def squared_lengths(storage: Storage, root: Floats) -> Callable[[BlockMatrix], Floats]:
     """A function that gives x'Vx for each row x of a block, where V = root root'."""
-    if not plan.strips:
+    if not storage.strips:
         return lambda x: _row_squares((root.T @ x.dense).T)
 
     # With codes a row touches few entries of V, so they are looked up, cell by cell.
-    split = _Split.of(plan, root)
+    split = _Split.of(storage, root)
     front = split.front
-    roots = [strip.contrast @ split.rest[strip.at] for strip in plan.strips]
+    roots = [strip.contrast @ split.rest[strip.at] for strip in storage.strips]
     tables = [
         np.einsum("ij,ij->i", roots[a], roots[b])
-        if plan.strips[a].factors == plan.strips[b].factors
+        if storage.strips[a].factors == storage.strips[b].factors
         else roots[a] @ roots[b].T
-        for a, b in plan.pairs
+        for a, b in storage.pairs
     ]
 
-    def compute(x: Columns) -> Floats:
+    def compute(x: BlockMatrix) -> Floats:
         squares, crosses = _row_squares(x.times(front)), np.zeros(x.size)
-        for (a, b), table in zip(plan.pairs, tables, strict=True):
+        for (a, b), table in zip(storage.pairs, tables, strict=True):
             (cells_a, values_a), (cells_b, values_b) = x.coded[a], x.coded[b]
             entries = table[cells_a] if table.ndim == 1 else table[cells_a, cells_b]
             part = squares if a == b else crosses
@@ -69,7 +69,7 @@ def squared_lengths(plan: Plan, root: Floats) -> Callable[[Columns], Floats]:
         total = squares + 2 * crosses
         unsure = np.flatnonzero(squares > _MOST_CANCELLATION * total)
         if len(unsure):
-            matrix, size = x.sparse(), plan.dense_block_size
+            matrix, size = x.sparse(), storage.dense_block_size
             for rows in np.split(unsure, range(size, len(unsure), size)):
                 total[rows] = _row_squares(matrix[rows] @ root)
         return total
@@ -78,26 +78,26 @@ def squared_lengths(plan: Plan, root: Floats) -> Callable[[Columns], Floats]:
 
 
 def whitened_gram(
-    design: Design, root: Floats, weights: Callable[[Columns, Block], Floats]
+    design: Design, root: Floats, weights: Callable[[BlockMatrix, Block], Floats]
 ) -> Floats:
     """root' X'WX root, for weights that aren't negative."""
-    if design.plan.strips:
-        split = _Split.of(design.plan, root)
+    if design.storage.strips:
+        split = _Split.of(design.storage, root)
         front = split.front
         counts = design.reduce(
             lambda x, block: x.with_dense(x.times(front).T).counts(weights(x, block))
         )
-        gram = design.plan.assemble(counts)
+        gram = design.storage.assemble(counts)
         if not np.isfinite(gram).all():
             return np.full((root.shape[1],) * 2, np.nan)
         if (result := whitened(gram, split.rest)) is not None:
             return result
 
-    def summarise(x: Columns, block: Block) -> Floats:
+    def summarise(x: BlockMatrix, block: Block) -> Floats:
         rows = x.times(root) * np.sqrt(weights(x, block))[:, None]
         return rows.T @ rows
 
-    return design.reduce(summarise, dense=bool(design.plan.strips))
+    return design.reduce(summarise, dense=bool(design.storage.strips))
 
 
 def whitened(gram: Any, root: Floats) -> Floats | None:

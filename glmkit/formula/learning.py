@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 from glmkit.config import options
+from glmkit.data.columns import Factor, Matrix, label
+from glmkit.data.csv_mistakes import doubts_about_levels
+from glmkit.data.dtypes import Schema
+from glmkit.data.missing import Screen, without_unused_levels
 from glmkit.errors import shorten
-from glmkit.formula.arguments import Given
-from glmkit.formula.coding import Shape, lay_out
-from glmkit.formula.context import Context, Memory
-from glmkit.formula.contrasts import TREATMENT
-from glmkit.formula.dtypes import Schema
-from glmkit.formula.expression import Expression
-from glmkit.formula.interpreter import evaluate
-from glmkit.formula.reading import Evaluated, Reading, Request
+from glmkit.formula.evaluation.caller_names import Captured, Scope
+from glmkit.formula.evaluation.interpreter import evaluate
+from glmkit.formula.evaluation.state import Context, Memory
+from glmkit.formula.functions.contrasts import TREATMENT
+from glmkit.formula.model_frame import Evaluated, Reading, Request
+from glmkit.formula.parsing.expressions import Expression
+from glmkit.formula.parsing.syntax import Node, Read
 from glmkit.formula.recipe import Recipe, Variable
 from glmkit.formula.response import Response
-from glmkit.formula.scope import Captured, Scope
-from glmkit.formula.screening import Screen, without_unused_levels
-from glmkit.formula.spreadsheet import doubts_about_levels
-from glmkit.formula.syntax import Node, Read
-from glmkit.formula.values import Basis, Factor, label
+from glmkit.formula.row_arguments import Given
+from glmkit.formula.term_columns import Shape, lay_out
 
 
 class Learning:
@@ -64,7 +64,7 @@ def captured_before(expression: Expression, inherited: dict[Node, Memory]) -> di
 def conclude(
     request: Request,
     response: Response,
-    columns: list[Factor | Basis],
+    columns: list[Factor | Matrix],
     memories: dict[Node, Memory],
     schema: dict[str, Schema],
 ) -> tuple[Recipe, list[str]]:

@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats, Integers
+from glmkit.dask.partitions import no_rows_of
+from glmkit.dask.rows import beside
+from glmkit.data.libraries import is_lazy
+from glmkit.data.row_counts import Attendance, Tally, missing_cluster
+from glmkit.data.snapshot import Frame
 from glmkit.design.block import Block
-from glmkit.design.columns import Columns
-from glmkit.design.dask_rows import beside
+from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
-from glmkit.design.partitions import no_rows_of
 from glmkit.design.rows import MemoryRows, Rows, spread
 from glmkit.errors import (
     DataError,
@@ -26,24 +29,21 @@ from glmkit.errors import (
     counted,
     shorten,
 )
-from glmkit.formula.arguments import Given, check_aligned, read_argument
-from glmkit.formula.context import Context, Memory
-from glmkit.formula.expression import Expression
-from glmkit.formula.frame import Frame
-from glmkit.formula.interpreter import evaluate
+from glmkit.formula.evaluation.caller_names import Scope
+from glmkit.formula.evaluation.interpreter import evaluate
+from glmkit.formula.evaluation.state import Context, Memory
 from glmkit.formula.learning import Learning
-from glmkit.formula.parse import Formula, fill_dots, parse_formula
-from glmkit.formula.readers import is_lazy
-from glmkit.formula.reading import Request
+from glmkit.formula.model_frame import Request
+from glmkit.formula.parsing.expressions import Expression
+from glmkit.formula.parsing.formula import Formula, fill_dots, parse_formula
+from glmkit.formula.parsing.syntax import Node, Read
 from glmkit.formula.recipe import Recipe
-from glmkit.formula.scope import Scope
-from glmkit.formula.syntax import Node, Read
-from glmkit.formula.tally import Attendance, Tally, missing_cluster
+from glmkit.formula.row_arguments import Given, check_aligned, read_argument
 
 NOT_LABELS = "cluster must be one label a row, such as a number or text."
 OTHER_ROWS = "The new data must have the same rows as the fitted data."
 
-PerRow = Callable[[Columns, Block], Floats]
+PerRow = Callable[[BlockMatrix, Block], Floats]
 
 _ARGUMENTS = ("weights", "freq", "offset")
 
@@ -251,7 +251,7 @@ def _check_exists(removed: Expression, frame: Frame) -> None:
 
 def _model_data(request: Request, data: Any, inherited: dict[Node, Memory]) -> ModelData:
     if is_lazy(data):
-        from glmkit.formula.partitioned.data import partitioned_data  # It builds on this.
+        from glmkit.dask.model_data import partitioned_data  # It builds on this.
 
         return partitioned_data(request, data, inherited)
     learning = Learning(request, inherited)

@@ -11,30 +11,30 @@ import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Flags, Floats
+from glmkit.data.columns import Column, Factor, positions_in
+from glmkit.data.dtypes import Schema, as_factor
+from glmkit.data.missing import Screen, positions_of, taken
+from glmkit.data.row_counts import Tally, refuse_infinite
+from glmkit.data.snapshot import Frame
 from glmkit.design.block import Block
 from glmkit.design.layout import Layout
 from glmkit.errors import DataError, DataWarning, GlmkitWarning, check_choice, listing, shorten
-from glmkit.formula.arguments import (
+from glmkit.formula.evaluation.caller_names import Scope
+from glmkit.formula.evaluation.interpreter import evaluate
+from glmkit.formula.evaluation.state import Context, Memory
+from glmkit.formula.functions.contrasts import SUM
+from glmkit.formula.parsing.expressions import Expression
+from glmkit.formula.parsing.formula import Formula
+from glmkit.formula.parsing.syntax import Node
+from glmkit.formula.response import Response
+from glmkit.formula.row_arguments import (
     Given,
     check_aligned,
     given_numbers,
     numbers_for,
     read_argument,
 )
-from glmkit.formula.coding import Shape, lay_out
-from glmkit.formula.context import Context, Memory
-from glmkit.formula.contrasts import SUM
-from glmkit.formula.dtypes import Schema, as_factor
-from glmkit.formula.expression import Expression
-from glmkit.formula.frame import Frame
-from glmkit.formula.interpreter import evaluate
-from glmkit.formula.parse import Formula
-from glmkit.formula.response import Response
-from glmkit.formula.scope import Scope
-from glmkit.formula.screening import Screen, positions_of, taken
-from glmkit.formula.syntax import Node
-from glmkit.formula.tally import Tally, refuse_infinite
-from glmkit.formula.values import Column, Factor, positions_in
+from glmkit.formula.term_columns import Shape, lay_out
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from glmkit.arrays import Floats, Integers
+from glmkit.data.columns import Column, Factor
+from glmkit.data.missing import Screen, taken, without_unused_levels
 from glmkit.errors import DataError, FormulaError, counted, listing, shorten
-from glmkit.formula.screening import Screen, taken, without_unused_levels
-from glmkit.formula.values import Column, Factor
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ import pandas as pd
 from glmkit.arrays import Floats
 from glmkit.errors import listing
 from glmkit.inference.coordinates import Coordinates
-from glmkit.inference.evidence import TEST_NAMES, Evidence, judge
 from glmkit.inference.restrictions import Hypothesis
+from glmkit.inference.tests import TEST_NAMES, Evidence, judge
 from glmkit.tables import Table, format_number
 
 _MEANINGS = {

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import linalg
 
 from glmkit.arrays import Flags, Floats, Integers
-from glmkit.design.basis import Basis
-from glmkit.design.columns import Columns
+from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.centring import Centring
 from glmkit.design.layout import Layout
 from glmkit.errors import GlmkitWarning, RankWarning, counted, listing
 from glmkit.solvers.subspace import Subspace
@@ -32,7 +32,7 @@ class Coordinates:
     """
 
     layout: Layout
-    basis: Basis
+    centring: Centring
     triangle: Triangle
     total_weight: float
 
@@ -51,13 +51,13 @@ class Coordinates:
 
     def report(self, working: Floats) -> Floats:
         """Working coefficients, or a matrix of them by column, as the data's own; 0 if aliased."""
-        return self.without_aliased(self.basis.original(working))
+        return self.without_aliased(self.centring.original(working))
 
     def without_aliased(self, coef: Floats) -> Floats:
         """Move onto the kept columns what undoing a shift has put on aliased ones."""
         if not len(self.aliased) or not coef[self.aliased].any():
             return coef
-        null = self.basis.original(self.triangle.null)
+        null = self.centring.original(self.triangle.null)
         return coef - null @ linalg.solve_triangular(
             null[self.aliased], coef[self.aliased], unit_diagonal=True, check_finite=False
         )
@@ -80,7 +80,7 @@ class Coordinates:
         width = len(self.names)
         rows = np.zeros((len(columns), width))
         rows[np.arange(len(columns)), columns] = 1
-        shifted = self.basis.working_rows(rows)
+        shifted = self.centring.working_rows(rows)
         # If the dropped columns hold all that was shifted against them, the shift cancels.
         if np.delete(shifted, columns, axis=1).any():
             rows = shifted
@@ -92,7 +92,7 @@ class Coordinates:
         mixed = complement(exposure[exposed], self._tolerance).T @ rows[exposed]
         return np.vstack([rows[~exposed], mixed])
 
-    def row_check(self) -> Callable[[Columns], Flags] | None:
+    def row_check(self) -> Callable[[BlockMatrix], Flags] | None:
         """A function that says which rows of a block are estimable; None if all rows are."""
         if not len(self.aliased):
             return None
@@ -132,7 +132,7 @@ class Coordinates:
     @cached_property
     def _scale(self) -> Floats:
         norms = self.triangle.norms
-        scale = np.maximum(norms, 1e-12 * self.basis.original_norms(norms))
+        scale = np.maximum(norms, 1e-12 * self.centring.original_norms(norms))
         return np.where(scale > 0, scale, math.sqrt(self.total_weight))
 
     @cached_property
@@ -147,7 +147,7 @@ class Coordinates:
     def _tolerance(self) -> float:
         """The relative error that a null vector may carry, with room to spare."""
         triangle = self.triangle
-        stored = self.basis.original_norms(triangle.norms) @ np.abs(triangle.null)
+        stored = self.centring.original_norms(triangle.norms) @ np.abs(triangle.null)
         noise = (stored / (self._scale @ np.abs(triangle.null))).max(initial=1.0)
         return float(min(max(1e-7, 100 * EPSILON * noise * math.sqrt(triangle.inflation)), 1e-3))
 

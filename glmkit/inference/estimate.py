@@ -66,7 +66,7 @@ class Estimate:
 
     def combine(self, matrix: Floats) -> tuple[Floats, Floats]:
         """Combinations of the reported coefficients and their errors; NaN if not estimable."""
-        rows = self.coordinates.basis.working_rows(matrix)
+        rows = self.coordinates.centring.working_rows(matrix)
         values, se = rows @ self.working, np.linalg.norm(rows @ self.root, axis=1)
         if self.constraint is not None:
             se[self.constraint.determines(matrix)[0]] = 0

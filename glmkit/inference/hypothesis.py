@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from glmkit.errors import check_choice, check_fraction, counted
-from glmkit.formula.hypothesis import Equations
 from glmkit.inference import distributions
+from glmkit.inference.equations import Equations
 from glmkit.inference.estimate import ALTERNATIVES, COLUMNS, Estimate, wald_columns
-from glmkit.inference.evidence import Evidence, judge
 from glmkit.inference.restrictions import check_estimable, restriction
+from glmkit.inference.tests import Evidence, judge
 from glmkit.tables import Table, format_number
 
 _MOST_SHOWN = 8

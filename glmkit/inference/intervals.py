@@ -10,9 +10,9 @@ import numpy as np
 from glmkit.arrays import Floats
 from glmkit.errors import ConvergenceWarning, FitError, check_choice, check_fraction, listing, warn
 from glmkit.inference import distributions
-from glmkit.inference.evidence import Evidence
-from glmkit.inference.refits import GeneralizedRefit
 from glmkit.inference.restrictions import Hypothesis
+from glmkit.inference.tests import Evidence
+from glmkit.models.glm.refit import GeneralizedRefit
 from glmkit.tables import format_number
 
 _MOST_STEPS = 200

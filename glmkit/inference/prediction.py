@@ -11,17 +11,17 @@ from scipy import special
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.columns import Columns
-from glmkit.design.plan import Plan
+from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.rows import side_by_side
+from glmkit.design.storage import Storage
 from glmkit.design.whitening import squared_lengths
 from glmkit.errors import GlmkitError, check_choice, check_fraction
 from glmkit.families.continuous import Gaussian
-from glmkit.families.model import ResponseModel
+from glmkit.families.response_model import ResponseModel
 from glmkit.inference import distributions
 from glmkit.inference.estimate import Estimate
-from glmkit.inference.rowwise import PerRow
-from glmkit.solvers.likelihood import linear_predictor
+from glmkit.inference.residuals import PerRow
+from glmkit.models.glm.likelihood import linear_predictor
 
 COLUMNS = ["fit", "se", "lower", "upper"]
 _NODES = 15
@@ -58,7 +58,7 @@ class Request:
 
 
 def predictor(
-    request: Request, estimate: Estimate, plan: Plan, model: ResponseModel, dispersion: float
+    request: Request, estimate: Estimate, storage: Storage, model: ResponseModel, dispersion: float
 ) -> PerRow:
     """A function that gives a block's predictions: a vector, or the columns of `COLUMNS`."""
     coef, df = estimate.working, estimate.df
@@ -70,7 +70,7 @@ def predictor(
             else model.mean(linear_predictor(x, block, coef))
         )
 
-    variances = squared_lengths(plan, estimate.root)
+    variances = squared_lengths(storage, estimate.root)
     critical = distributions.critical_value((1 - request.level) / 2, df)
     if request.simultaneous:
         rank = max(estimate.root.shape[1], 1)
@@ -82,7 +82,7 @@ def predictor(
         # A family without a distribution refuses now, and not later on a cluster.
         model.family.cdf(np.ones(1), np.full(1, 0.5), 1.0, np.ones(1))
 
-    def compute(x: Columns, block: Block) -> Floats:
+    def compute(x: BlockMatrix, block: Block) -> Floats:
         eta, eta_se = linear_predictor(x, block, coef), np.sqrt(variances(x))
         fit = eta if on_link else model.mean(eta)
         se = eta_se if on_link else eta_se * np.abs(model.link.derivative(eta))

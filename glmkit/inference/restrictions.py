@@ -10,8 +10,8 @@ from scipy import linalg
 
 from glmkit.arrays import Flags, Floats
 from glmkit.errors import FitError, FormulaError, listing
-from glmkit.formula.hypothesis import Equations
 from glmkit.inference.coordinates import Coordinates
+from glmkit.inference.equations import Equations
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import from_householder, upper_factor
 
@@ -82,12 +82,12 @@ def restriction(
         reason = "always hold" if given is None else "already hold by the fit's constraints"
         raise FormulaError(f"The equations {reason}, so they restrict nothing.")
     balanced = kept.balanced()
-    hypothesis = Hypothesis(coordinates.basis.working_rows(balanced.matrix), balanced.values)
+    hypothesis = Hypothesis(coordinates.centring.working_rows(balanced.matrix), balanced.values)
     return Restriction(kept, hypothesis, len(equations.values) - hypothesis.df)
 
 
 def check_estimable(equations: Equations, coordinates: Coordinates) -> None:
-    known = coordinates.estimable(coordinates.basis.working_rows(equations.balanced().matrix))
+    known = coordinates.estimable(coordinates.centring.working_rows(equations.balanced().matrix))
     if not known.all():
         raise FitError(_not_estimable(equations.labels, known, coordinates))
 

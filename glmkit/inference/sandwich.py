@@ -10,11 +10,11 @@ from scipy import linalg, sparse
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.columns import Columns
+from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
 from glmkit.design.whitening import whitened_gram
 from glmkit.errors import FitError, counted
-from glmkit.inference.rowwise import Rowwise
+from glmkit.inference.residuals import Rowwise
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
 _CHUNK = 4096
@@ -25,7 +25,7 @@ def heteroskedastic(design: Design, fit: Rowwise, kind: str, nobs: int) -> Float
     power = {"HC2": 1, "HC3": 2}.get(kind, 0)
     leverage = fit.leverage() if power else None
 
-    def squares(x: Columns, block: Block) -> Floats:
+    def squares(x: BlockMatrix, block: Block) -> Floats:
         values = fit.terms(x, block)[1] ** 2 * (1 if block.freq is None else block.freq)
         return values if leverage is None else values / (1 - leverage(x, block)) ** power
 
@@ -43,7 +43,7 @@ def heteroskedastic(design: Design, fit: Rowwise, kind: str, nobs: int) -> Float
 def clustered(design: Design, fit: Rowwise, kind: str, nobs: int, count: int) -> Floats:
     """The root of the covariance from each cluster's total score. The rows carry their cluster."""
 
-    def summarise(x: Columns, block: Block) -> Any:
+    def summarise(x: BlockMatrix, block: Block) -> Any:
         scores = fit.terms(x, block)[1] * (1 if block.freq is None else block.freq)
         members = (scores, block.groups, np.arange(block.size + 1))
         return sparse.csc_array(members, (count, block.size)).tocsr() @ x.sparse()
@@ -72,7 +72,7 @@ def serial(design: Design, fit: Rowwise, lags: int) -> Floats:
         ends = np.arange(start, min(start + size, block.size + lags))
         first = max(start - lags, 0)
         part = block.take(slice(first, start + size))
-        x = Columns(design.plan, part)
+        x = BlockMatrix(design.storage, part)
         running = np.cumsum(x.times(fit.root) * fit.terms(x, part)[1][:, None], axis=0)
         running = np.vstack([np.zeros(len(meat)), running])
         totals = running[np.minimum(ends + 1 - first, part.size)]

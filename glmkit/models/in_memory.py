@@ -12,7 +12,7 @@ from glmkit.design.layout import Layout
 from glmkit.errors import DataError, FitError
 from glmkit.formula import ModelData
 from glmkit.inference.coordinates import Coordinates
-from glmkit.models.parts import check_numeric_response
+from glmkit.models.common import check_numeric_response
 from glmkit.solvers.least_squares import LeastSquares, least_squares, shifted_response
 
 _MOST_REPEATED_CELLS = 1e8
@@ -41,7 +41,7 @@ class Groundwork:
             solved = least_squares(design)
         if not solved.triangle.rank:
             raise FitError(f"{caller} has no coefficient to estimate. Add an intercept or a term.")
-        coordinates = Coordinates(layout, design.basis, solved.triangle, solved.total_weight)
+        coordinates = Coordinates(layout, design.centring, solved.triangle, solved.total_weight)
         return cls(caller, data, design, coordinates, solved)
 
     @property
@@ -50,21 +50,21 @@ class Groundwork:
 
     @property
     def level(self) -> Floats:
-        """The working coefficients that put back what the basis took off the response."""
-        basis = self.design.basis
-        if basis.constant is None:
+        """The working coefficients that put back what the centring took off the response."""
+        centring = self.design.centring
+        if centring.constant is None:
             return np.zeros(self.design.width)
-        return basis.level * self.coordinates.triangle.canonical(basis.constant)
+        return centring.level * self.coordinates.triangle.canonical(centring.constant)
 
     def arrays(self, *, shifted: bool = True) -> tuple[Floats, Floats, Floats]:
         """The columns that aren't aliased, the response less its offset, and the weights.
 
-        Each row is written `freq` times. With `shifted`, the basis's level is off the response.
+        Each row is written `freq` times. With `shifted`, the centring's level is off the response.
         """
         x, block = self.design.whole(self.caller)
         if len(self.coordinates.aliased):
             x = x[:, self.coordinates.triangle.kept]
-        y = shifted_response(block, self.design.basis.level if shifted else 0)
+        y = shifted_response(block, self.design.centring.level if shifted else 0)
         if block.freq is None:
             return x, y, block.prior()
         if self.data.nobs * x.shape[1] > max(_MOST_REPEATED_CELLS, x.size):

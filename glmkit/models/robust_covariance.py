@@ -17,10 +17,10 @@ from glmkit.errors import (
     counted,
 )
 from glmkit.inference import sandwich
-from glmkit.models.parts import Parts, Robust
+from glmkit.models.common import Parts, Robust
 
 if TYPE_CHECKING:
-    from glmkit.models.fit import Fit
+    from glmkit.fit import Fit
 
 
 def with_covariance(fit: Fit[Any], type: Any, cluster: Any, lags: Any) -> Parts:

@@ -7,12 +7,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from glmkit.errors import FitError, check_choice
+from glmkit.inference import report as reporting
 from glmkit.inference.anova import anova_table
-from glmkit.models import reporting
 from glmkit.tables import Table
 
 if TYPE_CHECKING:
-    from glmkit.models.fit import Fit
+    from glmkit.fit import Fit
 
 _TYPES: dict[object, int | str] = {
     1: 1,

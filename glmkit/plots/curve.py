@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from glmkit.arrays import Flags, Floats
+from glmkit.drawing import marks
+from glmkit.drawing.canvas import COLOURS, GREY, axes, literal
 from glmkit.errors import FitError, GlmkitError, check_choice, check_fraction, shorten
 from glmkit.families.discrete import QuasiBinomial
+from glmkit.fit import Fit
+from glmkit.inference import report as reporting
 from glmkit.inference.distributions import percent
-from glmkit.models import reporting
-from glmkit.models.fit import Fit
-from glmkit.plots import marks
-from glmkit.plots.canvas import COLOURS, GREY, axes, literal
 from glmkit.plots.points import MAX_POINTS, Points, has_distribution
 from glmkit.plots.slices import Slices
 

@@ -12,11 +12,11 @@ from scipy import special
 
 from glmkit.analysis.requirements import caveats
 from glmkit.arrays import Floats, Integers
+from glmkit.drawing import marks
+from glmkit.drawing.canvas import COLOURS, GREY, axes, panels
 from glmkit.errors import FitError, counted, listing
-from glmkit.models.fit import Fit
-from glmkit.models.quantile import QuantileFit
-from glmkit.plots import marks
-from glmkit.plots.canvas import COLOURS, GREY, axes, panels
+from glmkit.fit import Fit
+from glmkit.models.quantile.fit import QuantileFit
 from glmkit.plots.points import MAX_POINTS, Points, largest, left_out
 from glmkit.plots.scale import Scale
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from glmkit.analysis.region import ConfidenceRegion, coefficient_columns, confidence_region
+from glmkit.drawing import marks
+from glmkit.drawing.canvas import COLOURS, axes, panels
 from glmkit.errors import GlmkitError, listing
-from glmkit.formula.hypothesis import find_coefficient
+from glmkit.fit import Fit
 from glmkit.inference import distributions
-from glmkit.models.fit import Fit
-from glmkit.plots import marks
-from glmkit.plots.canvas import COLOURS, axes, panels
+from glmkit.inference.equations import find_coefficient
 
 _MOST_COEFFICIENTS = 4
 

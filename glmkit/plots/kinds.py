@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from glmkit.errors import GlmkitError, check_choice, listing, suggestion
-from glmkit.models.fit import Fit
-from glmkit.plots import curve, diagnostics, ellipse, ridge, summaries
+from glmkit.fit import Fit
+from glmkit.models.ridge import plot as ridge
+from glmkit.plots import curve, diagnostics, ellipse, summaries
 
 KINDS: dict[str, Callable[..., Any]] = {
     "diagnostics": diagnostics.overview,

@@ -13,9 +13,9 @@ from glmkit.arrays import Floats, Integers
 from glmkit.design.rows import MemoryRows, spread
 from glmkit.errors import FitError, GlmkitError, check_choice, check_count, counted
 from glmkit.families import Gaussian
-from glmkit.inference.rowwise import INFLUENCE, RESIDUALS, PerRow
-from glmkit.models.fit import Fit
-from glmkit.models.generalized import GeneralizedLinearFit
+from glmkit.fit import Fit
+from glmkit.inference.residuals import INFLUENCE, RESIDUALS, PerRow
+from glmkit.models.glm.fit import GeneralizedLinearFit
 
 MAX_POINTS = 5_000
 _EXTREMES = 25  # Rows kept at each end of each axis, beside a sample.

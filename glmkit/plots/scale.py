@@ -10,9 +10,9 @@ import pandas as pd
 from pandas.api import types
 
 from glmkit.arrays import Floats
+from glmkit.drawing.canvas import literal
 from glmkit.errors import DataError, shorten
-from glmkit.models.fit import Fit
-from glmkit.plots.canvas import literal
+from glmkit.fit import Fit
 
 _MOST_TICKS = 40
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats
+from glmkit.drawing.canvas import COLOURS
 from glmkit.errors import (
     DataWarning,
     FitError,
@@ -19,7 +20,6 @@ from glmkit.errors import (
     check_choice,
     shorten,
 )
-from glmkit.plots.canvas import COLOURS
 from glmkit.plots.points import Points
 from glmkit.plots.scale import Scale
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from glmkit.analysis import binned
+from glmkit.analysis.diagnostics import calibration as binned
 from glmkit.analysis.region import coefficient_columns
 from glmkit.design.rows import MemoryRows
+from glmkit.drawing import marks
+from glmkit.drawing.canvas import COLOURS, axes, literal
 from glmkit.errors import FitError, GlmkitError, counted, shorten
+from glmkit.fit import Fit
 from glmkit.inference import distributions
-from glmkit.models import reporting
-from glmkit.models.fit import Fit
-from glmkit.plots import marks
-from glmkit.plots.canvas import COLOURS, axes, literal
+from glmkit.inference import report as reporting
 from glmkit.plots.points import Points
 
 _CALIBRATION_ROWS = 50_000  # Of a Dask frame, whose quantiles can't be exact.

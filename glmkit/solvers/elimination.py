@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmkit.arrays import Floats, Integers
-from glmkit.design.plan import Plan
+from glmkit.design.storage import Storage
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import cholesky, invert_upper, solve_normal
 
 
-def orthogonal_positions(plan: Plan, space: Subspace) -> Integers:
-    """The plan's diagonal columns among the free ones, except those that others are tied to."""
-    if not len(plan.diagonal):
-        return plan.diagonal
-    return np.flatnonzero(np.isin(space.free, plan.diagonal) & ~space.ties.any(axis=0))
+def orthogonal_positions(storage: Storage, space: Subspace) -> Integers:
+    """The storage's diagonal columns among the free ones, except those that others are tied to."""
+    if not len(storage.diagonal):
+        return storage.diagonal
+    return np.flatnonzero(np.isin(space.free, storage.diagonal) & ~space.ties.any(axis=0))
 
 
 def solve_gram(gram: Floats, moment: Floats, diagonal: Integers, least: float) -> Floats | None:

@@ -9,14 +9,14 @@ import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.columns import Columns
+from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
 
 
 def lowest_rows(
     design: Design,
-    margins: Callable[[Columns, Block], Floats],
-    describe: Callable[[Columns, Block], Floats],
+    margins: Callable[[BlockMatrix, Block], Floats],
+    describe: Callable[[BlockMatrix, Block], Floats],
     directions: Floats,
     most: int,
 ) -> tuple[Floats, Floats]:
@@ -24,7 +24,7 @@ def lowest_rows(
 
     Rows count as the same if they agree in their margin and along a mixture of `directions`.
     """
-    plan = design.plan
+    storage = design.storage
     mixture = directions @ np.random.default_rng(0).uniform(1, 2, directions.shape[1])
 
     def pick(values: Floats, keys: Floats) -> Any:
@@ -33,11 +33,15 @@ def lowest_rows(
         _, first = np.unique(values[finite].round(9) + 1j * keys[finite], return_index=True)
         return finite[first[:most]]
 
-    def summarise(x: Columns, block: Block) -> tuple[Floats, Floats, Floats]:
+    def summarise(x: BlockMatrix, block: Block) -> tuple[Floats, Floats, Floats]:
         values, keys = margins(x, block), x.times(mixture).round(9)
         chosen = pick(values, keys)
         part = block.take(chosen if len(chosen) else np.arange(1))
-        return values[chosen], keys[chosen], describe(Columns(plan, part), part)[: len(chosen)]
+        return (
+            values[chosen],
+            keys[chosen],
+            describe(BlockMatrix(storage, part), part)[: len(chosen)],
+        )
 
     def merge(a: tuple[Floats, ...], b: tuple[Floats, ...]) -> tuple[Floats, Floats, Floats]:
         values, keys, rows = map(np.concatenate, zip(a, b, strict=True))

@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmkit.arrays import Floats
-from glmkit.design.basis import Basis
 from glmkit.design.block import Block
-from glmkit.design.columns import Columns
+from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.centring import Centring
 from glmkit.design.design import Design
-from glmkit.solvers import compensated, factorisations
+from glmkit.solvers import compensated
+from glmkit.solvers import textbook as factorisations
 from glmkit.solvers.compensated import Pair
-from glmkit.solvers.factor import (
+from glmkit.solvers.factorise import (
     careful_factor,
     factorise,
     householder,
@@ -41,7 +42,7 @@ _MOST_REFINEMENTS = 10
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
-    """A solution for the response less its offset and the basis's level.
+    """A solution for the response less its offset and `Centring.level`.
 
     Attributes:
         triangle: The factor of the design.
@@ -67,15 +68,15 @@ def shifted_response(block: Block, level: float) -> Floats:
 
 def least_squares(design: Design, method: str = "auto") -> LeastSquares:
     """Solve by a method of `METHODS`. Only "auto" refines, so the rest show their own accuracy."""
-    level, whole = design.basis.level, Subspace.whole(design.width)
+    level, whole = design.centring.level, Subspace.whole(design.width)
 
-    def summarise(x: Columns, block: Block) -> tuple[tuple[object, ...], Floats, float, float]:
+    def summarise(x: BlockMatrix, block: Block) -> tuple[tuple[object, ...], Floats, float, float]:
         y, mass = shifted_response(block, level), block.mass
         weighted, total = (y, block.size) if mass is None else (y * mass, mass.sum())
         return x.counts(mass), x.transpose_times(weighted), float(weighted @ y), float(total)
 
     counts, moment, squares, total_weight = design.reduce(summarise)
-    gram = design.plan.assemble(counts)
+    gram = design.storage.assemble(counts)
     if method in ("auto", "qr"):
         triangle = safe_cholesky(design, whole, gram, prior_weights)
         if triangle is None or method == "qr":
@@ -99,7 +100,7 @@ def least_squares(design: Design, method: str = "auto") -> LeastSquares:
             solution = _refine(design, solution)
         else:
             solution = replace(solution, rss=_plain_residuals(design, coef)[1])
-    return _clear_rounding(design.basis, solution, squares)
+    return _clear_rounding(design.centring, solution, squares)
 
 
 def _named_method(
@@ -114,7 +115,7 @@ def _named_method(
     x, block = design.whole(f"method={method!r}")
     root = np.sqrt(block.weighted(np.ones(block.size)))
     direct = factorisations.gram_schmidt if method != "svd" else factorisations.singular_values
-    return direct(x[:, kept] * root[:, None], root * shifted_response(block, design.basis.level))
+    return direct(x[:, kept] * root[:, None], root * shifted_response(block, design.centring.level))
 
 
 def _refine(design: Design, solution: LeastSquares) -> LeastSquares:
@@ -149,9 +150,9 @@ def _refine(design: Design, solution: LeastSquares) -> LeastSquares:
 
 def _plain_residuals(design: Design, coef: Floats) -> tuple[Floats, float]:
     """X'Wr and r'Wr."""
-    level = design.basis.level
+    level = design.centring.level
 
-    def summarise(x: Columns, block: Block) -> tuple[Floats, float]:
+    def summarise(x: BlockMatrix, block: Block) -> tuple[Floats, float]:
         residuals = shifted_response(block, level) - x.times(coef)
         weighted = block.weighted(residuals)
         return x.transpose_times(weighted), float(weighted @ residuals)
@@ -160,9 +161,9 @@ def _plain_residuals(design: Design, coef: Floats) -> tuple[Floats, float]:
 
 
 def _compensated_residuals(design: Design, coef: Pair) -> tuple[Floats, float]:
-    level = design.basis.level
+    level = design.centring.level
 
-    def summarise(x: Columns, block: Block) -> tuple[Pair, float]:
+    def summarise(x: BlockMatrix, block: Block) -> tuple[Pair, float]:
         matrix, mass = x.sparse() if x.coded else x.matrix(), block.mass
         fitted = compensated.times(matrix, (-coef[0], -coef[1]))
         high, low = compensated.add(compensated.two_sum(block.y, -level), fitted)
@@ -181,21 +182,21 @@ def _compensated_residuals(design: Design, coef: Pair) -> tuple[Floats, float]:
     return moment[0], rss
 
 
-def _clear_rounding(basis: Basis, solution: LeastSquares, squares: float) -> LeastSquares:
+def _clear_rounding(centring: Centring, solution: LeastSquares, squares: float) -> LeastSquares:
     """Set a residual sum of squares to 0 if it is only the rounding of the data."""
-    size = np.sqrt(squares) + abs(basis.level) * np.sqrt(solution.total_weight)
-    size += basis.original_norms(solution.triangle.norms) @ np.abs(solution.coef)
+    size = np.sqrt(squares) + abs(centring.level) * np.sqrt(solution.total_weight)
+    size += centring.original_norms(solution.triangle.norms) @ np.abs(solution.coef)
     return replace(solution, rss=0.0) if solution.rss <= (EPSILON * size) ** 2 else solution
 
 
-def original_coefficients(basis: Basis, solution: LeastSquares) -> Floats:
+def original_coefficients(centring: Centring, solution: LeastSquares) -> Floats:
     """The coefficients of the data's own columns. An intercept can cancel, so it gets care."""
     high, low = solution.coef, solution.remainder
-    if len(basis.moved):
-        change = compensated.times(basis.change, (high[basis.moved], low[basis.moved]))
+    if len(centring.moved):
+        change = compensated.times(centring.change, (high[centring.moved], low[centring.moved]))
         high, low = compensated.add((high, low), change)
-    if basis.level and basis.constant is not None:
-        high = (high + basis.level * basis.constant) + low
+    if centring.level and centring.constant is not None:
+        high = (high + centring.level * centring.constant) + low
     return high
 
 

@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from glmkit.arrays import Floats, Integers
+from glmkit.models.glm.likelihood import Likelihood, State
 from glmkit.solvers.elimination import orthogonal_positions, solve_gram
-from glmkit.solvers.factor import careful_factor
-from glmkit.solvers.likelihood import Likelihood, State
+from glmkit.solvers.factorise import careful_factor
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import EPSILON, solve_normal
 
@@ -166,4 +166,4 @@ class Newton:
 
     @cached_property
     def _diagonal(self) -> Integers:
-        return orthogonal_positions(self.objective.design.plan, self.space)
+        return orthogonal_positions(self.objective.design.storage, self.space)

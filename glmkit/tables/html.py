@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from glmkit.tables.layout import Column, Grid, Page, Pairs
+from glmkit.tables.cells import Column, Grid, Page, Pairs
 
 # The classes stop MathJax from reading a name between dollar signs as mathematics.
 _OPEN = '<div class="glmkit tex2jax_ignore mathjax_ignore" style="line-height:1.4">'

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
+from glmkit.tables.cells import Column, Grid, Page, Pairs
 from glmkit.tables.latex_escape import escape
-from glmkit.tables.layout import Column, Grid, Page, Pairs
 from glmkit.tables.terminal import width
 
 # A tabular can't break across pages, so a long table is set as several.

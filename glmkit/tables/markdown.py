@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
-from glmkit.tables.layout import Column, Grid, Page, Pairs
+from glmkit.tables.cells import Column, Grid, Page, Pairs
 
 # Only what could be markup is escaped, so that p_value, C(g)[T.b] and y ~ a * b read as typed.
 _INLINE = re.compile(

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from glmkit.tables import html, latex, markdown, text
-from glmkit.tables.layout import Grid, lay_out, sentences
+from glmkit.tables.cells import Grid, lay_out, sentences
 from glmkit.tables.output import Target, deliver
 from glmkit.tables.terminal import terminal_text
 

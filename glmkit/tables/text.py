@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import zip_longest
 
-from glmkit.tables.layout import Column, Grid, Page, Pairs
+from glmkit.tables.cells import Column, Grid, Page, Pairs
 from glmkit.tables.terminal import pad, shorten_labels, width, wrap
 
 _LINE = 80

@@ -49,8 +49,8 @@ def seconds(call, calls=1):
 def passes(work, frame):
     """One of glmkit's passes over the rows, and one BLAS X'X on the matrix already written out."""
     import glmkit as gk
+    from glmkit.models.glm.likelihood import Likelihood
     from glmkit.solvers.least_squares import least_squares
-    from glmkit.solvers.likelihood import Likelihood
 
     fit = gk.glm(work.formula, frame, work.family)
     design = fit._design

@@ -1,0 +1,126 @@
+"""Observed against fitted means in bins: the calibration table and Hosmer and Lemeshow's test."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmkit.analysis.requirements import caveats, rows_of, unsuited
+from glmkit.arrays import Floats, Integers
+from glmkit.errors import FitError, check_count, counted
+from glmkit.families import Binomial, QuasiBinomial
+from glmkit.fit import Fit
+from glmkit.inference.distributions import chi_square_tail
+from glmkit.models.quantile.fit import QuantileFit
+from glmkit.tables import Table
+
+# Equal rows' predictors can differ in the last bits, by where they fall in a block.
+_TIED = 1e-12
+_FEW_EXPECTED = 5
+
+
+class _Bins(NamedTuple):
+    n: Floats
+    fitted: Floats
+    observed: Floats
+    notes: list[str]
+
+
+def calibration(fit: Fit[Any], groups: int = 10) -> Table:
+    """The mean fitted and the mean observed response, in bins of rising fitted value.
+
+    Args:
+        fit: A model of the mean. A binomial one is binned by trials, so grouping its rows changes
+            nothing.
+        groups: How many bins of about equal size. Tied rows share a bin, which can leave fewer.
+
+    Returns:
+        A row for each bin: `n`, `fitted` and `observed`.
+    """
+    rows_of(fit, "calibration")
+    if isinstance(fit, QuantileFit):
+        remedy = "Compare tau with the share of negative residuals instead."
+        raise unsuited(fit, "calibration", "a model of the mean", remedy)
+    bins = _bins(fit, check_count("groups", groups), "calibration()")
+    n = bins.n.astype(np.int64) if (bins.n == np.rint(bins.n)).all() else bins.n
+    return Table(
+        {"n": n, "fitted": bins.fitted, "observed": bins.observed},
+        pd.RangeIndex(1, len(n) + 1, name="bin"),
+        title="Calibration",
+        notes=bins.notes,
+    )
+
+
+def hosmer_lemeshow(fit: Fit[Any], groups: int = 10) -> Table:
+    """Test whether a binomial model's probabilities match the outcomes, in `calibration`'s bins.
+
+    Args:
+        fit: A binomial GLM.
+        groups: How many bins, at least 3.
+
+    Returns:
+        One row: `statistic`, `df` and `p_value`.
+    """
+    rows_of(fit, "hosmer_lemeshow")
+    if not isinstance(fit._model.family, Binomial):
+        remedy = "Use calibration(), or for counts goodness_of_fit()."
+        raise unsuited(fit, "hosmer_lemeshow", "family='binomial'", remedy)
+    n, fitted, observed, notes = _bins(fit, check_count("groups", groups, 3), "hosmer_lemeshow()")
+    if len(n) < 3:
+        raise FitError(
+            f"The fitted probabilities fall into {counted(len(n), 'bin')}, and the test needs 3. "
+            "Group the rows as cbind(successes, failures) and use goodness_of_fit()."
+        )
+    gaps = n * (observed - fitted) ** 2
+    with np.errstate(divide="ignore"):
+        statistic = float(np.sum(gaps[gaps > 0] / (fitted * (1 - fitted))[gaps > 0]))
+    if few := np.count_nonzero(n * np.minimum(fitted, 1 - fitted) < _FEW_EXPECTED):
+        notes.append(
+            f"In {few:,} of {len(n):,} bins fewer than {_FEW_EXPECTED} successes or failures are "
+            "expected, so the p-value is rough."
+        )
+    df = len(n) - 2
+    return Table(
+        {"statistic": [statistic], "df": df, "p_value": float(chi_square_tail(statistic, df))},
+        ["chi_sq"],
+        title="Hosmer-Lemeshow test",
+        notes=notes,
+    )
+
+
+def _bins(fit: Fit[Any], groups: int, purpose: str) -> _Bins:
+    design = fit._design
+    block = design.rows.whole(purpose)
+    eta = design.per_row(fit._rowwise.eta, "eta").to_numpy()
+    with np.errstate(all="ignore"):
+        mu = fit._model.mean(eta)
+    is_falling = mu[eta.argmax()] < mu[eta.argmin()]
+    mass = block.weighted(np.ones(block.size))
+    counts = np.ones(block.size) if block.freq is None else block.freq
+    if isinstance(fit._model.family, QuasiBinomial):
+        counts = mass
+    bins = _assign(-eta if is_falling else eta, counts, groups)
+    n, weight = np.bincount(bins, counts), np.bincount(bins, mass)
+    notes = caveats(fit)
+    if len(n) < groups:
+        notes.insert(0, f"{counted(len(n), 'bin')}, not {groups:,}: tied rows are kept together.")
+    fitted, observed = (np.bincount(bins, mass * values) / weight for values in (mu, block.y))
+    return _Bins(n, fitted, observed, notes)
+
+
+def _assign(values: Floats, counts: Floats, groups: int) -> Integers:
+    """Each row's bin, from 0. Bins are cut at the quantiles, and closed on the right."""
+    order = np.argsort(values)
+    ordered, running = values[order], np.cumsum(counts[order])
+    total = running[-1]
+    if (counts == np.rint(counts)).all():
+        groups = min(groups, int(total))
+        # The last observation at or below R's default quantile.
+        ranks = (total - 1) * np.arange(1, groups) // groups + 1
+    else:
+        ranks = total * (1 - _TIED) * np.arange(1, groups) / groups
+    edges = ordered[np.searchsorted(running, ranks)] + _TIED * np.abs(ordered[[0, -1]]).max()
+    bins = np.searchsorted(edges, values)
+    return (np.cumsum(np.bincount(bins) > 0) - 1)[bins]

@@ -1,0 +1,280 @@
+"""`gk.emmeans()` and `gk.pairwise()`: estimated marginal means, and which of them differ."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from glmkit.analysis.effects.grid import Grid, level_text
+from glmkit.analysis.effects.multiplicity import ADJUSTMENTS, adjusted_p, multiplier
+from glmkit.analysis.effects.variables import Predictors, with_errors, without_rounding
+from glmkit.arrays import Floats
+from glmkit.errors import FitError, GlmkitError, check_choice, check_fraction, counted
+from glmkit.families.response_model import ResponseModel, resolve
+from glmkit.fit import Fit
+from glmkit.formula.parsing.syntax import Call, Name, Read
+from glmkit.inference import distributions
+from glmkit.inference import report as reporting
+from glmkit.inference.estimate import COLUMNS, Estimate, wald_columns
+from glmkit.tables import Table, format_number
+
+# Transforms of a response that can be undone: the link that each is a multiple of, and 1 over that.
+_TRANSFORMS = {
+    "log": ("log", 1.0),
+    "log2": ("log", math.log(2)),
+    "log10": ("log", math.log(10)),
+    "sqrt": ("sqrt", 1.0),
+}
+
+
+class MeansTable(Table):
+    """Marginal means or their comparisons: a table that can plot its intervals."""
+
+    _metadata: ClassVar[list[str]] = [*Table._metadata, "_quantity", "_null", "_n_by"]
+    _quantity: str
+    _null: float | None
+    _n_by: int
+
+    def plot(self, ax: Any = None) -> Any:
+        """A Matplotlib figure of the estimates and their intervals, a colour for each `by` group.
+
+        Args:
+            ax: The axes to draw on. By default, new ones.
+        """
+        from glmkit.drawing.intervals import plot_means  # Matplotlib is optional.
+
+        return plot_means(self, self._quantity, self._null, self._n_by, ax)
+
+
+def emmeans(
+    fit: Fit[Any],
+    factor: str | Sequence[str],
+    *,
+    by: str | Sequence[str] | None = None,
+    at: Mapping[str, Any] | None = None,
+    offset: float | None = None,
+    scale: str = "link",
+    level: float = 0.95,
+) -> MeansTable:
+    """Estimated marginal means: predictions at each level, averaged equally over other factors.
+
+    Args:
+        fit: A fitted model.
+        factor: A column of the data, or a list of them: "cyl" for `factor(cyl)`.
+        by: One or more further factors, to give the means at each of their levels.
+        at: Values for predictors, such as `{"wt": [2, 3]}`. Other covariates are at their means.
+        offset: The offset's value. By default its mean; 0 gives a Poisson model's rates.
+        scale: "link", or "response" to undo the link, or a response's log or square root.
+        level: The confidence level.
+
+    Returns:
+        A row for each mean, NaN if it is not estimable. The table's `plot()` draws them.
+
+    Examples:
+        >>> import glmkit as gk
+        >>> fit = gk.lm("mpg ~ wt + factor(cyl)", gk.datasets.load("mtcars"))
+        >>> gk.emmeans(fit, "cyl")["estimate"].round(2).tolist()
+        [23.68, 19.42, 17.61]
+    """
+    level = check_fraction("level", level)
+    means = _Means(fit, "emmeans", factor, by, at, offset, scale)
+    estimate, notes = fit._estimate, []
+    values, se = with_errors(estimate, means.values, means.rows).T
+    columns = wald_columns(values, se, estimate.df, level)
+    if means.undo is not None:
+        columns = _transformed(columns, means.undo)
+        notes.append(f"Tests of 0 and intervals are made on the {means.undo.link.name} scale.")
+    index = means.grid.index(means.grid.shown).reorder_levels([*means.by, *means.factors])
+    title = f"Marginal means of {means.quantity}, with {distributions.percent(level)} intervals"
+    return means.table(columns, index, title, notes, means.quantity, None)
+
+
+def pairwise(
+    fit: Fit[Any],
+    factor: str | Sequence[str],
+    *,
+    by: str | Sequence[str] | None = None,
+    adjust: str = "tukey",
+    at: Mapping[str, Any] | None = None,
+    offset: float | None = None,
+    scale: str = "link",
+    level: float = 0.95,
+) -> MeansTable:
+    """Compare every pair of marginal means, in the order a - b, a - c, b - c.
+
+    Args:
+        fit: A fitted model.
+        factor: A column of the data, or a list of them to compare their combinations.
+        by: One or more further factors. Each of their levels is a family of its own.
+        adjust: "tukey", "holm", "bonferroni" or "none", for the p-values and the intervals.
+        at: Values for predictors, as in `emmeans`.
+        offset: The offset's value, as in `emmeans`.
+        scale: "link", or "response" for ratios under a log or logit link, and for differences
+            of the means under any other.
+        level: The confidence level of each family.
+
+    Returns:
+        A row for each pair, NaN if it is not estimable. The table's `plot()` draws them.
+    """
+    level = check_fraction("level", level)
+    check_choice("adjust", adjust, ADJUSTMENTS)
+    means = _Means(fit, "pairwise", factor, by, at, offset, scale)
+    estimate, rows, values, undo = fit._estimate, means.rows, means.values, means.undo
+    names = [_pair_name(cell) for cell in means.grid.index(means.factors)]
+    if len(names) < 2:
+        raise FitError(f"{', '.join(means.factors)} has one level here, so there are no pairs.")
+    is_ratio = undo is not None and undo.link.name in ("log", "logit")
+    if undo is not None and not is_ratio:
+        rows, values = rows * _slope(undo, values)[:, None], _mean(undo, values)
+
+    half, families = multiplier(adjust, level, len(names), estimate.df), []
+    for start in range(0, len(rows), len(names)):
+        own = slice(start, start + len(names))
+        gaps, se = _differences(estimate, values[own], rows[own]).T
+        statistics = gaps / np.where(se > 0, se, np.nan)
+        p_values = adjusted_p(adjust, statistics, len(names), estimate.df)
+        families.append([gaps, se, statistics, p_values, gaps - half * se, gaps + half * se])
+    columns, notes = np.hstack(families).T, [_adjustment_note(adjust, len(names), means.by)]
+
+    kind = "difference"
+    if undo is not None and is_ratio:
+        columns = _transformed(columns, resolve("gaussian", "log"))
+        kind = "odds ratio" if undo.link.name == "logit" else "ratio"
+        notes.append("Tests of a ratio of 1 and intervals are made on the log scale.")
+    pairs = [f"{a} {'/' if is_ratio else '-'} {b}" for a, b in itertools.combinations(names, 2)]
+    groups = means.grid.index(means.by) if means.by else [()]
+    index = pd.MultiIndex.from_tuples(
+        [(*group, pair) for group in groups for pair in pairs],
+        names=[*means.by, " ".join(means.factors)],
+    )
+    percent = distributions.percent(level)
+    title = f"Pairwise {kind}s of {means.quantity}, with {percent} intervals"
+    return means.table(columns, index, title, notes, f"{kind} of {means.quantity}", float(is_ratio))
+
+
+class _Means:
+    """Marginal means on the link scale, as `rows` times the coefficients plus the offset.
+
+    Attributes:
+        undo: What leads to the scale that was asked for, or None if they are on it.
+        quantity: What they are means of, on that scale.
+    """
+
+    def __init__(
+        self, fit: Fit[Any], purpose: str, factor: Any, by: Any, at: Any, offset: Any, scale: str
+    ) -> None:
+        check_choice("scale", scale, ("link", "response"))
+        predictors = Predictors(fit, purpose)
+        self._fit, self.factors = fit, predictors.named("factor", factor)
+        self.by = [] if by is None else predictors.named("by", by)
+        shown = [*self.factors, *self.by]
+        if not self.factors or len(set(shown)) < len(shown):
+            raise GlmkitError("Name at least one factor, and each only once in factor and by.")
+        self.grid = Grid(predictors, shown, at)
+        self._notes = self.grid.notes()
+        self.rows = self.grid.rows(fit._design)
+        self.values = self.rows @ fit._estimate.working + self._offset(predictors, offset)
+
+        self.undo: ResponseModel | None = None
+        response, link = predictors.recipe.parsed.response, fit._model.link.name
+        self.quantity = response.text
+        if link != "identity" and scale == "link":
+            self.quantity += f" ({link} scale)"
+        elif link != "identity":
+            self.undo = fit._model
+        elif scale == "response":
+            match response.tree:
+                case Call(Name(name), (Read(column),), ()) if known := _TRANSFORMS.get(
+                    name.removeprefix("np.").removeprefix("numpy.")
+                ):
+                    self.undo, self.quantity = resolve("gaussian", known[0]), column
+                    self.rows, self.values = known[1] * self.rows, known[1] * self.values
+                    self._notes.append(f"Means of {response.text}, transformed back.")
+
+    def table(
+        self,
+        columns: Floats,
+        index: pd.Index,
+        title: str,
+        notes: list[str],
+        quantity: str,
+        null: float | None,
+    ) -> MeansTable:
+        if unknown := int(np.isnan(columns[:, 0]).sum()):
+            notes.append(
+                f"Not estimable (NaN) in {counted(unknown, 'row')}: the data lack a combination "
+                "of levels that is needed, or the model is undefined there."
+            )
+        table = MeansTable(
+            columns,
+            index if index.nlevels > 1 else index.get_level_values(0),
+            COLUMNS,
+            title=title,
+            notes=[*self._notes, *notes, *reporting.caveats(self._fit)],
+            headers={"statistic": distributions.statistic_name(self._fit._estimate.df)},
+        )
+        table._quantity, table._null, table._n_by = quantity, null, len(self.by)
+        return table
+
+    def _offset(self, predictors: Predictors, given: Any) -> float:
+        block = predictors.block
+        if block.offset is None:
+            if given is not None:
+                raise GlmkitError("The model has no offset, so leave offset= out.")
+            return 0.0
+        if given is not None and not (isinstance(given, numbers.Real) and math.isfinite(given)):
+            raise GlmkitError("offset must be one finite number, on the scale of the link.")
+        value = float(np.average(block.offset, weights=block.freq) if given is None else given)
+        self._notes.append(f"The offset is {format_number(value)}{', its mean' * (given is None)}.")
+        return value
+
+
+def _differences(estimate: Estimate, values: Floats, rows: Floats) -> Floats:
+    """Each mean less each later one, with its error. It may be estimable though they are not."""
+    spread, parts = rows @ estimate.root, []
+    for first in range(len(rows) - 1):
+        rest = slice(first + 1, None)
+        gradients = without_rounding(rows[first] - rows[rest], np.abs(rows[first]))
+        gaps = values[first] - values[rest]
+        parts.append(with_errors(estimate, gaps, gradients, spread[first] - spread[rest]))
+    return np.vstack(parts)
+
+
+def _mean(model: ResponseModel, eta: Floats) -> Floats:
+    return np.where(model.slack(eta) >= 0, model.mean(eta), np.nan)
+
+
+def _slope(model: ResponseModel, eta: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.where(model.slack(eta) >= 0, model.link.derivative(eta), np.nan)
+
+
+def _transformed(columns: Floats, model: ResponseModel) -> Floats:
+    """Wald columns through the inverse link. An interval stops at the end of the link's range."""
+    values, se, statistics, p_values = columns[:, :4].T
+    means = _mean(model, values)
+    bounds = np.sort(model.mean(np.clip(columns[:, 4:], *model.eta_range)), axis=1)
+    result = np.column_stack([means, np.abs(_slope(model, values)) * se, statistics, p_values])
+    return np.where(np.isnan(means)[:, None], np.nan, np.hstack([result, bounds]))
+
+
+def _pair_name(cell: tuple[Any, ...]) -> str:
+    name = " ".join(map(level_text, cell))
+    return f"({name})" if "-" in name or "/" in name else name
+
+
+def _adjustment_note(adjust: str, n_means: int, by: list[str]) -> str:
+    if adjust == "none":
+        return "P-values and intervals are not adjusted for multiple comparisons."
+    tests = counted(math.comb(n_means, 2), "test")
+    family = f"{n_means:,} means" if adjust == "tukey" else tests
+    family += f" within each level of {', '.join(by)}" if by else ""
+    if adjust == "holm":
+        return f"P-values are adjusted by Holm's method for {family}; intervals by Bonferroni's."
+    return f"P-values and intervals are adjusted by {adjust.title()}'s method for {family}."

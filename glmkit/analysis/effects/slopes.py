@@ -1,0 +1,70 @@
+"""The derivative of a formula's expression by one column of the data, row by row."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from glmkit.analysis.effects.variables import Predictors, moved, take
+from glmkit.arrays import Floats, Integers
+from glmkit.data.columns import as_numbers
+from glmkit.formula.parsing.expressions import Expression
+from glmkit.formula.parsing.syntax import Read
+from glmkit.solvers.triangle import EPSILON
+
+_FIRST_STEP = 1e-4  # Of the column's standard deviation, so that units don't matter.
+_SHRINK = 16
+_MOST_STEPS = 14
+_SETTLED, _USABLE = 1e-7, 1e-4
+_BATCH = 2**16
+
+
+def slopes(predictors: Predictors, expression: Expression, name: str) -> Floats:
+    """A row for each of the expression's columns. NaN where it has a jump or an infinite slope."""
+    size = predictors.block.size
+    if isinstance(expression.tree, Read):
+        return np.broadcast_to(1.0, (1, size))
+    values = as_numbers(predictors.column(name))
+    spread = float(np.nanstd(values)) or float(np.nanmax(np.abs(values))) or 1.0
+    batches = np.array_split(np.arange(size), 1 + size // _BATCH)
+    return np.hstack([_settled(predictors, expression, name, rows, spread) for rows in batches])
+
+
+def _settled(
+    predictors: Predictors, expression: Expression, name: str, rows: Integers, spread: float
+) -> Floats:
+    """Shrink each row's step until two agree: log(x) near 0 needs a far smaller one than most."""
+    step = _FIRST_STEP * spread
+    previous, _, typical = _central(predictors, expression, name, rows, step)
+    best, least = np.full_like(previous, np.nan), np.full(len(rows), _USABLE)
+    unsettled = np.arange(len(rows))
+    for _ in range(_MOST_STEPS):
+        step /= _SHRINK
+        current, noise, _ = _central(predictors, expression, name, rows[unsettled], step)
+        with np.errstate(all="ignore"):
+            gap = np.maximum(np.abs(current - previous) - noise, 0)
+            error = np.where(gap == 0, 0, gap / (np.abs(current) + typical / spread)).max(axis=0)
+        # Where the two differ only by rounding, the longer step has less of it.
+        better = error < least[unsettled]
+        best[:, unsettled[better]] = np.where(gap == 0, previous, current)[:, better]
+        least[unsettled[better]] = error[better]
+        again = ~(error <= _SETTLED)
+        unsettled, previous = unsettled[again], current[:, again]
+        if not len(unsettled):
+            break
+    return best
+
+
+def _central(
+    predictors: Predictors, expression: Expression, name: str, rows: Integers, step: float
+) -> tuple[Floats, Floats, Floats]:
+    """Central differences, a bound on their rounding, and how much each column varies."""
+    columns = {other: take(predictors.column(other), rows) for other in expression.columns}
+    ends = [moved(columns[name], np.full(len(rows), amount)) for amount in (-step, step)]
+    low, high = (predictors.evaluate(expression, {**columns, name: end}, len(rows)) for end in ends)
+    width = as_numbers(ends[1]) - as_numbers(ends[0])  # The step as floating point took it.
+    with np.errstate(all="ignore"):
+        noise = 4 * EPSILON * np.abs(high) / width
+        variation = np.ma.masked_invalid(high).std(axis=1).filled(0)[:, None]
+        # A step so short that rounding swamps it proves nothing by agreeing.
+        noise = np.minimum(noise, _USABLE * np.abs(high - low) / width)
+        return (high - low) / width, noise, variation

@@ -1,0 +1,201 @@
+"""The data's columns behind a fit's variables, and those variables at other values of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmkit.analysis.requirements import rows_of
+from glmkit.arrays import Floats, Integers
+from glmkit.data.columns import Column, Factor, Matrix, Numbers, Times, as_numbers, positions_in
+from glmkit.data.dtypes import as_factor, to_column
+from glmkit.data.snapshot import Frame
+from glmkit.design.block import Block
+from glmkit.errors import FitError, GlmkitError, listing, shorten, suggestion
+from glmkit.fit import Fit
+from glmkit.formula.evaluation.interpreter import evaluate
+from glmkit.formula.evaluation.state import Context, Memory
+from glmkit.formula.parsing.expressions import Expression
+from glmkit.formula.parsing.syntax import Call, Name, walk
+from glmkit.inference.estimate import Estimate
+
+
+class Predictors:
+    """What a fit's right side reads, on the rows used.
+
+    Attributes:
+        block: The fit's rows.
+        readers: For each column of the data, the variables that read it.
+    """
+
+    def __init__(self, fit: Fit[Any], purpose: str) -> None:
+        rows = rows_of(fit, purpose).rows
+        fit._require("tests")
+        self._data, self._purpose = fit._data, f"{purpose}()"
+        self.recipe, self.block = self._data.recipe, rows.whole(self._purpose)
+        self.expressions = {variable.text: variable for variable in self.recipe.parsed.variables}
+        self.readers: dict[str, list[str]] = {}
+        for variable in self.recipe.variables.values():
+            for column in variable.columns:
+                self.readers.setdefault(column, []).append(variable.name)
+        self._columns: dict[str, Column] = {}
+        self.slots: dict[str, range] = {}
+        ends = {True: 0, False: 0}
+        for shape in self.recipe.shapes:
+            is_factor = self.is_factor(shape.name)
+            start, width = ends[is_factor], 1 if is_factor else len(shape.labels)
+            self.slots[shape.name], ends[is_factor] = range(start, start + width), start + width
+
+    def is_factor(self, variable: str) -> bool:
+        return self.recipe.variables[variable].levels is not None
+
+    def codes(self, variable: str) -> Integers:
+        return self.block.codes[self.slots[variable][0]]
+
+    def column(self, name: str) -> Column:
+        if name not in self._columns:
+            column, rows = (
+                to_column(self._data.request.frame.array(name), name),
+                self._data.positions,
+            )
+            self._columns[name] = column if rows is None else take(column, rows)
+        return self._columns[name]
+
+    def named(self, option: str, given: object) -> list[str]:
+        """The columns that an argument names, directly or by a variable such as `factor(cyl)`."""
+        names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else [*given]
+        found = []
+        for name in map(str, names):
+            variable = self.recipe.variables.get(name)
+            if name not in self.readers and (variable is None or len(variable.columns) != 1):
+                hint = suggestion(name, self.readers)
+                if option == "factor" and set(name) & set("~|*:+"):
+                    hint = " For R's ~ a | b write 'a', by='b'; for ~ a * b write ['a', 'b']."
+                raise GlmkitError(
+                    f"{option}: {shorten(name)!r} is not a predictor of this model."
+                    f"{hint} Name one or a list of its predictors: "
+                    f"{listing(self.readers, 12) or 'it has none'}."
+                )
+            found.append(name if name in self.readers or variable is None else variable.columns[0])
+        return found
+
+    def levels(self, name: str) -> tuple[Column, list[Any]] | None:
+        """A row of a column at each of its levels, and their labels. None if it is a covariate."""
+        column = self.column(name)
+        if not isinstance(column, Factor):
+            counts = [len(self.recipe.variables[v].levels or ()) for v in self.readers[name]]
+            if not has_at_most(column, max(counts)):
+                return None
+        return distinct(column)
+
+    def evaluate(self, expression: Expression, columns: Mapping[str, Column], size: int) -> Any:
+        """A factor's codes, -1 for a level not fitted; or numbers, with a row for each column."""
+        self.check_rowwise(expression)
+        memory = self.recipe.memories.get(expression.tree) or Memory()
+        result = evaluate(expression, _Supplied(columns, size), memory)[0]
+        variable = self.recipe.variables.get(expression.text)
+        if variable is not None and variable.levels is not None:
+            factor = as_factor(result)
+            return factor.lookup(positions_in(variable.levels, factor.levels), -1)
+        return np.array(result.columns if isinstance(result, Matrix) else [as_numbers(result)])
+
+    def check_rowwise(self, expression: Expression) -> None:
+        memory = self.recipe.memories.get(expression.tree) or Memory()
+        calls = [node.function for node in walk(expression.tree) if isinstance(node, Call)]
+        if memory.needs_all_rows or Name("lag") in calls:
+            raise FitError(
+                f"{shorten(expression.text)} takes its value from other rows, so {self._purpose} "
+                "can't set it. Compute it as a column of the data, and fit again."
+            )
+
+    def substituted(self, block: Block, values: Mapping[str, Any]) -> Block:
+        """A block with some variables replaced by results of `evaluate`, or by one row of them."""
+        numbers, codes = list(block.numbers), list(block.codes)
+        for name, value in values.items():
+            target: list[Any] = codes if self.is_factor(name) else numbers
+            for slot, array in zip(self.slots[name], np.atleast_2d(value), strict=True):
+                target[slot] = np.broadcast_to(array, block.size)
+        return replace(block, numbers=tuple(numbers), codes=tuple(codes))
+
+
+class _Supplied(Context):
+    """New data that is already in the form of the fitted columns."""
+
+    def __init__(self, columns: Mapping[str, Column], size: int) -> None:
+        super().__init__(Frame([*columns], (*columns,), pd.RangeIndex(size), None), {}, None)
+        self._supplied = columns
+
+    def read(self, name: str) -> Column:
+        return self._supplied[name]
+
+
+def take(column: Column, rows: Integers) -> Column:
+    if isinstance(column, Factor):
+        return replace(column, codes=column.codes[rows])
+    if isinstance(column, Times):
+        return Times(column.values.iloc[rows].reset_index(drop=True))
+    exact = getattr(column, "exact", None)
+    return Numbers(as_numbers(column)[rows], None if exact is None else exact[rows])
+
+
+def moved(column: Column, amounts: Floats) -> Column:
+    """Numbers plus amounts, or times plus as many days."""
+    if isinstance(column, Times):
+        return Times(column.values + pd.to_timedelta(amounts, unit="D"))
+    return Numbers(as_numbers(column) + amounts)
+
+
+def has_at_most(column: Column, count: int) -> bool:
+    """Whether a numeric column has so few distinct values. Its first rows usually settle that."""
+    values = as_numbers(column)
+    parts = (values[: 20 * count + 20], values)
+    return all(len(as_factor(Numbers(part)).levels) <= count for part in parts)
+
+
+def distinct(column: Column) -> tuple[Column, list[Any]]:
+    """One row for each value that occurs, in order, and those values."""
+    factor = as_factor(column)
+    rows = examples(factor.codes, len(factor.levels))
+    return take(column, rows), [factor.levels[code] for code in factor.codes[rows]]
+
+
+def examples(codes: Integers, count: int) -> Integers:
+    """A row for each code that occurs, in the order of the codes."""
+    rows = np.full(count + 1, -1)  # Missing values land in the spare place.
+    rows[codes] = np.arange(len(codes))
+    return rows[:-1][rows[:-1] >= 0]
+
+
+def is_defined(values: Any) -> Any:
+    """Which rows of a result of `Predictors.evaluate` the model can use."""
+    return values >= 0 if values.ndim == 1 else np.isfinite(values).all(axis=0)
+
+
+def without_rounding(values: Floats, sizes: Floats) -> Floats:
+    """Zero what cancelled in a sum of terms of these sizes: estimability rests on exact zeros."""
+    return np.where(np.abs(values) <= 1e-13 * sizes, 0, values)
+
+
+def with_errors(
+    estimate: Estimate, values: Floats, gradients: Floats, spread: Floats | None = None
+) -> Floats:
+    """Two columns, the values and their delta-method errors; NaN where they are not estimable.
+
+    Args:
+        estimate: The coefficients and the covariance in use.
+        values: Functions of the coefficients.
+        gradients: A row for each value, in the working basis.
+        spread: The gradients times the covariance's root, if the caller has that already.
+    """
+    coordinates = estimate.coordinates
+    known = np.isfinite(gradients).all(axis=1) & ~np.isnan(values)
+    gradients = np.where(known[:, None], gradients, 0)
+    se = np.linalg.norm(gradients @ estimate.root if spread is None else spread, axis=1)
+    if estimate.constraint is not None:
+        se[estimate.constraint.determines(coordinates.centring.original_rows(gradients))[0]] = 0
+    known &= coordinates.estimable(gradients)
+    return np.where(known[:, None], np.column_stack([values, se]), np.nan)

@@ -1,0 +1,1 @@
+"""Everything about partitions: learning a recipe from them, and passes over them."""

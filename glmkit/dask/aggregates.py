@@ -1,0 +1,202 @@
+"""What an expression must know about all the rows, asked of each partition and then merged.
+
+Every partition evaluates the same expression, and so meets the same questions in the same order.
+At the first one without an answer it stops, and hands back its own share of the answer. The next
+pass gets further. All of a formula's expressions advance together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from glmkit.arrays import Floats
+from glmkit.dask.levels import MOST_LEVELS, Levels
+from glmkit.data.columns import Column, as_numbers
+from glmkit.data.snapshot import Frame
+from glmkit.errors import DataError, FormulaError
+from glmkit.formula.evaluation.caller_names import NOT_FOUND, Scope
+from glmkit.formula.evaluation.interpreter import evaluate
+from glmkit.formula.evaluation.state import Context, Memory
+from glmkit.formula.functions.aggregates import MemoryPopulation, Population, check_learnable
+from glmkit.formula.functions.transforms import HIGHEST_DEGREE
+from glmkit.formula.model_frame import Evaluated
+from glmkit.formula.parsing.expressions import Expression
+from glmkit.formula.parsing.syntax import Node
+
+# By an expression's tree, and the step of its evaluation at which it asks.
+Answers = dict[tuple[Node, int], Any]
+
+_MOST_DISTINCT = HIGHEST_DEGREE + 2
+
+
+class Unanswered(BaseException):
+    """Stops an evaluation. Not an `Exception`, which would be reported as the formula's fault."""
+
+    def __init__(self, step: int, share: Any) -> None:
+        self.step, self.share = step, share
+
+
+@dataclass(frozen=True)
+class Question:
+    """Where an expression stopped, and some partitions' share of the answer."""
+
+    step: int
+    share: Any
+
+    def merge(self, later: Question) -> Question:
+        if self.step != later.step:  # One side had nothing to say at the earlier step.
+            return self if self.step < later.step else later
+        return Question(self.step, self.share.merge(later.share))
+
+
+@dataclass(frozen=True)
+class _Sums:
+    values: Floats
+
+    def merge(self, later: _Sums) -> _Sums:
+        return _Sums(self.values + later.values)
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """Sums of powers about an anchor near the mean, where they keep their digits."""
+
+    count: float = 0.0
+    anchor: float = 0.0
+    first: float = 0.0
+    second: float = 0.0
+    low: float = np.inf
+    high: float = -np.inf
+    distinct: tuple[float, ...] = ()
+
+    @staticmethod
+    def of(x: MemoryPopulation) -> _Moments:
+        if not len(x.values):
+            return _Moments()
+        low, high = x.extremes()
+        anchor = min(max(x.power_sum(0.0, 1) / x.count, low), high)
+        distinct = pd.unique(x.values[: 20 * _MOST_DISTINCT])
+        if len(distinct) < _MOST_DISTINCT:
+            distinct = pd.unique(x.values)
+        sums = x.power_sum(anchor, 1), x.power_sum(anchor, 2)
+        return _Moments(
+            x.count, anchor, *sums, low, high, tuple(distinct[:_MOST_DISTINCT].tolist())
+        )
+
+    def about(self, centre: float, power: int) -> float:
+        gap = self.anchor - centre
+        if power == 1:
+            return self.first + self.count * gap
+        return self.second + gap * (2 * self.first + self.count * gap)
+
+    def merge(self, later: _Moments) -> _Moments:
+        if not self.count or not later.count:
+            return self if self.count else later
+        count = self.count + later.count
+        anchor = self.anchor + (later.anchor - self.anchor) * later.count / count
+        first, second = (self.about(anchor, k) + later.about(anchor, k) for k in (1, 2))
+        distinct = tuple(dict.fromkeys(self.distinct + later.distinct))[:_MOST_DISTINCT]
+        ends = min(self.low, later.low), max(self.high, later.high)
+        return _Moments(count, anchor, first, second, *ends, distinct)
+
+
+class _WholePopulation:
+    """All the values, as seen from a partition that holds some."""
+
+    def __init__(self, own: MemoryPopulation, ask: Callable[[Callable[[], Any]], Any]) -> None:
+        self._own, self._ask = own, ask
+
+    @cached_property
+    def _moments(self) -> _Moments:
+        moments: _Moments = self._ask(lambda: _Moments.of(self._own))
+        check_learnable(moments.count, bool(np.isinf([moments.low, moments.high]).any()))
+        return moments
+
+    @property
+    def count(self) -> float:
+        return self._moments.count
+
+    def power_sum(self, centre: float, power: Literal[1, 2]) -> float:
+        return self._moments.about(centre, power)
+
+    def totals(self, function: Callable[[Floats], list[Floats]]) -> Floats:
+        return self._ask(lambda: _Sums(self._own.totals(function))).values
+
+    def extremes(self) -> tuple[float, float]:
+        return self._moments.low, self._moments.high
+
+    def quantiles(self, shares: Floats, within: tuple[float, float] | None = None) -> Floats:
+        way_round = "Write the number in" if within is None else "Give knots= in place of df="
+        raise FormulaError(
+            "quantiles can't be exact across the partitions of a Dask frame. "
+            f"{way_round}: data[column].quantile({np.round(shares, 4).tolist()}).compute() "
+            "gives approximate ones."
+        )
+
+    def has_distinct(self, count: int) -> bool:
+        return len(self._moments.distinct) >= min(count, _MOST_DISTINCT)
+
+
+def needs_other_rows(name: str) -> FormulaError:
+    example = ", as with data['previous'] = data['y'].shift(1)" if name == "lag" else ""
+    return FormulaError(
+        f"{name}() depends on other rows, which a Dask frame keeps in other partitions. "
+        f"Compute it with Dask first{example}."
+    )
+
+
+class _NoScope(Scope):
+    """A worker has no caller. The names that a formula needs come with it."""
+
+    def find(self, name: str, is_called: bool) -> Any:
+        return NOT_FOUND
+
+
+class PartitionContext(Context):
+    """A partition on which expressions learn from all the data.
+
+    Attributes:
+        extrapolated: By expression, how many rows lie past a spline's boundary.
+    """
+
+    def __init__(self, frame: Frame, columns: dict[str, Column], answers: Answers) -> None:
+        super().__init__(frame, {}, _NoScope())
+        self._columns, self._answers = columns, answers
+        self._tree: Any = None
+        self._step = 0
+        self.extrapolated: dict[str, int] = {}
+
+    def evaluate(self, expression: Expression, memory: Memory) -> Evaluated:
+        self._tree, self._step = expression.tree, 0
+        return evaluate(expression, self, memory)
+
+    def population(self, column: Column) -> Population:
+        return _WholePopulation(MemoryPopulation(as_numbers(column), self.counts), self._ask)
+
+    def with_all_levels(self, node: Node, value: Any, memory: Memory, is_needed: bool) -> Any:
+        if not is_needed:
+            self._step += 1  # Another partition may need them, and steps must agree.
+            return value
+        levels: Levels = self._ask(lambda: Levels.of(value, value.codes))
+        if levels.is_cut:
+            raise DataError(f"a factor has more than {MOST_LEVELS:,} levels. Merge some.")
+        memory.levels[node] = levels.factor().levels
+        return value.within(memory.levels[node])
+
+    def require_all_rows(self, name: str) -> None:
+        raise needs_other_rows(name)
+
+    def note_extrapolation(self, text: str, count: int) -> None:
+        self.extrapolated[text] = count
+
+    def _ask(self, share: Callable[[], Any]) -> Any:
+        self._step += 1
+        if (key := (self._tree, self._step)) not in self._answers:
+            raise Unanswered(self._step, share())
+        return self._answers[key]

@@ -1,0 +1,212 @@
+"""A model's data in a Dask frame."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmkit.dask.blocks import BlockReader, ClusterReader, PairReader, Template
+from glmkit.dask.learn import learn
+from glmkit.dask.partitions import Partitions, Source, lazily, no_rows_of
+from glmkit.dask.rows import DaskRows
+from glmkit.data.libraries import is_lazy
+from glmkit.data.row_counts import Tally, missing_cluster
+from glmkit.data.snapshot import Frame
+from glmkit.design.block import Block
+from glmkit.design.design import Design
+from glmkit.design.rows import Rows
+from glmkit.errors import DataError
+from glmkit.formula.evaluation.state import Memory
+from glmkit.formula.model_data import NOT_LABELS, OTHER_ROWS, ModelData, PerRow, account
+from glmkit.formula.model_frame import Request
+from glmkit.formula.parsing.expressions import Expression
+from glmkit.formula.parsing.syntax import Node, Read
+from glmkit.formula.row_arguments import Given, read_argument
+
+# The clusters' labels, the rows that lack one, and each partition's number of rows.
+_Clusters = tuple[Any, Tally, dict[int, int]]
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedData(ModelData):
+    """Its request's frame has no rows, and what has a value for each row is lazy.
+
+    Attributes:
+        origin: The user's frame.
+        read: Makes the block of any partition of `rows`.
+    """
+
+    rows: DaskRows
+    origin: Source
+    read: BlockReader
+    _samples: dict[int, pd.DataFrame] = field(default_factory=dict, init=False)
+
+    def column(self, spec: Any) -> Any:
+        partitions, label, name = self._with_column("The column", spec)
+        return self._rows_used(partitions)[label].rename(name)
+
+    def thinned_column(self, spec: Any, count: int) -> pd.Series:
+        partitions, label, name = self._with_column("The column", spec)
+        if label not in self._samples.get(count, ()):
+            self._samples[count] = self._rows_on(partitions).thinned_data(count)
+        return self._samples[count][label].rename(name)
+
+    def clustered(self, spec: Any) -> tuple[Rows, int, str]:
+        (partitions, label, name), read = self._with_column("cluster", spec), self.read
+
+        def find(partition: pd.DataFrame, number: int) -> _Clusters | None:
+            values = partition[label][read.reading(partition).used] if len(partition) else partition
+            if not len(values):
+                return None
+            try:
+                codes, distinct = pd.factorize(values)
+            except (TypeError, NotImplementedError):
+                raise DataError(NOT_LABELS) from None
+            return np.asarray(distinct), Tally.of(codes < 0, values.index), {number: len(values)}
+
+        def merge(a: _Clusters, b: _Clusters) -> _Clusters:
+            return pd.unique(np.concatenate([a[0], b[0]])), a[1] + b[1], a[2] | b[2]
+
+        clusters, gaps, sizes = partitions.reduce(find, merge)
+        title = "an array" if name is None else str(name)
+        if gaps.count:
+            raise missing_cluster(title, gaps)
+        rows = DaskRows(
+            partitions, ClusterReader(read, label, clusters), sizes, self.rows.width + 1
+        )
+        return rows, len(clusters), title
+
+    def frame(self) -> Any:
+        labels = list(self.origin.frame.columns)
+        return self._rows_used(self._widened(labels))[labels]
+
+    def augmented(self, design: Design, compute: PerRow, names: list[str]) -> Any:
+        labels = tuple(self.origin.frame.columns)
+        rows = replace(self.rows, partitions=self._widened(labels), shown=labels)
+        return design.on(rows).per_row(compute, names)
+
+    def paired(self, other: ModelData, join: Callable[[Block, Block], Block]) -> Rows | None:
+        if not isinstance(other, PartitionedData) or not self._comes_from(other.origin.frame):
+            return None
+        own, theirs = self.rows.partitions.source.frame, other.rows.partitions
+        added = {str(k): theirs.source.frame[k] for k in theirs.labels if k not in own.columns}
+        source = Source(own.assign(**added)) if added else None
+        rows = self._rows_on(self._widened(theirs.labels, source))
+        read = PairReader(self.read, other.read, join)
+        return replace(rows, read=read, width=rows.width + other.rows.width)
+
+    def _comes_from(self, data: Any) -> bool:
+        return is_lazy(data) and _token(data) == _token(self.origin.frame)
+
+    def _lazy_data(self) -> Any:
+        return self.origin.frame
+
+    def _on_same_rows(self, request: Request, data: Any) -> ModelData:
+        if not self._comes_from(data):
+            raise DataError(OTHER_ROWS)
+        only = self.read.template.only or self.read
+        return _learnt(
+            request, self.origin, self.rows.partitions.source, only, self.recipe.memories
+        )
+
+    def _widened(self, labels: Any, source: Source | None = None) -> Partitions:
+        own = self.rows.partitions
+        if set(labels) <= set(own.labels):
+            return own
+        return Partitions(source or own.source, [*own.labels, *labels])
+
+    def _with_column(self, what: str, spec: Any) -> tuple[Partitions, Hashable, Hashable]:
+        """The partitions with one more column, its label there, and its name for the user."""
+        frame = Frame.of(no_rows_of(self.origin.frame))
+        argument = read_argument(what, spec, frame)
+        if isinstance(argument, Expression):
+            if not isinstance(argument.tree, Read):
+                raise frame.not_found(argument.text)
+            label = frame.labels[frame.position(argument.text)]
+            return self._widened([label]), label, argument.text
+        source, label = _attached(self.rows.partitions.source, what, argument)
+        return self._widened([label], source), label, spec.name
+
+    def _rows_on(self, partitions: Partitions) -> DaskRows:
+        """The same rows, with more columns at hand."""
+        sizes, read = self.rows.sizes, self.read
+        if len(partitions) != len(self.rows.partitions):  # Dask joins partitions of few columns.
+
+            def count(partition: pd.DataFrame, number: int) -> dict[int, int]:
+                size = len(partition) and read.reading(partition).attendance.n_used
+                return {number: size} if size else {}
+
+            sizes = partitions.reduce(count, dict.__or__)
+        return replace(self.rows, partitions=partitions, sizes=sizes)
+
+    def _rows_used(self, partitions: Partitions) -> Any:
+        read = self.read
+
+        def work(partition: pd.DataFrame) -> pd.DataFrame:
+            return partition[read.reading(partition).used] if len(partition) else partition
+
+        return lazily(partitions.frame, work, no_rows_of(partitions.frame))
+
+
+def partitioned_data(request: Request, data: Any, inherited: dict[Node, Memory]) -> ModelData:
+    origin = Source(data.copy())  # Assigning a column changes a Dask frame in place.
+    return _learnt(request, origin, origin, None, inherited)
+
+
+def _learnt(
+    request: Request,
+    origin: Source,
+    source: Source,
+    only: BlockReader | None,
+    inherited: dict[Node, Memory],
+) -> PartitionedData:
+    source, attached = with_arguments(source, request.arguments)
+    arguments = {
+        k: Given(np.empty(0)) if k in attached else a for k, a in request.arguments.items()
+    }
+    template = Template(replace(request, arguments=arguments), attached, only)
+    partitions = Partitions(source, template.labels)
+    recipe, census, cautions = learn(request, template, partitions, inherited)
+    read = BlockReader(template, recipe)
+    width = sum([1 if shape.contrast else len(shape.labels) for shape in recipe.shapes])
+    return PartitionedData(
+        recipe=recipe,
+        rows=DaskRows(partitions, read, census.sizes, width + 2 + len(arguments)),
+        nobs=census.nobs,
+        positions=None,
+        origin=origin,
+        read=read,
+        **account(request, census.attendance, census.notes, cautions),
+    )
+
+
+def with_arguments(
+    source: Source, arguments: dict[str, Expression | Given]
+) -> tuple[Source, dict[str, Hashable]]:
+    """The data with a column for each argument that is a Series, and those columns' labels."""
+    attached = {}
+    for what, argument in arguments.items():
+        if isinstance(argument, Given) and argument.values.ndim:
+            source, attached[what] = _attached(source, what, argument)
+    return source, attached
+
+
+def _attached(source: Source, what: str, given: Given) -> tuple[Source, Hashable]:
+    if given.lazy is None:
+        raise DataError(
+            f"{what} is in memory, and can't be matched to the partitions of a Dask frame. Give "
+            "a column's name, or a Dask Series made from the same frame."
+        )
+    series = given.lazy.get()
+    label = f"{what}-{_token(series)}"
+    return Source(source.frame.assign(**{label: series})), label
+
+
+def _token(collection: Any) -> str:
+    from dask.base import tokenize
+
+    return tokenize(collection)

@@ -1,0 +1,232 @@
+"""A model's rows in the partitions of a Dask frame, rebuilt from the data by each pass."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmkit import progress
+from glmkit.arrays import Flags, Floats, Integers
+from glmkit.dask.partitions import Partitions, lazily, no_rows_of
+from glmkit.design.block import Block
+from glmkit.design.rows import (
+    MemoryRows,
+    Rows,
+    Summary,
+    blank,
+    fill_block,
+    labelled,
+    reduce_block,
+    spread,
+)
+from glmkit.design.threads import single_blas_thread
+from glmkit.errors import DataError, FitError, counted
+
+# One sample serves the choice of a basis, a GLM's start and the plots, so that it costs one pass.
+_SAMPLE_SHARE = 20  # As large as the share that a GLM starts from.
+_LEAST_SAMPLE = 50_000
+_MOST_SAMPLE = 500_000
+_MOST_SAMPLE_VALUES = 2**23
+
+# From a partition to its block, and the flags of the rows that are in it.
+Read = Callable[[pd.DataFrame], tuple[Block, Flags]]
+
+
+@dataclass(frozen=True, eq=False)
+class DaskRows:
+    """Rows that stay in their files.
+
+    Attributes:
+        partitions: The columns that `read` needs.
+        read: Makes a partition's block.
+        sizes: By number, how many rows each partition has in use, if any.
+        width: How many arrays a block has.
+        shown: The data's columns, if per-row results are to come beside them.
+    """
+
+    partitions: Partitions
+    read: Read
+    sizes: dict[int, int]
+    width: int
+    shown: tuple[Hashable, ...] = ()
+    _samples: dict[int, Rows] = field(default_factory=dict, init=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DaskRows, (self.partitions, self.read, self.sizes, self.width, self.shown)
+
+    @property
+    def count(self) -> int:
+        return sum(self.sizes.values())
+
+    def reduce(
+        self,
+        summarise: Callable[[Block], Summary],
+        merge: Callable[[Summary, Summary], Summary],
+        size: int,
+    ) -> Summary:
+        read = self.read
+
+        def work(partition: pd.DataFrame, expected: int) -> Summary:
+            return reduce_block(_unchanged(read, partition, expected)[0], summarise, merge, size)
+
+        return self.partitions.reduce(work, merge, self.sizes)
+
+    def per_row(
+        self, compute: Callable[[Block], Floats], names: str | Sequence[Hashable], size: int
+    ) -> Any:
+        read, shown = self.read, list(self.shown)
+
+        def work(partition: pd.DataFrame) -> Any:
+            values, used = blank(0, names), np.zeros(len(partition), dtype=bool)
+            if len(partition):
+                block, used = read(partition)
+                values = blank(block.size, names)
+                fill_block(values, block, compute, size)
+            result = labelled(values, partition.index[used], names)
+            return beside(partition.loc[used, shown], result) if shown else result
+
+        frame = self.partitions.frame
+        return lazily(frame, work, work(no_rows_of(frame)))
+
+    def thinned(self, count: int) -> Rows:
+        """A sample of bounded size. It is small enough that its `whole` and `per_row` collect."""
+        drawn = self._drawn(count)
+        sample, client = self._samples.get(drawn), self.partitions.client
+        if sample is None or (isinstance(sample, HeldRows) and not sample.is_held_by(client)):
+            read = self.read
+
+            def work(partition: pd.DataFrame, detail: tuple[int, Integers]) -> list[MemoryRows]:
+                (expected, rows), index = detail, partition.index
+                block, used = _unchanged(read, partition, expected)
+                return [MemoryRows(block.take(rows), index[np.flatnonzero(used)[rows]])]
+
+            details = self._by_partition(spread(self.count, drawn))
+            with progress.task("Drawing a sample"):
+                held = self.partitions.hold(work, list.__add__, details, _joined)
+            sample = self._samples[drawn] = held if client is None else HeldRows(held, drawn)
+        return sample.thinned(count)
+
+    def thinned_data(self, count: int) -> pd.DataFrame:
+        """The partitions' own columns on the rows of `thinned(count)`."""
+        read, drawn = self.read, self._drawn(count)
+
+        def work(partition: pd.DataFrame, detail: tuple[int, Integers]) -> list[pd.DataFrame]:
+            expected, rows = detail
+            return [partition.iloc[np.flatnonzero(_unchanged(read, partition, expected)[1])[rows]]]
+
+        positions = spread(self.count, drawn)[spread(drawn, min(count, drawn))]
+        return self.partitions.reduce(work, list.__add__, self._by_partition(positions), pd.concat)
+
+    def whole(self, purpose: str) -> Block:
+        raise FitError(
+            f"{purpose} needs all the rows at once, and a Dask frame's {self.count:,} are read a "
+            "partition at a time. Start from data in memory: data[columns].compute() if the "
+            "columns in use fit there, or a sample such as data.sample(frac=0.01).compute()."
+        )
+
+    def _drawn(self, count: int) -> int:
+        """The size of the sample that one of `count` rows is taken from."""
+        most = max(_LEAST_SAMPLE, min(_MOST_SAMPLE, _MOST_SAMPLE_VALUES // self.width))
+        return min(max(count, _LEAST_SAMPLE, self.count // _SAMPLE_SHARE), most, self.count)
+
+    def _by_partition(self, positions: Integers) -> dict[int, tuple[int, Integers]]:
+        """For each partition that holds any of these rows, its size and their places in it."""
+        found, start = {}, 0
+        for number, size in self.sizes.items():
+            first, last = np.searchsorted(positions, [start, start + size])
+            if last > first:
+                places = positions[first:last] - start
+                found[number] = size, places.astype(np.min_scalar_type(size))
+            start += size
+        return found
+
+
+def _unchanged(read: Read, partition: pd.DataFrame, expected: int) -> tuple[Block, Flags]:
+    block, used = read(partition)
+    if block.size != expected:
+        raise changed(
+            f"a partition had {counted(expected, 'row')} in use and now has {block.size:,}"
+        )
+    return block, used
+
+
+def beside(data: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:
+    """The data with more columns. Its own column of the same name is kept."""
+    frame = data.copy()
+    for name in added.columns:
+        free = name
+        while free in frame.columns:
+            free += "_"
+        frame[free] = added[name].to_numpy()  # An array, because labels may repeat.
+    return frame
+
+
+def changed(how: str) -> DataError:
+    return DataError(
+        f"The data has changed since the model first read it: {how}. Each pass reads the Dask "
+        "frame again, so keep its files as they are and seed any sampling, or fit again."
+    )
+
+
+def _joined(parts: list[MemoryRows]) -> MemoryRows:
+    blocks = [part.block for part in parts]
+    arrays: dict[str, Any] = {"size": sum([block.size for block in blocks])}
+    for name in [item.name for item in fields(Block) if item.name != "size"]:
+        pieces = [getattr(block, name) for block in blocks]
+        if isinstance(pieces[0], tuple):
+            arrays[name] = tuple(map(np.concatenate, zip(*pieces, strict=True)))
+        elif pieces[0] is not None:
+            arrays[name] = np.concatenate(pieces)
+    return MemoryRows(Block(**arrays), parts[0].index.append([part.index for part in parts[1:]]))
+
+
+@dataclass(frozen=True, eq=False)
+class HeldRows:
+    """A sample on one worker. If the worker is lost, Dask draws the same sample again.
+
+    Attributes:
+        future: Of a `MemoryRows`.
+    """
+
+    future: Any
+    count: int
+
+    def is_held_by(self, client: Any) -> bool:
+        return self.future.client is client and not self.future.cancelled()
+
+    def reduce(
+        self,
+        summarise: Callable[[Block], Summary],
+        merge: Callable[[Summary, Summary], Summary],
+        size: int,
+    ) -> Summary:
+        return self._submit(lambda rows: reduce_block(rows.block, summarise, merge, size)).result()
+
+    def per_row(
+        self, compute: Callable[[Block], Floats], names: str | Sequence[Hashable], size: int
+    ) -> Any:
+        return self._submit(lambda rows: rows.per_row(compute, names, size)).result()
+
+    def thinned(self, count: int) -> HeldRows:
+        if count >= self.count:
+            return self
+        future = self._submit(lambda rows: rows.thinned(count))
+        return replace(self, future=future, count=count)
+
+    def whole(self, purpose: str) -> Block:
+        return self.future.result().block
+
+    def _submit(self, work: Callable[[MemoryRows], Any]) -> Any:
+        return self.future.client.submit(
+            functools.partial(_on_sample, work), self.future, pure=False
+        )
+
+
+def _on_sample(work: Callable[[MemoryRows], Any], rows: MemoryRows) -> Any:
+    with single_blas_thread():
+        return work(rows)

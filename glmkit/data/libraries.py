@@ -1,0 +1,192 @@
+"""Read columns from each kind of data: pandas, a dict, Polars or Arrow."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from glmkit.data.dtypes import arrow_array, stored_array
+from glmkit.errors import DataError, listing, shorten
+
+_PANDAS_3 = int(pd.__version__.partition(".")[0]) >= 3
+
+
+class Reader(Protocol):
+    """Data as the user holds it, which the user may edit at any time."""
+
+    labels: list[Any]
+    index: pd.Index
+
+    def read(self, position: int) -> Any:
+        """A column as a NumPy or pandas array, possibly a view."""
+
+    def guard(self, position: int) -> object | None:
+        """An object that keeps edits away from the column's view while it lives, if any can."""
+
+    def weakly(self) -> Callable[[], object | None]:
+        """A function that returns the data for as long as the user keeps it."""
+
+
+class PandasReader:
+    def __init__(self, data: pd.DataFrame) -> None:
+        self.data, self.labels, self.index = data, data.columns.tolist(), data.index
+
+    def read(self, position: int) -> Any:
+        # Making a Series takes twenty times as long, which shows in a small fit.
+        if fetch := getattr(self.data, "_get_column_array", None):
+            return fetch(position)
+        return stored_array(self.data.iloc[:, position])
+
+    def guard(self, position: int) -> object | None:
+        copies_on_write = _PANDAS_3 or pd.options.mode.copy_on_write is True
+        return self.data.iloc[:, position] if copies_on_write else None
+
+    def weakly(self) -> Callable[[], object | None]:
+        return weakref.ref(self.data)
+
+
+class DictReader(PandasReader):
+    def __init__(self, data: Mapping[Any, Any]) -> None:
+        self.columns = {name: _dict_column(name, values) for name, values in data.items()}
+        lengths = {name: len(v) for name, v in self.columns.items() if pd.api.types.is_list_like(v)}
+        if len(set(lengths.values())) > 1:
+            sizes = ", ".join([f"{name!r} has {n:,}" for name, n in lengths.items()])
+            raise DataError(
+                f"The columns differ in length: {shorten(sizes, 200)}. Make them equal."
+            )
+        try:
+            index = None if lengths else pd.RangeIndex(1)
+            super().__init__(pd.DataFrame(self.columns, index=index, copy=False))
+        except (TypeError, ValueError, OverflowError) as error:
+            raise DataError(
+                f"The columns {listing(data)} don't make a frame ({error}). Give plain lists or "
+                "arrays of one length."
+            ) from None
+
+    def guard(self, position: int) -> object | None:
+        return None
+
+    def weakly(self) -> Callable[[], object | None]:
+        arrays = {k: weakref.ref(v) for k, v in self.columns.items() if hasattr(v, "__array__")}
+        return lambda: {k: v for k, alive in arrays.items() if (v := alive()) is not None}
+
+
+class Snapshot:
+    """A copy of every column, which no one else can edit."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.labels, self.index = reader.labels, reader.index
+        self._arrays = [reader.read(position).copy() for position in range(len(self.labels))]
+
+    def read(self, position: int) -> Any:
+        return self._arrays[position]
+
+    def guard(self, position: int) -> object | None:
+        return self
+
+    def weakly(self) -> Callable[[], object | None]:
+        return weakref.ref(self)
+
+
+class ArrowReader:
+    def __init__(self, data: Any) -> None:
+        self.data, self.labels = data, list(data.schema.names)
+        self.index = pd.RangeIndex(data.num_rows)
+
+    def read(self, position: int) -> Any:
+        return arrow_array(self.data.column(position))
+
+    def guard(self, position: int) -> object | None:
+        # Arrow never edits a buffer, but it may be wrapping a NumPy array that the user does.
+        return None
+
+    def weakly(self) -> Callable[[], object | None]:
+        return weakref.ref(self.data)
+
+
+class PolarsReader:
+    def __init__(self, data: Any) -> None:
+        self.data, self.labels, self.index = data, list(data.columns), pd.RangeIndex(data.height)
+
+    def read(self, position: int) -> Any:
+        return polars_array(self.data.to_series(position))
+
+    def guard(self, position: int) -> object | None:
+        return None
+
+    def weakly(self) -> Callable[[], object | None]:
+        return weakref.ref(self.data)
+
+
+def library_of(value: object) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def is_lazy(value: object) -> bool:
+    """Whether this is a Dask frame or Series, found out without importing Dask."""
+    return hasattr(type(value), "map_partitions") and hasattr(value, "divisions")
+
+
+def reader_for(data: Any) -> Reader:
+    if isinstance(data, pd.DataFrame):
+        return PandasReader(data)
+    if isinstance(data, Mapping):
+        return DictReader(data)
+    if library_of(data) == "polars" and hasattr(data, "to_series"):
+        return PolarsReader(data)
+    if library_of(data) == "pyarrow" and hasattr(data, "num_rows"):
+        return ArrowReader(data)
+    hint = ""
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        hint = " Read a file first, as with pd.read_csv."
+    elif is_lazy(data):
+        hint = " Call .compute() on it first." if data.ndim == 2 else " Call .to_frame() on it."
+    elif hasattr(data, "collect"):
+        hint = " Call .collect() on it first."
+    elif isinstance(data, np.ndarray | list):
+        hint = " Name its columns with pd.DataFrame(data, columns=...)."
+    raise DataError(
+        "The data must be a pandas or Polars frame, an Arrow table or a dict of columns, not "
+        f"{type(data).__name__}.{hint}"
+    )
+
+
+def from_other_library(values: Any) -> Any:
+    """A Polars or Arrow column as a NumPy or pandas array, and anything else as it is."""
+    if library_of(values) == "polars" and hasattr(values, "dtype"):
+        return polars_array(values)
+    if library_of(values) == "pyarrow" and hasattr(values, "null_count"):
+        return arrow_array(values)
+    return values
+
+
+def polars_array(series: Any) -> Any:
+    """A Polars column as a NumPy or pandas array, without needing pyarrow."""
+    kind = type(series.dtype).__name__
+    if kind == "Enum":
+        codes = series.to_physical().cast(int).fill_null(-1).to_numpy()
+        return pd.Categorical.from_codes(codes, series.dtype.categories.to_list(), ordered=True)
+    if kind == "Categorical":
+        return pd.Categorical(series.cast(str).to_numpy())
+    if kind in ("Date", "Datetime", "Duration"):
+        times = pd.Series(series.to_numpy())
+        zone = getattr(series.dtype, "time_zone", None)
+        return (times.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else times).array
+    if series.dtype.is_nested() or kind == "Int128":
+        return np.fromiter(series.to_list(), object, len(series))
+    return series.to_numpy()
+
+
+def _dict_column(name: object, values: Any) -> Any:
+    values = from_other_library(values)
+    if isinstance(values, set | frozenset | Mapping) or getattr(values, "ndim", 1) > 1:
+        raise DataError(
+            f"Column {name!r} is a {type(values).__name__} that isn't one value a row. Give a "
+            "list or a one-dimensional array."
+        )
+    is_iterator = pd.api.types.is_list_like(values) and not hasattr(values, "__len__")
+    return list(values) if is_iterator else values

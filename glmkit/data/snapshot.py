@@ -1,0 +1,202 @@
+"""The columns that a fit keeps, out of reach of later edits, and its link to the rest."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmkit.arrays import Integers
+from glmkit.data.csv_mistakes import why_not_found
+from glmkit.data.libraries import Reader, Snapshot, reader_for
+from glmkit.design.threads import in_parallel
+from glmkit.errors import DataError, FormulaError
+
+_SNAPSHOT_CELLS = 250_000
+_COPY_ROWS = 2_048
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Data of any kind, by column name.
+
+    Attributes:
+        labels: Every column's label, which need not be text.
+        names: The labels as a formula writes them.
+        index: Every row's label.
+        reader: The data itself: the user's at first, a snapshot or None after `keeping`.
+        kept: The columns in use.
+        guards: What keeps the kept columns that are views from being edited.
+        lookup: Finds the user's data, if it was too large for a snapshot and still exists.
+    """
+
+    labels: list[Any]
+    names: tuple[str, ...]
+    index: pd.Index
+    reader: Reader | None
+    kept: dict[str, Any] = field(default_factory=dict)
+    guards: dict[str, object] = field(default_factory=dict)
+    lookup: Callable[[], object | None] | None = None
+
+    @staticmethod
+    def of(data: object) -> Frame:
+        reader = reader_for(data)
+        return Frame(reader.labels, tuple(map(str, reader.labels)), reader.index, reader)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Frame, (self.labels, self.names, self.index, None, self.kept)
+
+    @property
+    def size(self) -> int:
+        return len(self.index)
+
+    def position(self, name: str) -> int:
+        position = _positions(self.names).get(name)
+        if position is None:
+            raise self.not_found(name)
+        if position < 0:
+            raise DataError(
+                f"The data has {self.names.count(name)} columns named {name!r}. Rename or drop "
+                "all but one."
+            )
+        return position
+
+    def not_found(self, name: str, remark: str = "") -> FormulaError:
+        if name in self.index.names:
+            remark = " It is the index: make it a column with data.reset_index()."
+        cause = remark or why_not_found(name, self.names, self._first_rows())
+        return FormulaError(f"The data has no column {name!r}.{cause}")
+
+    def array(self, name: str) -> Any:
+        """A column as stored. It may be a view of the user's data, unless it is a kept one."""
+        if name in self.kept:
+            return self.kept[name]
+        position = self.position(name)
+        return self._with_reader(name).read(position)
+
+    def keeping(self, names: Iterable[str]) -> Frame:
+        """A frame with its own hold on these columns, and no strong hold on large data."""
+        positions = {name: self.position(name) for name in names}
+        reader, index, lookup = self.reader, self.index, self.lookup
+        if reader is not None and not isinstance(reader, Snapshot):
+            index = index.copy(deep=not isinstance(index, pd.RangeIndex))
+            if len(index) * len(self.names) <= _SNAPSHOT_CELLS:
+                reader = Snapshot(reader)
+            else:
+                lookup, reader = reader.weakly(), None
+        if reader is not None:
+            kept = {name: reader.read(position) for name, position in positions.items()}
+            return Frame(self.labels, self.names, index, reader, kept)
+        kept = {name: self.kept[name] for name in positions if name in self.kept}
+        guards = {name: self.guards[name] for name in positions if name in self.guards}
+        if new := {name: at for name, at in positions.items() if name not in kept}:
+            _secure(self._with_reader(next(iter(new))), new, kept, guards)
+        return replace(self, index=index, reader=None, kept=kept, guards=guards, lookup=lookup)
+
+    def to_pandas(self, rows: Integers | None) -> pd.DataFrame:
+        """Some rows of all the columns that can still be had."""
+        reader = self.reader or self._unchanged()
+        arrays = {self.position(name): array for name, array in self.kept.items()}
+        if reader is not None:
+            arrays = {
+                i: arrays[i] if i in arrays else reader.read(i) for i in range(len(self.names))
+            }
+        chosen = {i: arrays[i] if rows is None else arrays[i][rows] for i in sorted(arrays)}
+        columns = {i: pd.Series(array, dtype=array.dtype) for i, array in chosen.items()}
+        index = self.index.copy() if rows is None else self.index[rows]
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(index)), copy=True)
+        frame.index, frame.columns = index, pd.Index([self.labels[i] for i in chosen])
+        return frame
+
+    def _with_reader(self, name: str) -> Reader:
+        if (reader := self.reader or self._unchanged()) is None:
+            raise DataError(
+                f"Column {name!r} is not part of this fit, and the data that it came from has "
+                "since been changed, deleted or left behind by pickling. Pass data= again, or "
+                "give the values as an array."
+            )
+        return reader
+
+    def _unchanged(self) -> Reader | None:
+        """The user's data, if its rows are still the ones that were fitted."""
+        data = self.lookup() if self.lookup else None
+        if data is None:
+            return None
+        now = Frame.of(data)
+        places = _positions(now.names)
+        if not now.index.equals(self.index) or not places.keys() >= set(self.names):
+            return None
+        if not all(places[n] >= 0 and _same(now.array(n), a) for n, a in self.kept.items()):
+            return None
+        if now.names[: len(self.names)] != self.names:
+            return None
+        return now.reader
+
+    def _first_rows(self) -> list[Any]:
+        if self.reader is None:
+            return []
+        columns = [self.reader.read(i)[:10] for i in range(min(len(self.names), 200))]
+        # With a title of one cell, pandas takes the leading columns for the index.
+        return [cell for cells in [*columns, self.index[:10]] for cell in _cells(cells)]
+
+
+def _cells(values: Iterable[Any]) -> list[Any]:
+    return [cell for value in values for cell in (value if type(value) is tuple else [value])]
+
+
+@functools.lru_cache(maxsize=32)
+def _positions(names: tuple[str, ...]) -> dict[str, int]:
+    """Each name's position, or -1 for one that is repeated."""
+    counts = Counter(names)
+    return {name: position if counts[name] == 1 else -1 for position, name in enumerate(names)}
+
+
+def _same(now: Any, then: Any) -> bool:
+    interface = getattr(now, "__array_interface__", None)
+    if interface and interface == getattr(then, "__array_interface__", None):
+        return True
+    return bool(pd.Series(now, copy=False).equals(pd.Series(then, copy=False)))
+
+
+def _secure(
+    reader: Reader, positions: dict[str, int], kept: dict[str, Any], guards: dict[str, object]
+) -> None:
+    """Add columns to `kept`: as guarded views where that pins little else, or as copies."""
+    arrays = {name: reader.read(position) for name, position in positions.items()}
+    plain = {name: array for name, array in arrays.items() if isinstance(array, np.ndarray)}
+    kept.update({name: array.copy() for name, array in arrays.items() if name not in plain})
+    used_bytes: Counter[int] = Counter()
+    for array in plain.values():
+        used_bytes[id(_buffer(array))] += array.nbytes
+    for name, array in plain.items():
+        buffer = _buffer(array)
+        is_worth_it = array.flags.c_contiguous and 2 * used_bytes[id(buffer)] >= buffer.nbytes
+        if is_worth_it and (guard := reader.guard(positions[name])) is not None:
+            kept[name], guards[name] = array, guard
+    if rest := {name: array for name, array in plain.items() if name not in kept}:
+        kept.update(zip(rest, _copies(list(rest.values())), strict=True))
+
+
+def _buffer(array: Any) -> Any:
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    return array
+
+
+def _copies(arrays: list[Any]) -> list[Any]:
+    """Contiguous copies, a stretch of rows at a time: a row-major matrix is then read once."""
+    copies = [np.empty(len(array), array.dtype) for array in arrays]
+    size, errand = len(arrays[0]), 64 * _COPY_ROWS
+
+    def copy(first: int) -> None:
+        for start in range(first, min(first + errand, size), _COPY_ROWS):
+            for source, target in zip(arrays, copies, strict=True):
+                target[start : start + _COPY_ROWS] = source[start : start + _COPY_ROWS]
+
+    list(in_parallel(copy, range(0, size, errand)))
+    return copies

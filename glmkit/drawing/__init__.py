@@ -1,0 +1,1 @@
+"""Matplotlib marks for plain numbers. Matplotlib itself is imported only to draw."""

@@ -1,0 +1,1 @@
+"""Evaluates expressions on data, and keeps what they learn."""

@@ -1,0 +1,119 @@
+"""Find the caller's functions and constants, and keep them with a fit."""
+
+from __future__ import annotations
+
+import builtins
+import copy
+import importlib
+import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmkit.errors import FormulaError, caller
+from glmkit.formula.functions.contrasts import CONTRASTS
+from glmkit.formula.functions.registry import CONSTANTS, FUNCTIONS, MODULES
+
+NOT_FOUND: Any = object()
+
+_PYTHON = ("int", "float", "str", "bool", "len", "pow", "range", "list", "tuple", "dict", "sorted")
+
+
+class Scope:
+    """The names that the user's line of code can see."""
+
+    def __init__(self) -> None:
+        self._namespaces: tuple[Mapping[str, Any], ...] = ()
+
+    def find(self, name: str, is_called: bool) -> Any:
+        """The caller's object of this name, unless the formula's own should be used."""
+        self._namespaces = self._namespaces or _namespaces()
+        first, *path = name.split(".")
+        found = next((names[first] for names in self._namespaces if first in names), NOT_FOUND)
+        if first in MODULES and not isinstance(found, ModuleType):
+            return NOT_FOUND
+        for attribute in path:
+            found = getattr(found, attribute, NOT_FOUND)
+        if found is NOT_FOUND or (is_called and not callable(found)):
+            return NOT_FOUND
+        if name in FUNCTIONS and callable(found):
+            # `from math import log` or sklearn's `scale` shouldn't change what a formula means.
+            is_own = getattr(found, "__module__", None) == self._namespaces[-1].get("__name__")
+            return found if is_own else NOT_FOUND
+        is_mutable = isinstance(found, list | dict | set | np.ndarray | pd.Series | pd.DataFrame)
+        return copy.deepcopy(found) if is_mutable else found
+
+
+def _namespaces() -> tuple[Mapping[str, Any], ...]:
+    """The caller's local names, then its global ones."""
+    frame = caller()[0]
+    local = [frame.f_locals]
+    # A comprehension has a frame of its own, which lacks the names that only a formula mentions.
+    while frame.f_code.co_name.endswith(("comp>", "<genexpr>")) and (outer := frame.f_back):
+        if frame.f_code not in outer.f_code.co_consts:
+            break
+        frame = outer
+        local.append(frame.f_locals)
+    return (*local, frame.f_globals)
+
+
+def standard(name: str, is_called: bool) -> Any:
+    """What a name means when the caller doesn't define it."""
+    if is_called and name in FUNCTIONS:
+        return FUNCTIONS[name]
+    if name in CONTRASTS:
+        return CONTRASTS[name]
+    if name in CONSTANTS and not is_called:
+        return CONSTANTS[name]
+    first, *path = name.split(".")
+    found = getattr(builtins, first) if first in _PYTHON else MODULES.get(first, NOT_FOUND)
+    for attribute in path:
+        found = getattr(found, attribute, NOT_FOUND)
+    return found
+
+
+@dataclass(frozen=True)
+class Captured:
+    """An object that a formula uses. It never stops a fit from being pickled or loaded."""
+
+    name: str
+    value: Any
+    is_lost: bool = False
+
+    def get(self) -> Any:
+        if self.is_lost:
+            raise FormulaError(
+                f"{self.name} could not be saved or loaded with the fit. Define it in a module "
+                "that can be imported, or install cloudpickle, and fit the model again."
+            )
+        return self.value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if isinstance(self.value, ModuleType):
+            return _restore, (self.name, self.value.__name__)
+        try:
+            return _restore, (self.name, None if self.is_lost else _pickler().dumps(self.value))
+        except Exception:  # Pickling runs the object's own code, which may raise anything.
+            return _restore, (self.name, None)
+
+
+def _pickler() -> Any:
+    try:
+        return importlib.import_module("cloudpickle")
+    except ImportError:
+        return pickle
+
+
+def _restore(name: str, saved: str | bytes | None) -> Captured:
+    try:
+        if isinstance(saved, str):
+            return Captured(name, importlib.import_module(saved))
+        if saved is not None:
+            return Captured(name, pickle.loads(saved))
+    except Exception:  # The fit is still good for all but new data.
+        pass
+    return Captured(name, None, is_lost=True)

@@ -1,0 +1,179 @@
+"""Run code that isn't ours on columns: the caller's functions, NumPy's, and pandas' methods."""
+
+from __future__ import annotations
+
+import functools
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmkit.arrays import Flags, Floats, Integers
+from glmkit.data.columns import (
+    Column,
+    Factor,
+    Matrix,
+    Numbers,
+    as_numbers,
+    as_series,
+    missing_in,
+)
+from glmkit.data.dtypes import as_factor, stored_array, to_column
+from glmkit.errors import DataError
+
+_ARRAYS = (np.ndarray, pd.Series, pd.Index, pd.DataFrame, pd.api.extensions.ExtensionArray, list)
+_MOST_REPEATED_ROWS = 20_000_000
+# These exist to deal with missing values, so their answer for one stands.
+_HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "nan_to_num", "combine_first"}
+
+
+@dataclass(frozen=True)
+class Foreign:
+    """A computation on columns that can be run again on any of their rows.
+
+    Attributes:
+        inputs: The columns that go in.
+        compute: Takes a Series for each of them.
+        name: The function or method that comes last.
+    """
+
+    inputs: tuple[Column, ...]
+    compute: Callable[[list[Any]], Any]
+    name: str = ""
+
+    @staticmethod
+    def of(function: Callable[..., Any], arguments: list[Any], name: str) -> Foreign:
+        """A call whose arguments may be, or hold, columns and unfinished computations."""
+        inputs: list[Column] = []
+        fill = _template(arguments, inputs)
+        return Foreign(tuple(inputs), lambda series: function(*fill(series)), name)
+
+    def run(self, rows: Integers | None = None) -> Any:
+        series = [as_series(column) for column in self.inputs]
+        if rows is not None:
+            series = [_rows_of(values, rows) for values in series]
+        return self.compute(series)
+
+    def run_repeated(self, counts: Floats) -> Any:
+        """The result if each row were there as often as it counts."""
+        if counts.sum() > _MOST_REPEATED_ROWS:
+            raise DataError("freq is too large to repeat the rows for this. Write the number in.")
+        return self.run(np.repeat(np.arange(len(counts)), counts.astype(np.intp)))
+
+    def missing(self) -> Flags:
+        """The rows whose result has to be missing."""
+        missing = functools.reduce(np.logical_or, map(missing_in, self.inputs))
+        return np.zeros_like(missing) if self.name in _HANDLE_MISSING else missing
+
+    def is_rowwise(self, whole: Column) -> bool:
+        """Whether a row's result is the same in other company, as it must be for new data."""
+        for rows in self._trials():
+            try:
+                with _without_warnings():
+                    result = self.run(rows)
+                part = column_from(
+                    np.atleast_1d(result) if np.isscalar(result) else result, len(rows)
+                )
+                if part is None or not _agree(whole, rows, part):
+                    return False
+            except Exception:  # Whatever it is, the function needs the other rows.
+                return False
+        return True
+
+    def _trials(self) -> list[Integers]:
+        """A spread of rows in reverse, and lone rows, with the extremes that clipping hits."""
+        present = np.flatnonzero(~self.missing())
+        if not len(present):
+            return []
+        lone = {present[0], present[-1]}
+        for column in self.inputs:
+            gaps = missing_in(column)
+            lone.update(np.intersect1d(np.flatnonzero(gaps)[:1], present))
+            if isinstance(column, Numbers) and not gaps[present].all():
+                values = column.values[present]
+                lone.update(present[[np.nanargmin(values), np.nanargmax(values)]])
+        return [present[:: -max(2, len(present) // 50)], *[np.array([row]) for row in sorted(lone)]]
+
+
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    # The filters are process-wide. Threads that restore them out of turn would leave them off.
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    with warnings.catch_warnings(action="ignore"):
+        yield
+
+
+def holds_columns(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(holds_columns, value))
+    if isinstance(value, dict):
+        return any(map(holds_columns, value.values()))
+    return isinstance(value, Column | Foreign)
+
+
+def is_unfinished(result: object) -> bool:
+    """Whether a result only leads to another step, as `x.rolling(3)` and `g.str` do."""
+    if isinstance(result, _ARRAYS) or pd.api.types.is_scalar(result):
+        return False
+    return callable(result) or type(result).__module__.startswith("pandas")
+
+
+def column_from(result: Any, size: int) -> Column | None:
+    """A result as a column, if it has one value, or one row of values, for each row."""
+    if not isinstance(result, _ARRAYS) or not getattr(result, "ndim", 1) or len(result) != size:
+        return None
+    if isinstance(result, pd.Series | pd.DataFrame) and not result.index.equals(
+        pd.RangeIndex(size)
+    ):
+        if not result.index.sort_values().equals(pd.RangeIndex(size)):
+            return None
+        result = result.sort_index()
+    if getattr(result, "ndim", 1) == 1:
+        series = pd.Series(result, dtype=getattr(result, "dtype", object) if size else None)
+        return to_column(stored_array(series).copy(), "")
+    frame = pd.DataFrame(result)
+    columns = [to_column(stored_array(values).copy(), "") for _, values in frame.items()]
+    labels = tuple(map(str, frame.columns)) if isinstance(result, pd.DataFrame) else ()
+    return Matrix(tuple(map(as_numbers, columns)), labels) if columns else None
+
+
+def _template(value: Any, inputs: list[Column]) -> Callable[[list[Any]], Any]:
+    """Add a value's columns to `inputs`, and return what rebuilds it from their Series."""
+    start = len(inputs)
+    if isinstance(value, Column):
+        inputs.append(value)
+        return lambda series: series[start]
+    if isinstance(value, Foreign):
+        inputs.extend(value.inputs)
+        return lambda series: value.compute(series[start : start + len(value.inputs)])
+    if not holds_columns(value):
+        return lambda series: value
+    if isinstance(value, dict):
+        named = {key: _template(item, inputs) for key, item in value.items()}
+        return lambda series: {key: fill(series) for key, fill in named.items()}
+    fills = [_template(item, inputs) for item in value]
+    return lambda series: type(value)([fill(series) for fill in fills])
+
+
+def _rows_of(values: Any, rows: Integers) -> Any:
+    return values[rows] if values.ndim > 1 else values.take(rows).reset_index(drop=True)
+
+
+def _agree(whole: Column, rows: Integers, part: Column) -> bool:
+    if missing_in(whole)[rows].all() and missing_in(part).all():
+        return True
+    if isinstance(whole, Factor):
+        return list(whole.objects()[rows]) == list(as_factor(part).objects())
+    a, b = (c.columns if isinstance(c, Matrix) else (as_numbers(c),) for c in (whole, part))
+    mine = np.array([values[rows] for values in a])
+    if len(a) != len(b):
+        return False
+    slack = 1e-12 * np.max(np.abs(mine), where=np.isfinite(mine), initial=0)
+    return bool(np.allclose(mine, b, rtol=1e-12, atol=slack, equal_nan=True))

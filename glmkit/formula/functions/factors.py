@@ -1,0 +1,163 @@
+"""The functions of a formula that make factors."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmkit.arrays import Floats
+from glmkit.data.columns import (
+    Column,
+    Factor,
+    Numbers,
+    as_column,
+    as_numbers,
+    blanked,
+    label,
+    positions_in,
+)
+from glmkit.data.dtypes import as_factor
+from glmkit.errors import DataError, FormulaError, check_count, listing
+from glmkit.formula.functions.aggregates import Population
+from glmkit.formula.functions.contrasts import CONTRASTS, TREATMENT, as_contrast
+from glmkit.formula.functions.transforms import check_width
+
+
+def declared(x: Any, levels: Any = None, labels: Any = None, *, ordered: bool = False) -> Factor:
+    factor = as_factor(as_column(x))
+    if levels is not None:
+        levels = tuple(pd.Index(list(levels), tupleize_cols=False).tolist())
+        if len(set(levels)) < len(levels):
+            raise FormulaError(f"the levels {listing(levels)} repeat. Give each once.")
+        factor = factor.recoded(positions_in(levels, factor.levels), levels)
+    if labels is not None:
+        if len(labels) != len(factor.levels):
+            raise FormulaError(f"there are {len(factor.levels)} levels. Give a label for each.")
+        distinct = tuple(dict.fromkeys(labels))
+        factor = factor.recoded(positions_in(distinct, labels), distinct)
+    return replace(factor, kind="declared", ordered=ordered or factor.ordered)
+
+
+def coded(
+    x: Any, contr: Any = None, how_many: int | None = None, *, levels: Any = None, **options: Any
+) -> Factor:
+    """`C()`. statsmodels calls the second argument `contrast`, and formulaic `contrasts`."""
+    for spelling in ("contrast", "contrasts"):
+        contr = options.pop(spelling, contr)
+    factor = declared(x, levels)
+    if options:
+        if set(options) != {"base"} or not (contr is None or callable(contr)):
+            raise FormulaError(f"C() has no option {listing(options)} here.")
+        contr = (contr or CONTRASTS["contr.treatment"])(**options)
+    contrast = factor.contrast if contr is None else as_contrast(contr)
+    if how_many is not None:
+        contrast = replace(contrast or TREATMENT, width=check_count("how.many", how_many))
+    return replace(factor, contrast=contrast)
+
+
+def relevel(x: Any, ref: Any) -> Factor:
+    factor = declared(x)
+    first = positions_in(factor.levels, [ref])[0]
+    if type(ref) is int and 1 <= ref <= len(factor.levels):
+        if first not in (-1, ref - 1):
+            raise FormulaError(
+                f"ref={ref} could be the level {ref} or, as in R, level number {ref}, which is "
+                f"{factor.levels[ref - 1]!r}. Put the level in quotes, as in ref='{ref}'."
+            )
+        first = ref - 1
+    if first < 0:
+        raise DataError(f"{ref!r} is not a level. Choose from {listing(factor.levels, 10)}.")
+    levels = (factor.levels[first], *factor.levels[:first], *factor.levels[first + 1 :])
+    return factor.recoded(positions_in(levels, factor.levels), levels)
+
+
+def cut(
+    x: Any,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: bool = False,
+    right: bool = True,
+    dig_lab: int = 3,
+    ordered_result: bool = False,
+) -> Column:
+    """The interval that each value lies in, or missing if it lies in none."""
+    values = as_numbers(as_column(x))
+    if isinstance(breaks, Column) or np.size(breaks) < 2:
+        raise FormulaError(
+            "breaks must be a number of intervals, or the cut points with both ends, as in "
+            "c(0, 10, Inf)."
+        )
+    edges = np.sort(np.asarray(breaks, dtype=float).ravel())
+    if not (edges[1:] > edges[:-1]).all():
+        raise FormulaError(
+            f"the breaks {listing(edges, 10)} repeat or are missing. Give each once."
+        )
+    count = len(edges) - 1
+    codes = np.searchsorted(edges, values, "left" if right else "right") - 1
+    if include_lowest:
+        codes[values == edges[0 if right else -1]] = 0 if right else count - 1
+    codes[codes >= count] = -1
+    if labels is False:
+        return Numbers(np.where(codes < 0, np.nan, codes + 1.0))
+    if labels is None:
+        labels = _intervals(edges, right, include_lowest, check_count("dig.lab", dig_lab))
+    elif not pd.api.types.is_list_like(labels) or len(labels) != count:
+        raise FormulaError(f"these breaks make {count} intervals. Give a label for each.")
+    numbered = Factor(codes, tuple(range(count)), "declared", ordered_result)
+    return declared(numbered, range(count), list(labels))
+
+
+def equal_cut(x: Population, breaks: Any, *more: Any, **options: Any) -> Callable[[Floats], Column]:
+    """`cut()` into equal intervals. As in R, the ends move out by a thousandth of the range."""
+    low, high = x.extremes()
+    if low == high:
+        raise DataError("the values are all the same, so they can't be cut. Remove the term.")
+    edges = np.linspace(low, high, check_width("breaks", breaks, least=2) + 1)
+    edges[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
+    return functools.partial(_cut_values, (edges, *more), options)
+
+
+def _cut_values(arguments: tuple[Any, ...], options: dict[str, Any], values: Floats) -> Column:
+    return cut(Numbers(values), *arguments, **options)
+
+
+def _intervals(edges: Any, right: bool, include_lowest: bool, digits: int) -> list[str]:
+    """Names such as (0,10], with as many digits as tell the edges apart."""
+    for precision in range(digits, max(digits, 17) + 1):
+        texts = [f"{edge + 0.0:.{precision}g}".replace("inf", "Inf") for edge in edges]
+        if len(set(texts)) == len(texts):
+            break
+    opening, closing = "(]" if right else "[)"
+    names = [f"{opening}{low},{high}{closing}" for low, high in itertools.pairwise(texts)]
+    if include_lowest:
+        end = 0 if right else -1
+        names[end] = f"[{names[end][1:-1]}]"
+    return names
+
+
+def interaction(*columns: Any) -> Column:
+    """A factor of the combinations, the first column's levels varying fastest."""
+    factors = [as_factor(as_column(column)) for column in columns]
+    stacked = np.column_stack([factor.codes for factor in reversed(factors)])
+    cells, codes = np.unique(stacked, axis=0, return_inverse=True)
+    names = [[*map(label, factor.levels), "<NA>"] for factor in factors]
+    levels = [".".join([n[c] for n, c in zip(names, cell[::-1], strict=True)]) for cell in cells]
+    if len(set(levels)) < len(levels):
+        raise DataError("two combinations get the same name, as levels hold dots. Write a:b.")
+    # Partitions hold different combinations, and these keys put them all in one order.
+    keys = [
+        range(len(factor.levels)) if factor is column and factor.kind != "text" else factor.levels
+        for factor, column in zip(factors, columns, strict=True)
+    ][::-1]
+    ranks = [
+        tuple([(key[c],) if c >= 0 else () for key, c in zip(keys, cell, strict=True)])
+        for cell in cells.tolist()
+    ]
+    combined = Factor(codes.ravel(), tuple(levels), "declared", ranks=tuple(ranks))
+    return blanked(combined, np.asarray(stacked.min(axis=1) < 0))

@@ -1,0 +1,135 @@
+"""Read what is given beside the formula, one value a row: weights, freq, offsets and clusters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmkit.arrays import Flags, Floats
+from glmkit.data.columns import Column, Times, as_numbers
+from glmkit.data.dtypes import stored_array, to_column
+from glmkit.data.libraries import from_other_library, is_lazy
+from glmkit.data.snapshot import Frame
+from glmkit.errors import DataError, FormulaError, GlmkitError, counted, listing, shorten
+from glmkit.formula.evaluation.caller_names import Captured
+from glmkit.formula.parsing.expressions import Expression, bind
+from glmkit.formula.parsing.syntax import Read, parse_expression
+from glmkit.formula.parsing.tokens import check_text
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """Values from outside the data, copied.
+
+    Attributes:
+        values: A NumPy or pandas array. One without dimensions stands for every row.
+        index: A Series' labels.
+        lazy: A Dask Series, which stands in for both.
+    """
+
+    values: Any
+    index: pd.Index | None = None
+    lazy: Captured | None = None
+
+    @staticmethod
+    def of(what: str, value: Any) -> Given:
+        if isinstance(value, Given):
+            return value
+        if is_lazy(value) and value.ndim == 1:
+            return Given(np.empty(0), lazy=Captured(what, value.copy()))
+        if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
+            value = value.iloc[:, 0]
+        if isinstance(value, pd.Series):
+            return Given(stored_array(value).copy(), value.index.copy())
+        if pd.api.types.is_scalar(value) or getattr(value, "ndim", None) == 0:
+            return Given(np.array(value, dtype=object))
+        value = from_other_library(value)
+        if isinstance(value, np.ndarray) and value.shape[1:] == (1,):
+            value = np.ravel(value)
+        is_ordered = pd.api.types.is_list_like(value, allow_sets=False)
+        if not is_ordered or isinstance(value, dict) or getattr(value, "ndim", 1) != 1:
+            raise DataError(
+                f"{what} must be a column's name, a Series or an array of one value a row, not "
+                f"{shorten(repr(value))}."
+            )
+        try:
+            return Given(stored_array(pd.Series(value)).copy())
+        except (TypeError, ValueError, OverflowError, NotImplementedError):
+            return Given(np.fromiter(value, object))
+
+    def covers(self, index: pd.Index) -> bool:
+        """Whether there is one value for each of these rows, in their order."""
+        return len(self.values) == len(index) and (self.index is None or self.index.equals(index))
+
+    def aligned(self, what: str, index: pd.Index) -> tuple[Any, Flags | None]:
+        """One value for each label, and the labels, if any, that a Series doesn't have."""
+        if self.lazy is not None:
+            raise DataError(
+                f"{what} is a Dask Series, but the data is in memory. Call .compute() on it, or "
+                "give a column's name."
+            )
+        if not self.values.ndim:
+            return np.full(len(index), self.values), None
+        if self.index is None or self.index.equals(index):
+            if len(self.values) != len(index):
+                raise DataError(
+                    f"{what} has {counted(len(self.values), 'value')}, but the data has "
+                    f"{counted(len(index), 'row')}. Give one for each row, or a column's name."
+                )
+            return self.values, None
+        if not self.index.is_unique or self.index.nlevels != index.nlevels:
+            raise DataError(
+                f"{what} is a Series whose index can't be matched to the data's: its labels "
+                "repeat or are of another kind. Pass .to_numpy() to match by position."
+            )
+        positions = self.index.get_indexer(index)
+        return pd.api.extensions.take(self.values, positions, allow_fill=True), positions < 0
+
+
+def read_argument(what: str, value: Any, frame: Frame) -> Expression | Given:
+    """An argument as a column, an expression in columns such as "log(n)", or outside values."""
+    if isinstance(value, Expression):
+        return value
+    is_label = isinstance(value, int | tuple) and any(
+        type(label) is type(value) and label == value for label in frame.labels
+    )
+    if not isinstance(value, str) and not is_label:
+        return Given.of(what, value)
+    name = str(value)
+    if name not in frame.names:
+        check_text(name, what)
+        try:
+            expression = bind(name, parse_expression(name), frame.names)
+        except FormulaError:
+            raise frame.not_found(name) from None
+        if not expression.columns or isinstance(expression.tree, Read):
+            raise frame.not_found(name)
+        return expression
+    return Expression(name, Read(name), (name,))
+
+
+def given_numbers(what: str, given: Given, index: pd.Index) -> tuple[Floats, Flags | None]:
+    values, absent = given.aligned(what, index)
+    return numbers_for(what, to_column(values, what)), absent
+
+
+def numbers_for(what: str, column: Column) -> Floats:
+    if isinstance(column, Times) and column.are_dates:
+        raise DataError(f"{what} holds dates. Subtract a starting date to get durations.")
+    try:
+        return np.asarray(as_numbers(column))
+    except GlmkitError as error:
+        raise DataError(f"For {what}, {str(error)[0].lower()}{str(error)[1:]}") from None
+
+
+def check_aligned(what: str, absent: Flags | None, needed: Flags | bool, index: pd.Index) -> None:
+    """Refuse a Series that lacks rows which would otherwise be used."""
+    if absent is not None and (lacking := absent & needed).any():
+        raise DataError(
+            f"{what} is a Series without the labels of {counted(lacking.sum(), 'row')} of the "
+            f"data, such as {listing(index[lacking][:3])}. Give it the data's index, or pass "
+            ".to_numpy() to match by position."
+        )

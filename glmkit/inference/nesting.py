@@ -1,0 +1,144 @@
+"""Whether one fit lies inside another, and the hypothesis that it amounts to there."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.design.block import Block
+from glmkit.design.centring import Centring
+from glmkit.design.design import Design
+from glmkit.design.layout import Coded, Layout, Numeric, Term
+from glmkit.design.rows import MemoryRows, Rows
+from glmkit.design.storage import Storage
+from glmkit.errors import FitError
+from glmkit.fit import Fit
+from glmkit.inference.restrictions import Hypothesis
+from glmkit.solvers.factorise import find_rank
+from glmkit.solvers.subspace import Subspace
+from glmkit.solvers.triangle import complement
+
+_TOLERANCE = 1e-7
+
+
+def difference(first: Fit[Any], second: Fit[Any]) -> str:
+    """What two fits' rows differ in, or nothing if they have the same observations."""
+    if first.nobs != second.nobs or first._data.rows.count != second._data.rows.count:
+        return f"rows ({first.nobs:,} against {second.nobs:,})"
+    a, b = first._data.rows, second._data.rows
+    if isinstance(a, MemoryRows) and isinstance(b, MemoryRows):
+        pairs = zip(_observed(a.block), _observed(b.block), strict=True)
+        same = [np.allclose(x, y, rtol=1e-12, atol=0) for x, y in pairs]
+        # Labels alone may differ, as after reset_index(). The columns are compared later.
+        if not all(same) and not a.index.equals(b.index):
+            return "rows"
+    else:
+        sums = [fit._design.sum(_moments) for fit in (first, second)]
+        same = [np.allclose(x, y, rtol=1e-9, atol=0) for x, y in zip(*sums, strict=True)]
+    return "" if all(same) else "response" if not same[0] else "weights"
+
+
+def _observed(block: Block) -> list[Floats]:
+    return [block.y, block.prior(), np.ones(block.size) if block.freq is None else block.freq]
+
+
+def _moments(block: Block) -> Floats:
+    return np.array([[np.abs(values).sum(), values @ values] for values in _observed(block)])
+
+
+def as_hypothesis(small: Fit[Any], large: Fit[Any]) -> Hypothesis | None:
+    """The restrictions that turn `large` into `small`, or None if it isn't nested in it."""
+    if (paired := large._data.paired(small._data, _joined)) is None:
+        if (hypothesis := _by_names(small, large)) is None:
+            raise FitError(
+                "The fits come from different frames, one of them Dask's, and their coefficients' "
+                "names don't show them to be nested. Fit both to the same frame."
+            )
+        return hypothesis
+    joint, coordinates = _joint_design(small, large, paired), large._estimate.coordinates
+    triangle, width = find_rank(joint), large._design.width
+    if (triangle.kept >= width).any() or not np.array_equal(
+        triangle.kept, coordinates.triangle.kept
+    ):
+        return None
+    # Each further column's null vector writes it in terms of the large fit's columns.
+    expressed = -triangle.null[:width, triangle.aliased >= width]
+    inner, outer = _allowed(small), _allowed(large)
+    directions = expressed[:, :-1] @ inner.lift(np.eye(len(inner.free)))
+    origin = expressed @ np.append(inner.origin, 1)
+    norms = triangle.norms[:width]
+    for vectors in (directions, (origin - outer.origin)[:, None]):
+        stray = np.linalg.norm((vectors - outer.lift(vectors[outer.free])).T * norms, axis=1)
+        size = np.linalg.norm(vectors.T * norms, axis=1) + np.linalg.norm(outer.origin * norms)
+        if (stray > _TOLERANCE * size).any():
+            return None
+    across = complement((directions.T * norms).T[outer.free], 1e-12).T
+    rows = np.zeros((len(across), width))
+    rows[:, outer.free] = across * norms[outer.free]
+    return Hypothesis(rows, rows @ origin)
+
+
+def _allowed(fit: Fit[Any]) -> Subspace:
+    coordinates, constraint = fit._estimate.coordinates, fit._estimate.constraint
+    space = coordinates.space
+    return space if constraint is None else constraint.hypothesis.within(space, coordinates)
+
+
+def _joined(first: Block, second: Block) -> Block:
+    offsets = [np.zeros(first.size) if k.offset is None else k.offset for k in (first, second)]
+    gap = offsets[1] - offsets[0]
+    gap[np.abs(gap) <= 1e-14 * np.abs(offsets[0])] = 0
+    return replace(
+        first, numbers=(*first.numbers, *second.numbers, gap), codes=first.codes + second.codes
+    )
+
+
+def _slots(fit: Fit[Any]) -> tuple[int, int]:
+    """How many arrays of numbers and of codes a fit's blocks have."""
+    shapes = fit._data.recipe.shapes
+    numeric = [shape for shape in shapes if not shape.contrast]
+    return sum(len(shape.labels) for shape in numeric), len(shapes) - len(numeric)
+
+
+def _joint_design(small: Fit[Any], large: Fit[Any], rows: Rows) -> Design:
+    """The large fit's working columns, then the small one's, then the gap between the offsets."""
+    a, b = large._design, small._design
+    n_numbers, n_codes = _slots(large)
+
+    def moved(part: Numeric | Coded) -> Numeric | Coded:
+        if isinstance(part, Coded):
+            return replace(part, slot=part.slot + n_codes)
+        return replace(part, slots=tuple(slot + n_numbers for slot in part.slots))
+
+    terms = [Term(tuple(map(moved, term.parts))) for term in b.layout.terms]
+    last = Term((Numeric("offset", ("offset",), (n_numbers + _slots(small)[0],)),))
+    layout = Layout((*a.layout.terms, *terms, last))
+    shifts = [{slot + n_numbers: c for slot, c in centre.items()} for centre in b.centring.centres]
+    centres = (*a.centring.centres, *shifts, {})
+    change = np.zeros((layout.width, len(a.centring.moved) + len(b.centring.moved)))
+    change[: a.width, : len(a.centring.moved)] = a.centring.change
+    change[a.width : -1, len(a.centring.moved) :] = b.centring.change
+    centring = Centring(
+        centres, np.append(a.centring.moved, b.centring.moved + a.width), change, None, 0.0
+    )
+    return Design(layout, rows, centring, Storage(layout, centres))
+
+
+def _by_names(small: Fit[Any], large: Fit[Any]) -> Hypothesis | None:
+    """Where the rows can't be laid side by side, nesting means a subset of columns."""
+    coordinates, names = large._estimate.coordinates, set(small._estimate.coordinates.names)
+    offsets = [(f._data.recipe.offset_terms, f._data.sources.get("offset")) for f in (small, large)]
+    constraint = small._estimate.constraint
+    if (
+        not names <= set(coordinates.names)
+        or offsets[0] != offsets[1]
+        or large._estimate.constraint
+    ):
+        return None
+    dropped = [place for place, name in enumerate(coordinates.names) if name not in names]
+    if constraint is not None:
+        return None if dropped else constraint.hypothesis
+    return Hypothesis.zero(coordinates.dropping(np.array(dropped, dtype=np.intp)))

@@ -1,0 +1,74 @@
+"""A GLM's totals that each take a pass: Pearson's chi-square, null deviance and log-likelihood."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from glmkit.design.block import Block
+from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.design import Design
+from glmkit.design.layout import Layout
+from glmkit.errors import FitError
+from glmkit.families import Binomial, Gamma, InverseGaussian
+from glmkit.families.response_model import ResponseModel
+from glmkit.inference.residuals import Rowwise
+from glmkit.models.glm.irls import fit_glm
+from glmkit.models.glm.likelihood import Likelihood
+from glmkit.models.glm.solution import Settings
+from glmkit.solvers.subspace import Subspace
+
+
+def pearson(design: Design, fit: Rowwise) -> float:
+    return design.reduce(lambda x, block: block.total(fit.pearson_residuals(x, block) ** 2))
+
+
+def null_deviance(
+    design: Design, model: ResponseModel, settings: Settings, has_offset: bool
+) -> float:
+    """Infinite if the null model has no valid means."""
+    has_intercept = design.layout.has_intercept
+    null = Design.of(Layout(design.layout.terms[:1] if has_intercept else ()), design.rows)
+    if not has_intercept:
+        return Likelihood(null, model).deviance(np.empty(0))
+    if not has_offset and model.mean_range[0] < settings.typical < model.mean_range[1]:
+        with np.errstate(all="ignore"):
+            eta = model.link.link(np.array([settings.typical]))
+        return max(Likelihood(null, model).deviance(eta), 0.0)
+    plain = replace(settings, algorithm="irls", max_iter=200, tol=1e-8, penalised=None)
+    try:
+        coef = fit_glm(null, model, Subspace.whole(1), plain).coef
+    except FitError:
+        return math.inf
+    return Likelihood(null, model).deviance(coef)
+
+
+def log_likelihood(design: Design, fit: Rowwise, nobs: int) -> float:
+    """With R's conventions: an estimated dispersion is taken as the mean deviance."""
+    family, dispersion = fit.model.family, 1.0
+    if isinstance(family, Binomial):
+        return design.sum(lambda block: _saturated(family, block)) - fit.deviance / 2
+    if not family.fixed_dispersion:
+        # For these two, R counts a weight as that many observations.
+        by_weight = isinstance(family, Gamma | InverseGaussian)
+        count = design.sum(lambda block: block.total(block.prior())) if by_weight else nobs
+        dispersion = fit.deviance / count if fit.dispersion else 0.0
+
+    def summarise(x: BlockMatrix, block: Block) -> float:
+        mu = fit.fitted(x, block)
+        return block.total(family.log_density(block.y, mu, dispersion or 1.0, block.prior()))
+
+    total = design.reduce(summarise)
+    # An exact fit's density has no bound, unless the family has no density at all.
+    return total if dispersion or math.isnan(total) else math.inf
+
+
+def _saturated(family: Binomial, block: Block) -> float:
+    """The log-likelihood of fitting each row exactly. From it, no rounded mean enters."""
+    trials = block.prior() if block.trials is None else block.trials
+    inner = (block.y > 0) & (block.y < 1)
+    values, y = np.zeros(block.size), block.y[inner]
+    values[inner] = family.log_density(y, y, 1.0, trials[inner])
+    return block.total(values * block.prior() / trials)

@@ -1,0 +1,180 @@
+"""One pass of a GLM: the deviance, the score and the information at given coefficients."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.design.block import Block
+from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.design import Design
+from glmkit.design.rows import add
+from glmkit.design.whitening import squared_lengths
+from glmkit.families.links import Power
+from glmkit.families.response_model import ResponseModel
+from glmkit.solvers.factorise import Weights, factorise
+from glmkit.solvers.subspace import Subspace
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The objective at one point.
+
+    Attributes:
+        coef: The working coefficients.
+        deviance: What is minimised: the deviance, plus any penalty or barrier.
+        score: Minus half its gradient.
+        information: X'WX.
+        observed: Whether W is the observed information rather than the expected.
+        magnitude: The weighted squared size of what is rounded in eta and mu.
+        total_weight: The sum of W.
+        least_slack: How near a row comes to an end of eta's range.
+        mean_slack: How near the rows are on average.
+    """
+
+    coef: Floats
+    deviance: float
+    score: Floats
+    information: Floats
+    observed: bool
+    magnitude: float
+    total_weight: float
+    least_slack: float
+    mean_slack: float
+
+
+@dataclass(frozen=True)
+class Barrier:
+    """Adds 2 strength log(1 + reach / slack) to each row's deviance, to keep eta in its range."""
+
+    strength: float
+    reach: float
+
+
+def linear_predictor(x: BlockMatrix, block: Block, coef: Floats) -> Floats:
+    eta = x.times(coef)
+    if block.offset is not None:
+        eta += block.offset
+    return eta
+
+
+def row_terms(
+    model: ResponseModel,
+    block: Block,
+    eta: Floats,
+    observed: bool = False,
+    barrier: Barrier | None = None,
+) -> tuple[Floats, Floats, Floats]:
+    """Each row's deviance, score and information, with its weight and freq."""
+    deviance, score, information = model.contributions(block.y, eta, observed=observed)
+    if (mass := block.mass) is not None:
+        deviance, score, information = deviance * mass, score * mass, information * mass
+    for sign, end in zip((1, -1), model.eta_range, strict=True):
+        if barrier is not None and math.isfinite(end):
+            strength = barrier.strength * (1 if block.freq is None else block.freq)
+            near, far = 1 / (sign * (eta - end)), 1 / (sign * (eta - end) + barrier.reach)
+            deviance = deviance + 2 * strength * np.log1p(barrier.reach * near)
+            score = score + sign * strength * (near - far)
+            information = information + strength * (near**2 - far**2)
+    return deviance, score, information
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """A GLM's objective.
+
+    Attributes:
+        penalised: The columns whose Jeffreys penalty, log det X'WX, is taken off the deviance,
+            as in Firth's method. None for plain maximum likelihood.
+    """
+
+    design: Design
+    model: ResponseModel
+    barrier: Barrier | None = None
+    penalised: Subspace | None = None
+
+    def evaluate(self, coef: Floats, observed: bool = False) -> State | None:
+        """The state at `coef`, or None if a mean is out of range there."""
+        model, barrier = self.model, self.barrier
+        observed = observed and self.penalised is None
+
+        def summarise(x: BlockMatrix, block: Block) -> tuple[Any, float]:
+            eta = linear_predictor(x, block, coef)
+            deviance, score, weights = row_terms(model, block, eta, observed, barrier)
+            slack = model.slack(eta) if model.is_bounded else None
+            offsets = 0.0 if block.offset is None else abs(weights @ block.offset**2)
+            totals = [deviance.sum(), weights.sum(), offsets, 0.0 if slack is None else slack.sum()]
+            sums = np.array(totals), x.transpose_times(score), x.counts(weights)
+            return sums, math.inf if slack is None else slack.min()
+
+        (totals, score, counts), least_slack = self.design.reduce(
+            summarise, lambda a, b: (add(a[0], b[0]), min(a[1], b[1]))
+        )
+        deviance, total_weight, offsets, slack = totals.tolist()
+        if not (least_slack > 0 and math.isfinite(deviance + total_weight + score.sum())):
+            return None
+        information = self.design.storage.assemble(counts)
+        magnitude = float(np.abs(information.diagonal()) @ coef**2) + offsets
+        if not isinstance(model.link, Power):
+            magnitude += abs(total_weight)  # Rounding mu moves eta by about one epsilon.
+        if not math.isfinite(magnitude):
+            return None
+        mean_slack = slack / self.design.rows.count
+        state = State(
+            coef, deviance, score, information, observed,
+            magnitude, total_weight, least_slack, mean_slack,
+        )  # fmt: skip
+        return state if self.penalised is None else self._penalise(state, self.penalised)
+
+    def deviance(self, coef: Floats) -> float:
+        """The plain deviance alone, which is infinite if a mean is out of range."""
+        model = self.model
+
+        def summarise(x: BlockMatrix, block: Block) -> float:
+            eta = linear_predictor(x, block, coef)
+            if model.is_bounded and not model.slack(eta).min() > 0:
+                return math.inf
+            return float(row_terms(model, block, eta)[0].sum())
+
+        deviance = self.design.reduce(summarise)
+        return deviance if math.isfinite(deviance) else math.inf
+
+    def bend(self, coef: Floats, step: Floats) -> Floats:
+        """What the score's change along a step has beyond its linear part."""
+        model = self.model
+
+        def summarise(x: BlockMatrix, block: Block) -> Floats:
+            eta, move = linear_predictor(x, block, coef), x.times(step)
+            _, score, slope = row_terms(model, block, eta, observed=True)
+            return x.transpose_times(row_terms(model, block, eta + move)[1] - score + slope * move)
+
+        return self.design.reduce(summarise)
+
+    def weights(self, coef: Floats) -> Weights:
+        """The expected information of each row at `coef`."""
+        model, barrier = self.model, self.barrier
+        return lambda x, block: row_terms(
+            model, block, linear_predictor(x, block, coef), barrier=barrier
+        )[2]
+
+    def _penalise(self, state: State, columns: Subspace) -> State | None:
+        model, coef = self.model, state.coef
+        triangle = factorise(self.design, columns, state.information, self.weights(coef))
+        if triangle.rank < len(columns.free):
+            return None
+        variances = squared_lengths(self.design.storage, columns.lift(triangle.inverse))
+
+        def summarise(x: BlockMatrix, block: Block) -> Floats:
+            eta = linear_predictor(x, block, coef)
+            leverage = row_terms(model, block, eta)[2] * variances(x)
+            return x.transpose_times(np.where(leverage > 0, leverage * model.weight_slope(eta), 0))
+
+        return replace(
+            state,
+            deviance=state.deviance - 2 * float(np.log(triangle.upper.diagonal()).sum()),
+            score=state.score + self.design.reduce(summarise) / 2,
+        )

@@ -1,0 +1,144 @@
+"""Linear models and GLMs fitted again under a hypothesis."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.design.design import Design
+from glmkit.errors import ConvergenceWarning, FitError, warn
+from glmkit.families.response_model import ResponseModel
+from glmkit.inference.coordinates import Coordinates
+from glmkit.inference.restrictions import Hypothesis
+from glmkit.inference.tests import wald_statistic
+from glmkit.models.glm.irls import Guess, fit_glm
+from glmkit.models.glm.likelihood import Likelihood
+from glmkit.models.glm.solution import Settings, Solution
+from glmkit.models.glm.start import InfeasibleError
+from glmkit.solvers.factorise import factorise
+from glmkit.solvers.triangle import solve_upper, upper_factor
+
+
+@dataclass(frozen=True, eq=False)
+class LinearRefit:
+    """Least squares needs no rows for this: its deviance is exactly quadratic.
+
+    Attributes:
+        root: A root of the inverse of X'WX.
+    """
+
+    coef: Floats
+    root: Floats
+
+    def excess(self, hypothesis: Hypothesis) -> float:
+        return wald_statistic(self.coef, self.root, hypothesis)
+
+    def score(self, hypothesis: Hypothesis, within: Hypothesis) -> float:
+        return self.excess(hypothesis) - self.excess(within)
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralizedRefit:
+    """Runs IRLS on the hypothesis's subspace. It remembers each deviance while that is in use."""
+
+    design: Design
+    model: ResponseModel
+    settings: Settings
+    coordinates: Coordinates
+    full: Solution
+    root: Floats
+    _fitted: WeakKeyDictionary[Hypothesis, Any] = field(default_factory=WeakKeyDictionary)
+
+    def excess(self, hypothesis: Hypothesis) -> float:
+        return self._fit(hypothesis)[0] - self.full.state.deviance
+
+    def probe(self, hypothesis: Hypothesis) -> tuple[float, bool]:
+        """`excess` without a warning, and whether it is exact or only an upper bound."""
+        deviance, _, is_optimum = self._solve(hypothesis)
+        return deviance - self.full.state.deviance, is_optimum
+
+    def score(self, hypothesis: Hypothesis, within: Hypothesis) -> float:
+        coef = self._fit(hypothesis)[1]
+        likelihood = Likelihood(self.design, self.model, penalised=self.settings.penalised)
+        state = None if coef is None else likelihood.evaluate(coef)
+        if state is None:
+            return math.nan
+        space = within.within(self.full.survey.space, self.coordinates)
+        triangle = factorise(self.design, space, state.information, likelihood.weights(state.coef))
+        score = space.project(state.score)[triangle.kept]
+        return float(score @ triangle.solve(score))
+
+    def _fit(self, hypothesis: Hypothesis) -> tuple[float, Floats | None]:
+        if not hypothesis.df:
+            return self.full.state.deviance, self.full.coef
+        if hypothesis not in self._fitted:
+            deviance, coef, is_optimum = self._solve(hypothesis)
+            if not is_optimum:
+                warn(
+                    ConvergenceWarning(
+                        "A refit under the null hypothesis did not converge, so its statistic may "
+                        "be too large. Compare with test='wald'."
+                    )
+                )
+            self._fitted[hypothesis] = deviance, coef
+        return self._fitted[hypothesis]
+
+    def _solve(self, hypothesis: Hypothesis) -> tuple[float, Floats | None, bool]:
+        """The least deviance found, where it is, and whether there is no less."""
+        space = hypothesis.within(self.full.survey.space, self.coordinates)
+        if self.full.separation is not None and hypothesis.df == 1:
+            # Where the estimates ran off, a multiple of them often fits as well as any refit.
+            with np.errstate(all="ignore"):
+                coef = self.full.coef * (hypothesis.values / (hypothesis.rows @ self.full.coef))
+                coef = space.point(coef[space.free])
+                deviance = Likelihood(self.design, self.model).deviance(coef)
+            if self._is_as_good(deviance):
+                return deviance, coef, True
+        # A loose or short run was the user's choice for the fit, not for its tests.
+        settings = replace(self.settings, algorithm="irls", tol=1e-6, max_iter=300)
+        guess = self._guess(hypothesis)
+        if guess is not None:
+            guess = replace(guess, coef=space.point(guess.coef[space.free]))
+        best: tuple[float, Floats | None] = math.inf, None
+        # A null far from the data can spoil the usual start. The full fit is another.
+        for start in (None, self.full.coef):
+            try:
+                with self.design.running("refit"):
+                    found = fit_glm(
+                        self.design, self.model, space, settings, guess=guess, start=start
+                    )
+            except InfeasibleError:
+                return math.inf, None, True
+            except FitError:
+                continue  # The means overflow there.
+            finally:
+                guess = None
+            deviance = found.state.deviance
+            if found.converged or found.separation is not None or self._is_as_good(deviance):
+                return deviance, found.coef, True
+            if deviance < best[0]:
+                best = deviance, found.coef
+        return *best, False
+
+    def _is_as_good(self, deviance: float) -> bool:
+        """Whether a separated fit's deviance is matched, so that no refit can do better."""
+        return self.full.separation is not None and deviance <= self.full.state.deviance + 1e-6
+
+    def _guess(self, hypothesis: Hypothesis) -> Guess | None:
+        """The nearest point of the hypothesis, if the quadratic approximation is good that far."""
+        spread = (hypothesis.rows @ self.root).T
+        if not self.full.is_regular or not np.isfinite(spread).all():
+            return None
+        upper, deviance = upper_factor(spread), self.full.state.deviance
+        gap = solve_upper(
+            upper, hypothesis.rows @ self.full.coef - hypothesis.values, transpose=True
+        )
+        if gap @ gap > 0.05 * abs(deviance):
+            return None
+        coef = self.full.coef - self.root @ (spread @ solve_upper(upper, gap))
+        return Guess(coef, deviance + 2 * float(gap @ gap) + 1e-6 * abs(deviance))

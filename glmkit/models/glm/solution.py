@@ -1,0 +1,110 @@
+"""What a GLM's solver is given and what it returns, and the covariance at that solution."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.design.design import Design
+from glmkit.families.response_model import ResponseModel
+from glmkit.models.glm.likelihood import Likelihood, State
+from glmkit.models.glm.separation import Separation
+from glmkit.models.glm.start import Survey
+from glmkit.solvers.elimination import Elimination, orthogonal_positions
+from glmkit.solvers.factorise import SAFE_INFLATION, factorise
+from glmkit.solvers.subspace import Subspace
+from glmkit.solvers.triangle import cholesky, invert_upper
+
+ALGORITHMS = ("irls", "fisher", "newton")
+_WIDE = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """How to iterate.
+
+    Attributes:
+        algorithm: One of `ALGORITHMS`.
+        max_iter: The most iterations.
+        tol: Stop when the next step is below this many standard errors.
+        typical: The mean response.
+        penalised: The columns of Firth's penalty, or None for maximum likelihood.
+    """
+
+    algorithm: str
+    max_iter: int
+    tol: float
+    typical: float
+    penalised: Subspace | None = None
+
+
+class Record(NamedTuple):
+    """One iteration: where it ended, and the length in standard errors of the step still due."""
+
+    deviance: float
+    step: float
+    halvings: int
+    method: str
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A GLM's estimate in the working basis.
+
+    Attributes:
+        state: The objective at the estimate.
+        survey: The rank, and the subspace without aliased columns.
+        converged: Whether the optimum was reached.
+        on_boundary: Whether it lies where a mean reaches the end of its range.
+        separation: The evidence, if there is no optimum.
+    """
+
+    state: State
+    survey: Survey
+    history: tuple[Record, ...]
+    converged: bool
+    on_boundary: bool = False
+    separation: Separation | None = None
+
+    @property
+    def coef(self) -> Floats:
+        return self.state.coef
+
+    @property
+    def is_regular(self) -> bool:
+        return self.converged and not self.on_boundary
+
+
+def covariance_root(design: Design, model: ResponseModel, solution: Solution) -> Floats:
+    """A root of the inverse expected information at the estimate."""
+    likelihood, state, space = Likelihood(design, model), solution.state, solution.survey.space
+    weights = likelihood.weights(state.coef)
+    gram = design.gram(weights) if state.observed or solution.on_boundary else state.information
+    if solution.separation and solution.survey.triangle.inflation <= SAFE_INFLATION:
+        # The errors that need a Householder mean nothing here. A small ridge leaves the others.
+        free = space.project_gram(gram)
+        if (upper := cholesky(free + np.diag(1e-14 * free.diagonal()), 0)) is not None:
+            return space.lift(invert_upper(upper))
+    if (root := _by_elimination(design, space, gram)) is not None:
+        return space.lift(root)
+    triangle = factorise(design, space, gram, weights)
+    if triangle.rank < len(space.free):
+        return np.full((design.width, len(space.free)), math.nan)
+    return space.lift(triangle.inverse)
+
+
+def _by_elimination(design: Design, space: Subspace, gram: Floats) -> Floats | None:
+    """The root without a full factorisation, if there is a wide factor and the digits are safe."""
+    diagonal = orthogonal_positions(design.storage, space)
+    if len(diagonal) < _WIDE:
+        return None
+    gram = space.project_gram(gram)
+    if (parts := Elimination.of(gram, diagonal, 0)) is None:
+        return None
+    root = parts.root()
+    inflation = (np.einsum("ij,ij->i", root, root) * gram.diagonal()).max()
+    return root if inflation <= SAFE_INFLATION else None

@@ -1,0 +1,130 @@
+"""Where a GLM's iterations begin, and the rank of its design."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.design.block import Block
+from glmkit.design.block_matrix import BlockMatrix
+from glmkit.errors import FitError
+from glmkit.models.glm.likelihood import Likelihood, linear_predictor, row_terms
+from glmkit.solvers.extreme_rows import linear_program, lowest_rows
+from glmkit.solvers.factorise import factorise
+from glmkit.solvers.subspace import Subspace
+from glmkit.solvers.triangle import Triangle
+
+_ROUNDS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The information at a sensible point, which gives the rank and the scale of everything.
+
+    Attributes:
+        triangle: Its factor, for the free columns of the subspace asked for.
+        space: That subspace, without its aliased columns.
+        sizes: Each column's root mean square.
+        total_weight: The sum of the rows' information.
+    """
+
+    triangle: Triangle
+    space: Subspace
+    sizes: Floats
+    total_weight: float
+
+    @classmethod
+    def of(cls, triangle: Triangle, space: Subspace, gram: Floats, total_weight: float) -> Survey:
+        sizes = np.sqrt(np.abs(gram.diagonal()) / total_weight)
+        return cls(triangle, space.keep(triangle.kept), sizes, total_weight)
+
+
+@dataclass(frozen=True, eq=False)
+class Starts:
+    """The first step of IRLS from the data, and the fit nearest to a constant predictor."""
+
+    regression: Floats
+    constant: Floats
+    typical_eta: float
+
+
+def survey_data(likelihood: Likelihood, space: Subspace, typical: float) -> tuple[Survey, Starts]:
+    """One pass with each mean set near its own response. `typical` is the mean response."""
+    design, model = likelihood.design, likelihood.model
+
+    def weights(x: BlockMatrix, block: Block) -> Floats:
+        return row_terms(model, block, model.start(block.y, block.weights, typical))[2]
+
+    def summarise(x: BlockMatrix, block: Block) -> tuple[Any, Floats, Floats]:
+        eta = model.start(block.y, block.weights, typical)
+        _, score, information = row_terms(model, block, eta)
+        linear = eta if block.offset is None else eta - block.offset
+        totals = np.array([information.sum(), information @ linear, information @ eta])
+        return x.counts(information), x.transpose_times(information * linear + score), totals
+
+    counts, moment, (total_weight, linear, eta) = design.reduce(summarise)
+    if not 0 < total_weight < math.inf:
+        raise FitError(
+            f"The {model.family.name} family with the {model.link.name} link has no finite "
+            "weights near this response. Change the response's units, or choose another link."
+        )
+    gram = design.storage.assemble(counts)
+    survey = Survey.of(factorise(design, space, gram, weights), space, gram, total_weight)
+
+    def nearest(target: Floats) -> Floats:
+        kept = survey.space
+        return kept.point(survey.triangle.solve(kept.project(target - gram @ kept.origin)))
+
+    ones = design.centring.constant
+    constant = 0 * moment if ones is None else gram @ ones * (linear / total_weight)
+    return survey, Starts(nearest(moment), nearest(constant), eta / total_weight)
+
+
+def feasible_point(likelihood: Likelihood, survey: Survey, starts: Starts) -> Floats:
+    """Coefficients that keep every mean in range: the constant fit, or a linear program's."""
+    design, model, space = likelihood.design, likelihood.model, survey.space
+    coef = starts.constant
+    if not model.is_bounded:
+        return coef
+    low, high = model.eta_range
+    unit = float(model.slack(np.array(starts.typical_eta)))
+    directions = space.lift(survey.triangle.inverse) * math.sqrt(survey.total_weight)
+    width = directions.shape[1]
+
+    def describe(x: BlockMatrix, block: Block) -> Floats:
+        eta = linear_predictor(x, block, starts.constant) / unit
+        return np.column_stack([x.times(directions), eta])
+
+    rows = np.empty((0, width + 1))
+    for _ in range(_ROUNDS):
+
+        def slack(x: BlockMatrix, block: Block, coef: Floats = coef) -> Floats:
+            return model.slack(linear_predictor(x, block, coef)) / unit
+
+        slacks, fresh = lowest_rows(design, slack, describe, directions, 50 + 2 * width)
+        if slacks.min() > 1e-9:
+            return coef
+        # Maximise the least slack of the rows seen so far, then look for rows that it breaks.
+        rows = np.vstack([rows, fresh])
+        sides = [(sign, end / unit) for sign, end in ((1, low), (-1, high)) if math.isfinite(end)]
+        best = linear_program(
+            np.append(np.zeros(width), -1),
+            np.vstack([np.insert(sign * rows[:, :-1], width, -1, axis=1) for sign, _ in sides]),
+            np.concatenate([sign * (end - rows[:, -1]) for sign, end in sides]),
+            [(None, None)] * width + [(None, 1)],
+        )
+        if best is None or best[-1] <= 1e-9:
+            break
+        coef = starts.constant + unit * directions @ best[:-1]
+    raise InfeasibleError(
+        f"No coefficients keep every mean of the {model.family.name} family in range with the "
+        f"{model.link.name} link. Add an intercept, relax any constraint, or use another link."
+    )
+
+
+class InfeasibleError(FitError):
+    """A model can't give every row a valid mean, so its likelihood is zero."""

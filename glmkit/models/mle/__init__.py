@@ -1,0 +1,1 @@
+"""Maximum likelihood with any density for the errors."""

@@ -1,0 +1,127 @@
+"""Fits of one model at several quantiles, side by side."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from glmkit.errors import FitError, listing
+from glmkit.fit import Fit
+from glmkit.inference import report as reporting
+from glmkit.tables import Summary, Table
+
+if TYPE_CHECKING:
+    from glmkit.models.quantile.fit import QuantileFit
+
+
+class _NoSuchQuantileError(FitError, KeyError):
+    __str__ = FitError.__str__  # A KeyError would put the message in quotes.
+
+
+class _OneAtATimeError(FitError, AttributeError):
+    pass
+
+
+class QuantileFits(Mapping[float, "QuantileFit"]):
+    """What `rq` returns for a list of quantiles: a mapping from each to its fit, as `fits[0.5]`."""
+
+    def __init__(self, fits: Sequence[QuantileFit]) -> None:
+        self._fits = tuple(fits)
+
+    def __getitem__(self, tau: float) -> QuantileFit:
+        if isinstance(tau, numbers.Real):
+            nearest = min(self._fits, key=lambda fit: abs(fit.tau - float(tau)))
+            # The key may come from np.arange, as 0.30000000000000004.
+            if math.isclose(nearest.tau, tau, rel_tol=1e-12):
+                return nearest
+        raise _NoSuchQuantileError(f"There is no fit at tau={tau!r}, only at {listing(self, 20)}.")
+
+    def __iter__(self) -> Iterator[float]:
+        return (fit.tau for fit in self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and hasattr(Fit, name):
+            example = f"fits[{self._fits[0].tau:g}].{name}"
+            raise _OneAtATimeError(f"{name} belongs to the fit at one quantile: use {example}.")
+        raise AttributeError(f"'QuantileFits' object has no attribute {name!r}")
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """The estimates, with a row for each coefficient and a column for each quantile."""
+        return self._beside(lambda fit: fit.coef)
+
+    @property
+    def se(self) -> pd.DataFrame:
+        """The standard errors, laid out like `coef`."""
+        return self._beside(lambda fit: fit.se)
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        """The fitted quantiles of the rows used, a column for each."""
+        return self._beside(lambda fit: fit.fitted)
+
+    def predict(
+        self, newdata: Any = None, *, offset: Any = None, unseen: str = "raise"
+    ) -> pd.DataFrame:
+        """The predicted quantiles, a column for each. The arguments are those of one fit's."""
+        return self._beside(lambda fit: fit.predict(newdata, offset=offset, unseen=unseen))
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Each fit's `tidy()`, indexed by quantile and coefficient."""
+        return pd.concat({fit.tau: fit.tidy(level) for fit in self._fits}, names=["tau", "term"])
+
+    def glance(self) -> pd.DataFrame:
+        """Each fit's `glance()`, indexed by quantile."""
+        return pd.concat([fit.glance() for fit in self._fits]).set_index("tau")
+
+    def summary(self) -> Summary:
+        """The estimates side by side, then each quantile's table of tests."""
+        shown = ["estimate", "se", "statistic", "p_value"]
+        tables = [
+            Table(fit.tidy()[shown], title=f"tau = {fit.tau:g}", headers={"statistic": "t"})
+            for fit in self._fits
+        ]
+        return self._report(tables)
+
+    def plot(self, terms: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+        """A Matplotlib figure of each coefficient against the quantile, with its intervals.
+
+        Args:
+            terms: The name of a coefficient, or a list of names. By default all.
+            level: The level of the pointwise confidence band.
+            ax: Existing axes to draw on, one for each coefficient.
+        """
+        from glmkit.models.quantile.plot import coefficients  # Matplotlib is optional.
+
+        return coefficients(self, terms, level, ax)
+
+    def __repr__(self) -> str:
+        return repr(self._report([]))
+
+    def _repr_html_(self) -> str | None:
+        return self._report([])._repr_html_()
+
+    def _beside(self, column: Callable[[QuantileFit], pd.Series]) -> pd.DataFrame:
+        columns = [column(fit) for fit in self._fits]
+        # Arrays, because row labels may repeat.
+        values = {tau: one.to_numpy() for tau, one in zip(self, columns, strict=True)}
+        return pd.DataFrame(values, columns[0].index).rename_axis(columns="tau")
+
+    def _report(self, details: list[Table]) -> Summary:
+        first = self._fits[0]
+        estimates = self.coef.set_axis([f"tau={tau:g}" for tau in self], axis=1)
+        warnings = [str(warning) for fit in self._fits for warning in fit._parts.warnings]
+        return Summary(
+            first._title,
+            facts=[fact for fact in reporting.brief(first).facts if fact[0] != "Quantile"],
+            tables=[Table(estimates), *details],
+            notes=first._data.notes if details else (),
+            warnings=list(dict.fromkeys(warnings)),
+        )

@@ -1,0 +1,312 @@
+"""Ridge regression."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from glmkit.arrays import Floats, Integers
+from glmkit.design.design import Design
+from glmkit.design.layout import Layout
+from glmkit.errors import (
+    DataWarning,
+    FitError,
+    GlmkitError,
+    GlmkitWarning,
+    RankWarning,
+    check_choice,
+    listing,
+    shorten,
+)
+from glmkit.fit import Fit
+from glmkit.formula import ModelData, prepare
+from glmkit.inference.coordinates import Coordinates
+from glmkit.inference.estimate import Estimate
+from glmkit.inference.residuals import Rowwise
+from glmkit.inference.tests import Evidence
+from glmkit.models.common import Parts, check_numeric_response, dispersion_warnings
+from glmkit.models.ridge.path import RidgePath, read_numbers, ridge_path
+from glmkit.models.ridge.solver import Spectrum, best_penalty, leave_one_out
+from glmkit.solvers.least_squares import least_squares
+from glmkit.tables import Table, format_number
+
+_RULES = {
+    "gcv": "generalised cross-validation",
+    "loocv": "leave-one-out cross-validation",
+    "hkb": "the Hoerl-Kennard-Baldwin rule",
+}
+
+
+def ridge(
+    formula: Any,
+    data: Any,
+    penalty: float | str = "gcv",
+    *,
+    weights: Any = None,
+    freq: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+) -> RidgeFit:
+    """Fit ridge regression on centred columns of unit length. The intercept isn't penalised.
+
+    Args:
+        formula: As for `lm`. There may be more columns than rows.
+        data: As for `lm`.
+        penalty: The c of (X'X + cI), or the rule that chooses it: "gcv", "loocv" or "hkb".
+        weights: Precision weights. Means and lengths are weighted too.
+        freq: How many times each row counts.
+        offset: A known part of the mean.
+        missing: "drop" leaves out incomplete rows; "raise" refuses them.
+    """
+    prepared = prepare(formula, data, weights=weights, freq=freq, offset=offset, missing=missing)
+    return RidgeFit._fit(prepared, prepared.recipe.layout, penalty=penalty)._announced()
+
+
+class PenalisedCoordinates(Coordinates):
+    """Columns whose coefficients the penalty determines, even where they are dependent."""
+
+    @cached_property
+    def aliased(self) -> Integers:
+        return np.arange(0)
+
+
+@dataclass(frozen=True, eq=False)
+class RidgeSolution:
+    """The decomposition, and the penalty in use with its residual sum of squares and df."""
+
+    spectrum: Spectrum
+    penalty: float
+    rss: float
+    df_resid: float
+
+    @property
+    def sigma(self) -> float:
+        return math.sqrt(self.rss / self.df_resid) if self.df_resid > 0 else math.nan
+
+
+class RidgeFit(Fit[RidgeSolution]):
+    """What `ridge` returns. `coef` is in the data's units, and `se` leaves out the bias."""
+
+    _lacks: ClassVar[dict[str, str]] = {
+        "likelihood": "A ridge fit doesn't maximise a likelihood, so it has no log-likelihood, "
+        "AIC or BIC. Compare fits by `gcv` or `loocv`.",
+        "tests": "Ridge estimates are biased by an unknown amount, so tests and confidence "
+        "intervals would be false. Use lm() for those, or mse() to weigh the bias.",
+        "prediction": "Ridge predictions are biased by an unknown amount, so they have no "
+        "intervals or quantile residuals. `loocv` estimates their mean squared error.",
+        "influence": "The influence measures assume unbiased residuals, which a ridge fit "
+        "doesn't have. Use influence() of the lm() fit.",
+        "with_vcov": "A robust covariance serves tests and intervals, which the bias of a ridge "
+        "fit rules out. Use lm(...).with_vcov().",
+    }
+
+    @property
+    def penalty(self) -> float:
+        """The c of (X'X + cI), as given or chosen."""
+        return self._solved.penalty
+
+    @property
+    def effective_df(self) -> float:
+        """The trace of the hat matrix. The intercept counts 1."""
+        spectrum = self._solved.spectrum
+        squares = spectrum.values**2
+        return float(spectrum.rank - len(squares) + np.sum(squares / (squares + self.penalty)))
+
+    @property
+    def df_resid(self) -> float:  # type: ignore[override]
+        """`nobs` less `effective_df`."""
+        return self._solved.df_resid
+
+    @property
+    def deviance(self) -> float:
+        """The residual sum of squares, without the penalty."""
+        return self._solved.rss
+
+    @property
+    def sigma(self) -> float:
+        """The residual standard deviation, on `df_resid` degrees of freedom."""
+        return self._solved.sigma
+
+    @property
+    def r_squared(self) -> float:
+        """1 - RSS over the total: about the mean, or without an intercept about zero."""
+        spectrum = self._solved.spectrum
+        total = spectrum.rss + float(spectrum.effects @ spectrum.effects)
+        return 1 - self.deviance / total if total else math.nan
+
+    @property
+    def gcv(self) -> float:
+        """The generalised cross-validation error, n RSS / (n - `effective_df`)^2."""
+        return float(self._solved.spectrum.gcv(np.array([self.penalty]))[0])
+
+    @property
+    def loocv(self) -> float:
+        """The mean squared error of predicting each row from the others, at this penalty."""
+        penalties = np.array([self.penalty])
+        return float(leave_one_out(self._design, self._solved.spectrum, penalties)[0])
+
+    def path(self, penalties: Any = None) -> RidgePath:
+        """The fit at many penalties: a table with a row for each, whose `plot()` is the trace.
+
+        Args:
+            penalties: By default 50, from hardly any shrinkage to nearly complete.
+        """
+        return ridge_path(self, penalties)
+
+    def mse(self, beta: Any, sigma: float) -> Table:
+        """The slopes' mean squared error on the unit-length columns, if the truth were as given.
+
+        Args:
+            beta: The true coefficients in the data's units, in order or by name. The intercept
+                plays no part, and may be left out.
+            sigma: The true standard deviation of the errors.
+
+        Returns:
+            `penalty, variance, bias_squared, mse`, for this fit and for least squares.
+        """
+        spectrum = self._solved.spectrum
+        slopes = self._true_slopes(beta)
+        if not _is_size(sigma):
+            raise GlmkitError(f"sigma must be a number of at least 0, not {shorten(repr(sigma))}.")
+        penalties = {"ridge": self.penalty}
+        if len(spectrum.values) == len(slopes):
+            penalties["least squares"] = 0.0
+        parts = [(c, *spectrum.error_parts(slopes, sigma, c)) for c in penalties.values()]
+        return Table(
+            [(c, variance, bias, variance + bias) for c, variance, bias in parts],
+            list(penalties),
+            ["penalty", "variance", "bias_squared", "mse"],
+            title="Mean squared error of the slopes",
+            notes=["Summed over the unit-length columns, with the penalty held fixed."],
+        )
+
+    def _true_slopes(self, beta: Any) -> Floats:
+        names, count = self._names(), len(self._solved.spectrum.lengths)
+        if isinstance(beta, Mapping | pd.Series):
+            for name in dict(beta):
+                check_choice("beta", name, list(names))
+            if absent := [name for name in names[-count:] if name not in beta]:
+                raise GlmkitError(f"beta has no value for {listing(absent)}. Give every slope.")
+            beta = [beta[name] for name in names[-count:]]
+        values = read_numbers("beta", beta)
+        if len(values) not in (count, len(names)):
+            raise GlmkitError(
+                f"beta has {len(values)} values. Give one for each of {count} slopes."
+            )
+        return values[-count:]
+
+    @property
+    def _title(self) -> str:
+        return "Ridge regression"
+
+    @property
+    def _classical(self) -> Evidence:
+        raise FitError(self._lacks["tests"])
+
+    @property
+    def _rowwise(self) -> Rowwise:
+        return Rowwise(
+            self._design.storage, self._model, self._estimate.working,
+            self._solved.spectrum.hat_root(self.penalty), self.sigma**2, self.deviance,
+            self.df_resid,
+        )  # fmt: skip
+
+    @classmethod
+    def _fit(cls, data: ModelData, layout: Layout, **options: Any) -> Self:
+        rule = options["penalty"]
+        if isinstance(rule, str):
+            check_choice("penalty", rule, _RULES)
+        elif not _is_size(rule):
+            raise GlmkitError(
+                f"penalty must be a number of at least 0, or one of {listing(_RULES)}, not "
+                f"{shorten(repr(rule))}. For several penalties, use ridge(...).path(penalties)."
+            )
+        check_numeric_response(data, "ridge()")
+        design = Design.of(layout, data.rows)
+        with design.running("ridge"):
+            solved = least_squares(design)
+            spectrum = Spectrum.of(design, solved, data.nobs)
+            penalty, notes = _choose(rule, design, spectrum)
+        at = np.array([penalty])
+        rss, df = float(spectrum.residual_squares(at)[0]), float(spectrum.df_resid(at)[0])
+        solution = RidgeSolution(spectrum, penalty, rss, df)
+        estimate = Estimate(
+            PenalisedCoordinates(layout, design.centring, solved.triangle, solved.total_weight),
+            spectrum.working(at)[:, 0],
+            solution.sigma * spectrum.covariance_root(penalty),
+            df,
+        )
+        warnings = (*data.warnings, *_cautions(layout, solution))
+        return cls(Parts(data, design, estimate, options, warnings, notes=notes), solution)
+
+    def _glance(self) -> dict[str, Any]:
+        names = ("penalty", "effective_df", "r_squared", "sigma", "deviance", "gcv")
+        return {name: getattr(self, name) for name in names}
+
+    def _facts(self) -> list[tuple[str, str]]:
+        rule = _RULES.get(self._parts.options["penalty"])
+        return [("Penalty", format_number(self.penalty) + (f", by {rule}" if rule else ""))]
+
+    def _statistics(self) -> list[tuple[str, str]]:
+        centred = self._estimate.coordinates.layout.has_intercept
+        return [
+            ("Effective df", format_number(self.effective_df)),
+            ("Residual SD", f"{format_number(self.sigma)} on {format_number(self.df_resid)} df"),
+            ("R-squared" if centred else "R-squared about 0", format_number(self.r_squared)),
+            ("GCV error", format_number(self.gcv)),
+        ]
+
+    def _notes(self) -> list[str]:
+        return ["There are no tests: the estimates are biased, and se measures only their scatter."]
+
+
+def _is_size(value: Any) -> bool:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return is_number and 0 <= float(value) < math.inf
+
+
+def _choose(rule: Any, design: Design, spectrum: Spectrum) -> tuple[float, tuple[str, ...]]:
+    """The penalty, and what the summary should say of the choice."""
+    if rule == "hkb":
+        return spectrum.hoerl_kennard_baldwin(), ()
+    if rule not in _RULES:
+        if not rule and len(spectrum.values) < np.count_nonzero(spectrum.lengths):
+            raise FitError(
+                "The columns are dependent, so penalty=0 doesn't determine the coefficients. "
+                "Give a positive penalty, or use lm()."
+            )
+        return float(rule), ()
+    criterion = spectrum.gcv if rule == "gcv" else partial(leave_one_out, design, spectrum)
+    penalty, end = best_penalty(spectrum, criterion)
+    notes = {
+        -1: "The cross-validation error is least at the smallest penalty tried, so the fit is "
+        "as good as unpenalised.",
+        1: "The cross-validation error is least at the largest penalty tried: the predictors "
+        "don't help, and their coefficients are as good as zero.",
+    }
+    return penalty, (notes[end],) if end else ()
+
+
+def _cautions(layout: Layout, solution: RidgeSolution) -> list[GlmkitWarning]:
+    if not solution.rss:
+        found = dispersion_warnings(solution.df_resid, is_exact=True)
+    elif solution.df_resid < 0.5:
+        message = (
+            "The fit all but passes through every row, so sigma and the standard errors mean "
+            "little. Look at path(), and consider a larger penalty."
+        )
+        found = [DataWarning(message)]
+    else:
+        found = []
+    pairs = zip(layout.names[layout.has_intercept :], solution.spectrum.lengths, strict=True)
+    if constant := [name for name, length in pairs if not length]:
+        message = f"{listing(constant)}: constant in these rows, so given a coefficient of 0."
+        found.append(RankWarning(f"{message} Drop such terms."))
+    return found

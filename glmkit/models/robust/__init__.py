@@ -1,0 +1,1 @@
+"""M- and MM-estimation."""
