@@ -94,6 +94,14 @@ class BlockMatrix:
         return sparse.csr_array((joined.data, at, joined.indptr), joined.shape)
 
 
+def linear_predictor(x: BlockMatrix, block: Block, coef: Floats) -> Floats:
+    """Xb plus the offset."""
+    eta = x.times(coef)
+    if block.offset is not None:
+        eta += block.offset
+    return eta
+
+
 def product(left: Any, right: Floats | None) -> Any:
     """A product in which None stands for ones."""
     if left is None or right is None:

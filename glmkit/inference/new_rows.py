@@ -15,7 +15,7 @@ from glmkit.dask.partitions import lazily, no_rows_of
 from glmkit.dask.predict import for_each_partition
 from glmkit.data.libraries import is_lazy
 from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.design.design import Design
 from glmkit.design.rows import MemoryRows, labelled
 from glmkit.errors import (
@@ -36,7 +36,6 @@ from glmkit.inference import report as reporting
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.prediction import COLUMNS, Request, predictor
 from glmkit.inference.residuals import INFLUENCE, PerRow
-from glmkit.models.glm.likelihood import linear_predictor
 
 if TYPE_CHECKING:
     from glmkit.fit import Fit

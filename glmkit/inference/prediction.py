@@ -11,7 +11,7 @@ from scipy import special
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.design.rows import side_by_side
 from glmkit.design.storage import Storage
 from glmkit.design.whitening import squared_lengths
@@ -21,7 +21,6 @@ from glmkit.families.response_model import ResponseModel
 from glmkit.inference import distributions
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.residuals import PerRow
-from glmkit.models.glm.likelihood import linear_predictor
 
 COLUMNS = ["fit", "se", "lower", "upper"]
 _NODES = 15

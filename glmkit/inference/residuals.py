@@ -11,13 +11,12 @@ from scipy import special
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.design.rows import side_by_side
 from glmkit.design.storage import Storage
 from glmkit.design.whitening import squared_lengths
 from glmkit.families import Binomial, Poisson
 from glmkit.families.response_model import ResponseModel
-from glmkit.models.glm.likelihood import linear_predictor
 
 RESIDUALS = ("response", "pearson", "deviance", "working", "quantile")
 INFLUENCE = ["leverage", "std_resid", "std_pearson", "student_resid", "cooks_d", "dffits"]

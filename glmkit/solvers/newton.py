@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from glmkit.arrays import Floats, Integers
-from glmkit.models.glm.likelihood import Likelihood, State
+from glmkit.models.glm.likelihood import GlmObjective, State
 from glmkit.solvers.elimination import orthogonal_positions, solve_gram
 from glmkit.solvers.factorise import careful_factor
 from glmkit.solvers.subspace import Subspace
@@ -37,7 +37,7 @@ class Iterate:
 
     Attributes:
         shrinkage: This step's length over the last one's, where they can be compared.
-        upheaval: The largest relative change that the last step made in the information.
+        information_change: The largest relative change that the last step made in the information.
     """
 
     state: State
@@ -45,7 +45,7 @@ class Iterate:
     step: Floats
     is_blind: bool
     shrinkage: float = math.inf
-    upheaval: float = math.inf
+    information_change: float = math.inf
 
     @cached_property
     def decrement(self) -> float:
@@ -62,13 +62,13 @@ class Newton:
         inflation: That factor's inflation, which says how much rounding a step carries.
     """
 
-    objective: Likelihood
+    objective: GlmObjective
     space: Subspace
     fallback: Floats
     inflation: float
 
     def iterates(
-        self, state: State, *, observed: bool, sample: Likelihood | None = None
+        self, state: State, *, observed: bool, sample: GlmObjective | None = None
     ) -> Iterator[Iterate]:
         """The points from `state` on. It ends only when no step lowers the objective.
 
@@ -97,7 +97,7 @@ class Newton:
         size = abs(state.deviance)
         noise = 64 * EPSILON**2 * (state.magnitude + self.inflation * size)
         limit = tol**2 * self._dispersion(current) + noise
-        can_finish = tol <= FINISHING and current.shrinkage * current.upheaval <= tol
+        can_finish = tol <= FINISHING and current.shrinkage * current.information_change <= tol
         remaining = current.decrement * (current.shrinkage**2 if can_finish else 1)
         return remaining <= limit and not current.is_blind
 
@@ -120,7 +120,7 @@ class Newton:
     def _dispersion(self, current: Iterate) -> float:
         return abs(current.state.deviance) / self.objective.design.rows.count
 
-    def _curved(self, current: Iterate, sample: Likelihood) -> Floats:
+    def _curved(self, current: Iterate, sample: GlmObjective) -> Floats:
         """The step, corrected for how the score bends along it. A sample shows most of that."""
         state, step = current.state, current.step
         share = sample.design.rows.count / self.objective.design.rows.count
@@ -143,7 +143,9 @@ class Newton:
             it.state.information.diagonal()[self.space.free] for it in (current, previous)
         )
         shrinkage = math.sqrt(current.decrement / previous.decrement)
-        return replace(current, shrinkage=shrinkage, upheaval=float(np.abs(now / before - 1).max()))
+        return replace(
+            current, shrinkage=shrinkage, information_change=float(np.abs(now / before - 1).max())
+        )
 
     def _aim(self, state: State, halvings: int) -> Iterate:
         space, step = self.space, None

@@ -49,7 +49,7 @@ def seconds(call, calls=1):
 def passes(work, frame):
     """One of glmkit's passes over the rows, and one BLAS X'X on the matrix already written out."""
     import glmkit as gk
-    from glmkit.models.glm.likelihood import Likelihood
+    from glmkit.models.glm.likelihood import GlmObjective
     from glmkit.solvers.least_squares import least_squares
 
     fit = gk.glm(work.formula, frame, work.family)
@@ -57,7 +57,7 @@ def passes(work, frame):
     if work.family == "gaussian":
         ours = seconds(lambda: least_squares(design))
     else:
-        ours = seconds(lambda: Likelihood(design, fit._model).evaluate(fit._estimate.working))
+        ours = seconds(lambda: GlmObjective(design, fit._model).evaluate(fit._estimate.working))
     # The Poisson model's matrix is too large, so a tenth of its rows is timed.
     share = 10 if design.width > 100 else 1
     matrix = design.on(design.rows.thinned(work.rows // share)).whole("")[0]

@@ -20,7 +20,7 @@ from glmkit.analysis.effects.variables import (
 from glmkit.arrays import Floats
 from glmkit.data.columns import Column, label
 from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.design.layout import Coded, Layout, Numeric, Term
 from glmkit.design.rows import MemoryRows
 from glmkit.design.storage import Storage
@@ -30,7 +30,6 @@ from glmkit.formula.parsing.expressions import Expression
 from glmkit.inference import distributions
 from glmkit.inference import report as reporting
 from glmkit.inference.estimate import COLUMNS, wald_columns
-from glmkit.models.glm.likelihood import linear_predictor
 from glmkit.tables import Table
 
 _Effect = tuple[str, Floats]  # A label; then the value, followed by its gradient.

@@ -16,7 +16,7 @@ from glmkit.families import Binomial, Gamma, InverseGaussian
 from glmkit.families.response_model import ResponseModel
 from glmkit.inference.residuals import Rowwise
 from glmkit.models.glm.irls import fit_glm
-from glmkit.models.glm.likelihood import Likelihood
+from glmkit.models.glm.likelihood import GlmObjective
 from glmkit.models.glm.solution import Settings
 from glmkit.solvers.subspace import Subspace
 
@@ -32,17 +32,17 @@ def null_deviance(
     has_intercept = design.layout.has_intercept
     null = Design.of(Layout(design.layout.terms[:1] if has_intercept else ()), design.rows)
     if not has_intercept:
-        return Likelihood(null, model).deviance(np.empty(0))
+        return GlmObjective(null, model).deviance(np.empty(0))
     if not has_offset and model.mean_range[0] < settings.typical < model.mean_range[1]:
         with np.errstate(all="ignore"):
             eta = model.link.link(np.array([settings.typical]))
-        return max(Likelihood(null, model).deviance(eta), 0.0)
+        return max(GlmObjective(null, model).deviance(eta), 0.0)
     plain = replace(settings, algorithm="irls", max_iter=200, tol=1e-8, penalised=None)
     try:
         coef = fit_glm(null, model, Subspace.whole(1), plain).coef
     except FitError:
         return math.inf
-    return Likelihood(null, model).deviance(coef)
+    return GlmObjective(null, model).deviance(coef)
 
 
 def log_likelihood(design: Design, fit: Rowwise, nobs: int) -> float:

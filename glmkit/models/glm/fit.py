@@ -20,9 +20,9 @@ from glmkit.inference.residuals import Rowwise
 from glmkit.inference.tests import Evidence
 from glmkit.models.glm import deviances
 from glmkit.models.glm.fitting import GeneralizedSolution, fit_generalized
-from glmkit.models.glm.likelihood import Likelihood
+from glmkit.models.glm.likelihood import GlmObjective
 from glmkit.models.glm.refit import GeneralizedRefit
-from glmkit.models.glm.solution import Record
+from glmkit.models.glm.solution import Iteration
 from glmkit.tables import Table, format_number
 
 
@@ -98,7 +98,7 @@ class GeneralizedLinearFit(Fit[GeneralizedSolution]):
     def _deviance(self) -> float:
         solution = self._solved.solution
         if self._is_penalised or solution.on_boundary:
-            return Likelihood(self._design, self._model).deviance(solution.coef)
+            return GlmObjective(self._design, self._model).deviance(solution.coef)
         return max(solution.state.deviance, 0.0)
 
     @property
@@ -142,7 +142,7 @@ class GeneralizedLinearFit(Fit[GeneralizedSolution]):
         return Table(
             records,
             pd.RangeIndex(1, self.n_iter + 1, name="iteration"),
-            Record._fields,
+            Iteration._fields,
             title="Iterations",
             notes=[
                 "step is the step still to take, in standard errors; 0 once it is under tol.",

@@ -92,7 +92,7 @@ def fit_generalized(
             )
         else:
             solution = fit_glm(design, model, space, settings, start=start)
-        survey, root = solution.survey, covariance_root(design, model, solution)
+        root = covariance_root(design, model, solution)
         df_resid = data.nobs - root.shape[1]
         dispersion, df = 1.0, math.inf
         if not model.family.fixed_dispersion:
@@ -100,7 +100,7 @@ def fit_generalized(
             warnings += dispersion_warnings(df_resid, not dispersion)
 
     if coordinates is None:
-        coordinates = Coordinates(layout, design.centring, survey.triangle, survey.total_weight)
+        coordinates = Coordinates(layout, design.centring, solution.triangle, solution.total_weight)
     estimate = Estimate(coordinates, solution.coef, math.sqrt(dispersion) * root, df, constraint)
     solved = GeneralizedSolution(estimate, root, dispersion, model, settings, solution, theta_se)
     warnings = [*data.warnings, *coordinates.warnings(), *warnings, *_outcome(solved, data.nobs)]

@@ -10,15 +10,15 @@ import numpy as np
 from glmkit import progress
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.design.design import Design
 from glmkit.errors import FitError, GlmkitError
 from glmkit.families.links import POSITIVE
 from glmkit.families.response_model import ResponseModel
-from glmkit.models.glm.likelihood import Barrier, Likelihood, State, linear_predictor, row_terms
+from glmkit.models.glm.likelihood import Barrier, GlmObjective, State, row_terms
 from glmkit.models.glm.separation import Separation, find_separation
-from glmkit.models.glm.solution import Record, Settings, Solution
-from glmkit.models.glm.start import Survey, feasible_point, survey_data
+from glmkit.models.glm.solution import Iteration, Settings, Solution
+from glmkit.models.glm.start import InitialInformation, feasible_point, first_pass
 from glmkit.solvers.factorise import safe_cholesky
 from glmkit.solvers.newton import FINISHING, Iterate, Newton
 from glmkit.solvers.subspace import Subspace
@@ -38,7 +38,7 @@ class Guess:
 
     coef: Floats
     ceiling: float = math.inf
-    sample: Likelihood | None = None
+    sample: GlmObjective | None = None
 
 
 def fit_glm(
@@ -51,7 +51,7 @@ def fit_glm(
     start: Floats | None = None,
 ) -> Solution:
     """Maximise the likelihood over a subspace, from the user's `start` if there is one."""
-    likelihood = Likelihood(design, model, penalised=settings.penalised)
+    likelihood = GlmObjective(design, model, penalised=settings.penalised)
     # Trial steps overflow on purpose, and are then refused.
     with np.errstate(all="ignore"):
         if guess is None and start is None and settings.algorithm == "irls":
@@ -69,7 +69,7 @@ def fit_glm(
     return solution
 
 
-def _may_have_rival(likelihood: Likelihood, solution: Solution) -> bool:
+def _may_have_rival(likelihood: GlmObjective, solution: Solution) -> bool:
     """Whether a small fit to amounts has rows where the likelihood isn't concave."""
     design, model = likelihood.design, likelihood.model
     is_amount = model.family.mean_range == POSITIVE and not model.family.discrete
@@ -84,12 +84,12 @@ def _may_have_rival(likelihood: Likelihood, solution: Solution) -> bool:
 
 
 def _better_of_two(
-    likelihood: Likelihood, space: Subspace, settings: Settings, solution: Solution
+    likelihood: GlmObjective, space: Subspace, settings: Settings, solution: Solution
 ) -> Solution:
     """Climb again from the responses themselves, which favours the smallest of them."""
     try:
         with np.errstate(all="ignore"):
-            start = survey_data(likelihood, space, 1e-9 * settings.typical)[1].regression
+            start = first_pass(likelihood, space, 1e-9 * settings.typical)[1].regression
             rival = _Run(likelihood, settings, *_begin(likelihood, space, settings, None, start))
             other = rival.solve(None)
     except GlmkitError:
@@ -109,9 +109,9 @@ def _pilot(
     sample = design.on(design.rows.thinned(count))
     rough = replace(settings, max_iter=10, tol=0.3)
     try:
-        likelihood = Likelihood(sample, model)
+        likelihood = GlmObjective(sample, model)
         run = _Run(likelihood, rough, *_begin(likelihood, space, rough, None, None))
-        if run.survey.triangle.null.size:
+        if run.initial.triangle.null.size:
             return None  # It may lack a level, which would then start anywhere.
         last = run.climb(run.newton, run.first, rough.tol, rough.max_iter, watch=False)
     except GlmkitError:
@@ -122,7 +122,7 @@ def _pilot(
     return Guess(last.state.coef + last.step, ceiling, likelihood)
 
 
-def _is_escaping(likelihood: Likelihood, step: Floats) -> bool:
+def _is_escaping(likelihood: GlmObjective, step: Floats) -> bool:
     """Whether rows still run off, as a rare level's can in a sample. The way back is slow."""
     design, model = likelihood.design, likelihood.model
     # An escaping row's eta moves by about 1 a step under log and logit links, and less otherwise.
@@ -130,37 +130,41 @@ def _is_escaping(likelihood: Likelihood, step: Floats) -> bool:
 
 
 def _begin(
-    likelihood: Likelihood,
+    likelihood: GlmObjective,
     space: Subspace,
     settings: Settings,
     guess: Guess | None,
     start: Floats | None,
-) -> tuple[Survey, State, str]:
-    """The survey, the first valid state, and the name of the step that led there, if any did."""
+) -> tuple[InitialInformation, State, str]:
+    """The initial information, the first valid state, and the name of any step that led there."""
     state = None if guess is None else likelihood.evaluate(guess.coef)
     if guess is not None and state is not None and state.deviance <= guess.ceiling:
         weights = likelihood.weights(state.coef)
         triangle = safe_cholesky(likelihood.design, space, state.information, weights)
         if triangle is not None and not triangle.null.size and state.total_weight > 0:
-            return Survey.of(triangle, space, state.information, state.total_weight), state, "warm"
+            return (
+                InitialInformation.of(triangle, space, state.information, state.total_weight),
+                state,
+                "warm",
+            )
         start = guess.coef  # Rank is decided only where no weight can have underflowed.
 
     observed = settings.algorithm == "newton"
-    survey, starts = survey_data(likelihood, space, settings.typical)
+    initial, starts = first_pass(likelihood, space, settings.typical)
     if start is not None:
-        state = likelihood.evaluate(_into(space, survey.triangle, start), observed)
+        state = likelihood.evaluate(_into(space, initial.triangle, start), observed)
         if state is None:
             raise FitError(
                 "With these starting values some means are outside the family's range. "
                 "Leave out start=, and a valid start is found for you."
             )
-        return survey, state, "" if guess is None else "warm"
+        return initial, state, "" if guess is None else "warm"
     if settings.algorithm == "irls":
         state = likelihood.evaluate(starts.regression)
         # One row of extreme leverage can throw the first step far from the data.
         if state is not None and state.deviance <= likelihood.deviance(starts.constant):
-            return survey, state, "scoring"
-    state = likelihood.evaluate(feasible_point(likelihood, survey, starts), observed)
+            return initial, state, "scoring"
+    state = likelihood.evaluate(feasible_point(likelihood, initial, starts), observed)
     if state is None and settings.algorithm != "irls":
         state = likelihood.evaluate(starts.regression, observed)
     if state is None:
@@ -168,7 +172,7 @@ def _begin(
             "No valid starting point was found: the means overflow or leave the family's range. "
             "Check that any offset is on the link's scale, as in offset(log(n)), or give start=."
         )
-    return survey, state, ""
+    return initial, state, ""
 
 
 def _into(space: Subspace, triangle: Triangle, coef: Floats) -> Floats:
@@ -179,21 +183,21 @@ def _into(space: Subspace, triangle: Triangle, coef: Floats) -> Floats:
 class _Run:
     """One fit's iterations, and what they have found so far."""
 
-    likelihood: Likelihood
+    likelihood: GlmObjective
     settings: Settings
-    survey: Survey
+    initial: InitialInformation
     first: State
     first_step: str
-    history: list[Record] = field(default_factory=list)
+    history: list[Iteration] = field(default_factory=list)
     separation: Separation | None = None
     checked: bool = False
 
     @property
     def newton(self) -> Newton:
-        triangle = self.survey.triangle
-        return Newton(self.likelihood, self.survey.space, triangle.upper, triangle.inflation)
+        triangle = self.initial.triangle
+        return Newton(self.likelihood, self.initial.space, triangle.upper, triangle.inflation)
 
-    def solve(self, sample: Likelihood | None) -> Solution:
+    def solve(self, sample: GlmObjective | None) -> Solution:
         settings, newton, bounded = self.settings, self.newton, self.likelihood.model.is_bounded
         budget = min(settings.max_iter, _STEPS_BEFORE_BARRIER) if bounded else settings.max_iter
         last = self.climb(newton, self.first, settings.tol, budget, sample=sample)
@@ -215,7 +219,7 @@ class _Run:
                 state, coef=state.coef + last.step, deviance=state.deviance - last.decrement
             )
         return Solution(
-            state, self.survey, tuple(self.history),
+            state, self.initial, tuple(self.history),
             converged, on_boundary, self.separation,
         )  # fmt: skip
 
@@ -227,7 +231,7 @@ class _Run:
         budget: int,
         *,
         watch: bool = True,
-        sample: Likelihood | None = None,
+        sample: GlmObjective | None = None,
     ) -> Iterate:
         """Iterate until the step is under `tol`, the history fills the budget, or rows escape."""
         barrier = newton.objective.barrier is not None
@@ -238,7 +242,7 @@ class _Run:
             if method:
                 scale = abs(state.deviance) / newton.objective.design.rows.count
                 length = math.sqrt(max(current.decrement, 0) / scale) if scale else 0.0
-                self.history.append(Record(state.deviance, length, current.halvings, method))
+                self.history.append(Iteration(state.deviance, length, current.halvings, method))
             if newton.has_arrived(current, tol) or len(self.history) >= budget:
                 break
             if watch and not self.checked and self._has_faded(current):
@@ -250,22 +254,22 @@ class _Run:
         return current
 
     def _has_faded(self, current: Iterate) -> bool:
-        limit = _FADED * self.survey.total_weight
+        limit = _FADED * self.initial.total_weight
         if current.decrement > limit:
             return False
         return current.is_blind or current.decrement <= limit * self._drift(current)
 
     def _drift(self, current: Iterate) -> float:
         """The step's mean squared change in eta. It stays near 1 while rows escape."""
-        moved = self.survey.triangle.upper @ current.step[self.survey.space.free]
-        return float(moved @ moved) / self.survey.total_weight
+        moved = self.initial.triangle.upper @ current.step[self.initial.space.free]
+        return float(moved @ moved) / self.initial.total_weight
 
     def _check_separation(self, state: State) -> None:
-        model, survey = self.likelihood.model, self.survey
+        model, initial = self.likelihood.model, self.initial
         can_escape = any(map(math.isinf, model.ends)) and self.likelihood.penalised is None
         if can_escape and self.separation is None:
             self.separation = find_separation(
-                self.likelihood, survey.space, state.coef, survey.sizes
+                self.likelihood, initial.space, state.coef, initial.sizes
             )
         self.checked = True
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.design.design import Design
 from glmkit.design.rows import add
 from glmkit.design.whitening import squared_lengths
@@ -55,13 +55,6 @@ class Barrier:
     reach: float
 
 
-def linear_predictor(x: BlockMatrix, block: Block, coef: Floats) -> Floats:
-    eta = x.times(coef)
-    if block.offset is not None:
-        eta += block.offset
-    return eta
-
-
 def row_terms(
     model: ResponseModel,
     block: Block,
@@ -84,7 +77,7 @@ def row_terms(
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class GlmObjective:
     """A GLM's objective.
 
     Attributes:

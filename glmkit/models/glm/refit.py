@@ -17,7 +17,7 @@ from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.restrictions import Hypothesis
 from glmkit.inference.tests import wald_statistic
 from glmkit.models.glm.irls import Guess, fit_glm
-from glmkit.models.glm.likelihood import Likelihood
+from glmkit.models.glm.likelihood import GlmObjective
 from glmkit.models.glm.solution import Settings, Solution
 from glmkit.models.glm.start import InfeasibleError
 from glmkit.solvers.factorise import factorise
@@ -64,11 +64,11 @@ class GeneralizedRefit:
 
     def score(self, hypothesis: Hypothesis, within: Hypothesis) -> float:
         coef = self._fit(hypothesis)[1]
-        likelihood = Likelihood(self.design, self.model, penalised=self.settings.penalised)
+        likelihood = GlmObjective(self.design, self.model, penalised=self.settings.penalised)
         state = None if coef is None else likelihood.evaluate(coef)
         if state is None:
             return math.nan
-        space = within.within(self.full.survey.space, self.coordinates)
+        space = within.within(self.full.space, self.coordinates)
         triangle = factorise(self.design, space, state.information, likelihood.weights(state.coef))
         score = space.project(state.score)[triangle.kept]
         return float(score @ triangle.solve(score))
@@ -90,13 +90,13 @@ class GeneralizedRefit:
 
     def _solve(self, hypothesis: Hypothesis) -> tuple[float, Floats | None, bool]:
         """The least deviance found, where it is, and whether there is no less."""
-        space = hypothesis.within(self.full.survey.space, self.coordinates)
+        space = hypothesis.within(self.full.space, self.coordinates)
         if self.full.separation is not None and hypothesis.df == 1:
             # Where the estimates ran off, a multiple of them often fits as well as any refit.
             with np.errstate(all="ignore"):
                 coef = self.full.coef * (hypothesis.values / (hypothesis.rows @ self.full.coef))
                 coef = space.point(coef[space.free])
-                deviance = Likelihood(self.design, self.model).deviance(coef)
+                deviance = GlmObjective(self.design, self.model).deviance(coef)
             if self._is_as_good(deviance):
                 return deviance, coef, True
         # A loose or short run was the user's choice for the fit, not for its tests.

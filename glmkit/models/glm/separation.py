@@ -14,9 +14,9 @@ from scipy import sparse
 
 from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.design.design import Design
-from glmkit.models.glm.likelihood import Likelihood, linear_predictor
+from glmkit.models.glm.likelihood import GlmObjective
 from glmkit.solvers.extreme_rows import linear_program, lowest_rows
 from glmkit.solvers.factorise import factorise
 from glmkit.solvers.subspace import Subspace
@@ -39,7 +39,7 @@ class Separation:
 
 
 def find_separation(
-    likelihood: Likelihood, space: Subspace, coef: Floats, sizes: Floats
+    likelihood: GlmObjective, space: Subspace, coef: Floats, sizes: Floats
 ) -> Separation | None:
     """Look for separation from a point that the iterations have pushed as far as it will go.
 

@@ -11,13 +11,13 @@ import numpy as np
 from glmkit.arrays import Floats
 from glmkit.design.design import Design
 from glmkit.families.response_model import ResponseModel
-from glmkit.models.glm.likelihood import Likelihood, State
+from glmkit.models.glm.likelihood import GlmObjective, State
 from glmkit.models.glm.separation import Separation
-from glmkit.models.glm.start import Survey
+from glmkit.models.glm.start import InitialInformation
 from glmkit.solvers.elimination import Elimination, orthogonal_positions
 from glmkit.solvers.factorise import SAFE_INFLATION, factorise
 from glmkit.solvers.subspace import Subspace
-from glmkit.solvers.triangle import cholesky, invert_upper
+from glmkit.solvers.triangle import Triangle, cholesky, invert_upper
 
 ALGORITHMS = ("irls", "fisher", "newton")
 _WIDE = 200
@@ -42,7 +42,7 @@ class Settings:
     penalised: Subspace | None = None
 
 
-class Record(NamedTuple):
+class Iteration(NamedTuple):
     """One iteration: where it ended, and the length in standard errors of the step still due."""
 
     deviance: float
@@ -57,15 +57,15 @@ class Solution:
 
     Attributes:
         state: The objective at the estimate.
-        survey: The rank, and the subspace without aliased columns.
+        initial: The rank, and the subspace without aliased columns.
         converged: Whether the optimum was reached.
         on_boundary: Whether it lies where a mean reaches the end of its range.
         separation: The evidence, if there is no optimum.
     """
 
     state: State
-    survey: Survey
-    history: tuple[Record, ...]
+    initial: InitialInformation
+    history: tuple[Iteration, ...]
     converged: bool
     on_boundary: bool = False
     separation: Separation | None = None
@@ -75,16 +75,31 @@ class Solution:
         return self.state.coef
 
     @property
+    def space(self) -> Subspace:
+        """The subspace that was asked for, without its aliased columns."""
+        return self.initial.space
+
+    @property
+    def triangle(self) -> Triangle:
+        """The factor that decided which columns are aliased."""
+        return self.initial.triangle
+
+    @property
+    def total_weight(self) -> float:
+        """The sum of the weights in `triangle`."""
+        return self.initial.total_weight
+
+    @property
     def is_regular(self) -> bool:
         return self.converged and not self.on_boundary
 
 
 def covariance_root(design: Design, model: ResponseModel, solution: Solution) -> Floats:
     """A root of the inverse expected information at the estimate."""
-    likelihood, state, space = Likelihood(design, model), solution.state, solution.survey.space
+    likelihood, state, space = GlmObjective(design, model), solution.state, solution.space
     weights = likelihood.weights(state.coef)
     gram = design.gram(weights) if state.observed or solution.on_boundary else state.information
-    if solution.separation and solution.survey.triangle.inflation <= SAFE_INFLATION:
+    if solution.separation and solution.triangle.inflation <= SAFE_INFLATION:
         # The errors that need a Householder mean nothing here. A small ridge leaves the others.
         free = space.project_gram(gram)
         if (upper := cholesky(free + np.diag(1e-14 * free.diagonal()), 0)) is not None:

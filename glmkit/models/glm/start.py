@@ -10,9 +10,9 @@ import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.errors import FitError
-from glmkit.models.glm.likelihood import Likelihood, linear_predictor, row_terms
+from glmkit.models.glm.likelihood import GlmObjective, row_terms
 from glmkit.solvers.extreme_rows import linear_program, lowest_rows
 from glmkit.solvers.factorise import factorise
 from glmkit.solvers.subspace import Subspace
@@ -22,7 +22,7 @@ _ROUNDS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class InitialInformation:
     """The information at a sensible point, which gives the rank and the scale of everything.
 
     Attributes:
@@ -38,7 +38,9 @@ class Survey:
     total_weight: float
 
     @classmethod
-    def of(cls, triangle: Triangle, space: Subspace, gram: Floats, total_weight: float) -> Survey:
+    def of(
+        cls, triangle: Triangle, space: Subspace, gram: Floats, total_weight: float
+    ) -> InitialInformation:
         sizes = np.sqrt(np.abs(gram.diagonal()) / total_weight)
         return cls(triangle, space.keep(triangle.kept), sizes, total_weight)
 
@@ -52,7 +54,9 @@ class Starts:
     typical_eta: float
 
 
-def survey_data(likelihood: Likelihood, space: Subspace, typical: float) -> tuple[Survey, Starts]:
+def first_pass(
+    likelihood: GlmObjective, space: Subspace, typical: float
+) -> tuple[InitialInformation, Starts]:
     """One pass with each mean set near its own response. `typical` is the mean response."""
     design, model = likelihood.design, likelihood.model
 
@@ -73,26 +77,28 @@ def survey_data(likelihood: Likelihood, space: Subspace, typical: float) -> tupl
             "weights near this response. Change the response's units, or choose another link."
         )
     gram = design.storage.assemble(counts)
-    survey = Survey.of(factorise(design, space, gram, weights), space, gram, total_weight)
+    initial = InitialInformation.of(
+        factorise(design, space, gram, weights), space, gram, total_weight
+    )
 
     def nearest(target: Floats) -> Floats:
-        kept = survey.space
-        return kept.point(survey.triangle.solve(kept.project(target - gram @ kept.origin)))
+        kept = initial.space
+        return kept.point(initial.triangle.solve(kept.project(target - gram @ kept.origin)))
 
     ones = design.centring.constant
     constant = 0 * moment if ones is None else gram @ ones * (linear / total_weight)
-    return survey, Starts(nearest(moment), nearest(constant), eta / total_weight)
+    return initial, Starts(nearest(moment), nearest(constant), eta / total_weight)
 
 
-def feasible_point(likelihood: Likelihood, survey: Survey, starts: Starts) -> Floats:
+def feasible_point(likelihood: GlmObjective, initial: InitialInformation, starts: Starts) -> Floats:
     """Coefficients that keep every mean in range: the constant fit, or a linear program's."""
-    design, model, space = likelihood.design, likelihood.model, survey.space
+    design, model, space = likelihood.design, likelihood.model, initial.space
     coef = starts.constant
     if not model.is_bounded:
         return coef
     low, high = model.eta_range
     unit = float(model.slack(np.array(starts.typical_eta)))
-    directions = space.lift(survey.triangle.inverse) * math.sqrt(survey.total_weight)
+    directions = space.lift(initial.triangle.inverse) * math.sqrt(initial.total_weight)
     width = directions.shape[1]
 
     def describe(x: BlockMatrix, block: Block) -> Floats:

@@ -10,13 +10,12 @@ from scipy import special
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.design.design import Design
 from glmkit.families.discrete import NegativeBinomial
 from glmkit.families.links import Link
 from glmkit.families.response_model import ResponseModel
 from glmkit.models.glm.irls import Guess, fit_glm
-from glmkit.models.glm.likelihood import linear_predictor
 from glmkit.models.glm.solution import Settings, Solution
 from glmkit.solvers.subspace import Subspace
 
