@@ -22,6 +22,7 @@ from glmkit.inference.hypothesis import estimate_table, hypothesis_table
 from glmkit.inference.prediction import Request
 from glmkit.inference.residuals import INFLUENCE, RESIDUALS
 from glmkit.models import robust_covariance, term_tests
+from glmkit.prepare import revise
 from glmkit.tables import Summary, Table
 
 _DATA_OPTIONS = ("data", "weights", "freq", "offset", "missing")
@@ -267,7 +268,7 @@ class Fit(Internals[Solved]):
             check_choice("option", name, [*_DATA_OPTIONS, *self._parts.options])
         changes = {name: options.pop(name) for name in _DATA_OPTIONS if name in options}
         is_same = formula is None and not changes
-        data = self._data if is_same else self._data.revised(formula, **changes)
+        data = self._data if is_same else revise(self._data, formula, **changes)
         return self._again(data, **options)._announced()
 
     def model_matrix(self) -> pd.DataFrame:

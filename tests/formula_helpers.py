@@ -5,7 +5,7 @@ import pandas as pd
 
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.storage import Storage
-from glmkit.formula import prepare
+from glmkit.prepare import prepare
 
 X = np.array([1.0, 2, 4, 5, 7, 10, 11, 15, 16, 20, 22, 30])
 

@@ -25,10 +25,11 @@ from glmkit.errors import (
     warn,
 )
 from glmkit.fit import Fit
-from glmkit.formula import ModelData, prepare
+from glmkit.formula import ModelData
 from glmkit.inference.distributions import percent
 from glmkit.inference.estimate import ALTERNATIVES
 from glmkit.models.common import check_numeric_response
+from glmkit.prepare import prepare
 from glmkit.tables import Table
 
 

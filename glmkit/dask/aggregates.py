@@ -166,8 +166,8 @@ class PartitionContext(Context):
     """
 
     def __init__(self, frame: Frame, columns: dict[str, Column], answers: Answers) -> None:
-        super().__init__(frame, {}, _NoScope())
-        self._columns, self._answers = columns, answers
+        super().__init__(frame, {}, _NoScope(), columns)
+        self._answers = answers
         self._tree: Any = None
         self._step = 0
         self.extrapolated: dict[str, int] = {}

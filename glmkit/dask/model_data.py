@@ -102,10 +102,7 @@ class PartitionedData(ModelData):
     def _comes_from(self, data: Any) -> bool:
         return is_lazy(data) and _token(data) == _token(self.origin.frame)
 
-    def _lazy_data(self) -> Any:
-        return self.origin.frame
-
-    def _on_same_rows(self, request: Request, data: Any) -> ModelData:
+    def on_same_rows(self, request: Request, data: Any) -> ModelData:
         if not self._comes_from(data):
             raise DataError(OTHER_ROWS)
         only = self.read.template.only or self.read
@@ -172,7 +169,7 @@ def _learnt(
     partitions = Partitions(source, template.labels)
     recipe, census, cautions = learn(request, template, partitions, inherited)
     read = BlockReader(template, recipe)
-    width = sum([1 if shape.contrast else len(shape.labels) for shape in recipe.shapes])
+    width = recipe.n_numbers + recipe.n_codes
     return PartitionedData(
         recipe=recipe,
         rows=DaskRows(partitions, read, census.sizes, width + 2 + len(arguments)),

@@ -18,6 +18,7 @@ from glmkit.design.rows import (
     MemoryRows,
     Rows,
     Summary,
+    beside,
     blank,
     fill_block,
     labelled,
@@ -153,17 +154,6 @@ def _unchanged(read: Read, partition: pd.DataFrame, expected: int) -> tuple[Bloc
             f"a partition had {counted(expected, 'row')} in use and now has {block.size:,}"
         )
     return block, used
-
-
-def beside(data: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:
-    """The data with more columns. Its own column of the same name is kept."""
-    frame = data.copy()
-    for name in added.columns:
-        free = name
-        while free in frame.columns:
-            free += "_"
-        frame[free] = added[name].to_numpy()  # An array, because labels may repeat.
-    return frame
 
 
 def changed(how: str) -> DataError:

@@ -150,6 +150,16 @@ def blanked(column: Column, rows: Flags) -> Column:
     return Numbers(np.where(rows, np.nan, column.values))
 
 
+def take(column: Column, rows: Integers) -> Column:
+    """These rows of a column."""
+    if isinstance(column, Factor):
+        return replace(column, codes=column.codes[rows])
+    if isinstance(column, Times):
+        return Times(column.values.iloc[rows].reset_index(drop=True))
+    exact = getattr(column, "exact", None)
+    return Numbers(as_numbers(column)[rows], None if exact is None else exact[rows])
+
+
 def as_column(value: object) -> Column:
     if isinstance(value, Column):
         return value

@@ -155,3 +155,14 @@ class MemoryRows:
     def _errands(self, size: int) -> list[slice]:
         blocks = min(_BLOCKS_PER_ERRAND, max(1, self.count // (16 * size)))
         return _slices(self.count, size * blocks)
+
+
+def beside(data: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:
+    """The data with more columns. Its own column of the same name is kept."""
+    frame = data.copy()
+    for name in added.columns:
+        free = name
+        while free in frame.columns:
+            free += "_"
+        frame[free] = added[name].to_numpy()  # An array, because labels may repeat.
+    return frame

@@ -1,6 +1,6 @@
 """From a formula and data to a checked design, and the recipe that rebuilds it for new data."""
 
-from glmkit.formula.model_data import ModelData, prepare
+from glmkit.formula.model_data import ModelData
 from glmkit.formula.parsing.tokens import canonical, check_text
 from glmkit.formula.recipe import NewData, Recipe, Variable
 from glmkit.formula.response import Response
@@ -13,5 +13,4 @@ __all__ = [
     "Variable",
     "canonical",
     "check_text",
-    "prepare",
 ]

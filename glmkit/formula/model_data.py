@@ -10,32 +10,24 @@ import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats, Integers
-from glmkit.dask.partitions import no_rows_of
-from glmkit.dask.rows import beside
+from glmkit.data.columns import Column, take
+from glmkit.data.dtypes import to_column
 from glmkit.data.libraries import is_lazy
 from glmkit.data.row_counts import Attendance, Tally, missing_cluster
-from glmkit.data.snapshot import Frame
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
-from glmkit.design.rows import MemoryRows, Rows, spread
+from glmkit.design.rows import MemoryRows, Rows, beside, spread
 from glmkit.errors import (
     DataError,
     DataWarning,
-    FormulaError,
-    GlmkitError,
     GlmkitWarning,
-    check_choice,
     counted,
-    shorten,
 )
-from glmkit.formula.evaluation.caller_names import Scope
-from glmkit.formula.evaluation.interpreter import evaluate
-from glmkit.formula.evaluation.state import Context, Memory
+from glmkit.formula.evaluation.state import Memory
 from glmkit.formula.learning import Learning
 from glmkit.formula.model_frame import Request
 from glmkit.formula.parsing.expressions import Expression
-from glmkit.formula.parsing.formula import Formula, fill_dots, parse_formula
 from glmkit.formula.parsing.syntax import Node, Read
 from glmkit.formula.recipe import Recipe
 from glmkit.formula.row_arguments import Given, check_aligned, read_argument
@@ -44,8 +36,6 @@ NOT_LABELS = "cluster must be one label a row, such as a number or text."
 OTHER_ROWS = "The new data must have the same rows as the fitted data."
 
 PerRow = Callable[[BlockMatrix, Block], Floats]
-
-_ARGUMENTS = ("weights", "freq", "offset")
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,34 +66,15 @@ class ModelData:
     request: Request
     positions: Integers | None
 
-    def revised(
-        self, formula: str | None = None, *, same_rows: bool = False, **changes: Any
-    ) -> ModelData:
-        """The data of a changed model.
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        """The names of all the data's columns, used or not."""
+        return self.request.frame.names
 
-        Args:
-            formula: A new formula, where `.` stands for that side of the present one.
-            same_rows: Keep exactly the present rows. Otherwise those come back that were dropped
-                for a variable which is no longer used.
-            **changes: New values for any of `data`, `weights`, `freq`, `offset` and `missing`.
-        """
-        old = self.request
-        for option in changes:
-            check_choice("option", option, ["data", *_ARGUMENTS, "missing"])
-        data = changes["data"] if "data" in changes else self._lazy_data()
-        frame = old.frame if data is None and "data" not in changes else _frame_of(data)
-        if formula is None:
-            text, parsed = old.text, parse_formula(old.text, frame.names)
-        else:
-            parsed = parse_formula(fill_dots(_formula_text(formula), old.formula), frame.names)
-            text = str(parsed)
-            # Read again, as the tidy text may mention the variables in another order.
-            parsed = replace(parse_formula(text, frame.names), cautions=parsed.cautions)
-        given = {what: changes.get(what, old.arguments.get(what)) for what in _ARGUMENTS}
-        request = _request(text, parsed, frame, given, changes.get("missing", old.missing))
-        if same_rows:
-            return self._on_same_rows(request, data)
-        return _model_data(request, data, self.recipe.memories)
+    def typed_column(self, name: str) -> Column:
+        """A column of the data on the rows used, as a formula reads it. The rows are in memory."""
+        column = to_column(self.request.frame.array(name), name)
+        return column if self.positions is None else take(column, self.positions)
 
     def column(self, spec: Any) -> pd.Series:
         """Raw values on the rows used.
@@ -147,17 +118,14 @@ class ModelData:
             return MemoryRows(join(a.block, b.block), a.index)
         return None
 
-    def _lazy_data(self) -> Any:
-        """The Dask frame that the rows come from, if they do."""
-        return None
-
-    def _on_same_rows(self, request: Request, data: Any) -> ModelData:
+    def on_same_rows(self, request: Request, data: Any) -> ModelData:
+        """Another model on just these rows. `data` is what the user passed again, if anything."""
         frame = self.request.frame
         if data is not None and (is_lazy(data) or not request.frame.index.equals(frame.index)):
             raise DataError(OTHER_ROWS)
         only = np.zeros(frame.size, dtype=bool)
         only[slice(None) if self.positions is None else self.positions] = True
-        return _model_data(replace(request, only=only), None, self.recipe.memories)
+        return data_in_memory(replace(request, only=only), self.recipe.memories)
 
     def _column(self, what: str, spec: Any) -> pd.Series:
         frame, rows = self.request.frame, self.positions
@@ -185,75 +153,7 @@ class ModelData:
         return pd.Series(values, index=index, name=name, dtype=values.dtype)
 
 
-def prepare(
-    formula: Any,
-    data: Any,
-    *,
-    weights: Any = None,
-    freq: Any = None,
-    offset: Any = None,
-    missing: str = "drop",
-) -> ModelData:
-    """Check a formula against data, and make the model's rows. Warnings are returned, not given.
-
-    Args:
-        formula: The formula. It may change places with `data`.
-        data: A pandas, Polars or Dask frame, an Arrow table, or a dict of columns.
-        weights: Precision weights: a column's name, an array, or a Series aligned by index.
-        freq: How many times each row counts, given in the same ways.
-        offset: A known part of the linear predictor, given in the same ways.
-        missing: "drop" to leave out incomplete rows, or "raise".
-    """
-    if isinstance(data, str) and not isinstance(formula, str):
-        formula, data = data, formula
-    text, frame = _formula_text(formula), _frame_of(data)
-    given = {"weights": weights, "freq": freq, "offset": offset}
-    request = _request(text, parse_formula(text, frame.names), frame, given, missing)
-    return _model_data(request, data, {})
-
-
-def _frame_of(data: Any) -> Frame:
-    """The data by column name. A Dask frame's has no rows."""
-    return Frame.of(no_rows_of(data) if is_lazy(data) else data)
-
-
-def _formula_text(formula: object) -> str:
-    if isinstance(formula, str):
-        return formula
-    raise FormulaError(f"The formula must be text such as 'y ~ x', not {type(formula).__name__}.")
-
-
-def _request(
-    text: str, formula: Formula, frame: Frame, given: dict[str, Any], missing: str
-) -> Request:
-    if type(missing) is not str or missing != "drop":
-        check_choice("missing", missing, ["drop", "raise"])
-    arguments = {
-        k: read_argument(k, value, frame) for k, value in given.items() if value is not None
-    }
-    for expression in formula.removed:
-        _check_exists(expression, frame)
-    read = [name for a in arguments.values() if isinstance(a, Expression) for name in a.columns]
-    return Request(text, formula, frame.keeping([*formula.columns, *read]), arguments, missing)
-
-
-def _check_exists(removed: Expression, frame: Frame) -> None:
-    """Refuse a misspelt name after a minus, which would leave the real column in the model."""
-    for name in removed.columns:
-        if name not in frame.names:
-            raise frame.not_found(name)
-    if not removed.columns:
-        try:
-            evaluate(removed, Context(frame, {}, Scope()), Memory())
-        except GlmkitError as error:
-            raise FormulaError(f"Can't remove {shorten(removed.text)}. {error}") from None
-
-
-def _model_data(request: Request, data: Any, inherited: dict[Node, Memory]) -> ModelData:
-    if is_lazy(data):
-        from glmkit.dask.model_data import partitioned_data  # It builds on this.
-
-        return partitioned_data(request, data, inherited)
+def data_in_memory(request: Request, inherited: dict[Node, Memory]) -> ModelData:
     learning = Learning(request, inherited)
     reading, index = learning.reading, request.frame.index
     return ModelData(

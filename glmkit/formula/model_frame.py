@@ -14,11 +14,20 @@ from glmkit.data.missing import Screen, positions_of, taken
 from glmkit.data.row_counts import Attendance
 from glmkit.data.snapshot import Frame
 from glmkit.design.block import Block
-from glmkit.formula.evaluation.state import Context
+from glmkit.errors import FormulaError, GlmkitError, check_choice, shorten
+from glmkit.formula.evaluation.caller_names import Scope
+from glmkit.formula.evaluation.interpreter import evaluate
+from glmkit.formula.evaluation.state import Context, Memory
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.formula.parsing.formula import Formula
 from glmkit.formula.response import LeftSide
-from glmkit.formula.row_arguments import Given, check_aligned, given_numbers, numbers_for
+from glmkit.formula.row_arguments import (
+    Given,
+    check_aligned,
+    given_numbers,
+    numbers_for,
+    read_argument,
+)
 
 Evaluated = tuple[Column, Flags | None]
 
@@ -42,6 +51,30 @@ class Request:
     arguments: dict[str, Expression | Given]
     missing: str
     only: Flags | None = None
+
+    @staticmethod
+    def of(
+        text: str, formula: Formula, frame: Frame, given: dict[str, Any], missing: str
+    ) -> Request:
+        """Check the user's arguments, and take hold of the columns in use."""
+        check_choice("missing", missing, ["drop", "raise"])
+        arguments = {k: read_argument(k, v, frame) for k, v in given.items() if v is not None}
+        for expression in formula.removed:
+            _check_exists(expression, frame)
+        read = [name for a in arguments.values() if isinstance(a, Expression) for name in a.columns]
+        return Request(text, formula, frame.keeping([*formula.columns, *read]), arguments, missing)
+
+
+def _check_exists(removed: Expression, frame: Frame) -> None:
+    """Refuse a misspelt name after a minus, which would leave the real column in the model."""
+    for name in removed.columns:
+        if name not in frame.names:
+            raise frame.not_found(name)
+    if not removed.columns:
+        try:
+            evaluate(removed, Context(frame, {}, Scope()), Memory())
+        except GlmkitError as error:
+            raise FormulaError(f"Can't remove {shorten(removed.text)}. {error}") from None
 
 
 class Reading:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Flags, Floats
-from glmkit.data.columns import Column, Factor, positions_in
+from glmkit.data.columns import Column, Factor, Matrix, as_numbers, positions_in
 from glmkit.data.dtypes import Schema, as_factor
 from glmkit.data.missing import Screen, positions_of, taken
 from glmkit.data.row_counts import Tally, refuse_infinite
@@ -25,7 +25,7 @@ from glmkit.formula.evaluation.state import Context, Memory
 from glmkit.formula.functions.contrasts import SUM
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.formula.parsing.formula import Formula
-from glmkit.formula.parsing.syntax import Node
+from glmkit.formula.parsing.syntax import Call, Name, Node, walk
 from glmkit.formula.response import Response
 from glmkit.formula.row_arguments import (
     Given,
@@ -34,7 +34,7 @@ from glmkit.formula.row_arguments import (
     numbers_for,
     read_argument,
 )
-from glmkit.formula.term_columns import Shape, lay_out
+from glmkit.formula.term_columns import Shape, lay_out, number_slots
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,21 @@ class Recipe:
             used.append(self.offset_argument)
         return tuple(dict.fromkeys([name for expression in used for name in expression.columns]))
 
+    @cached_property
+    def slots(self) -> Mapping[str, range]:
+        """Each variable's places in `Block.codes` if it is a factor, else in `Block.numbers`."""
+        return number_slots(self.shapes)
+
+    @property
+    def n_numbers(self) -> int:
+        """How many arrays `Block.numbers` has."""
+        return sum([len(shape.labels) for shape in self.shapes if shape.contrast is None])
+
+    @property
+    def n_codes(self) -> int:
+        """How many arrays `Block.codes` has."""
+        return sum([shape.contrast is not None for shape in self.shapes])
+
     @property
     def offset_terms(self) -> tuple[str, ...]:
         return tuple([offset.text for offset in self.parsed.offsets])
@@ -165,6 +180,36 @@ class Recipe:
         )
         return NewData(block, complete, frame.index, tuple(map(DataWarning, context.cautions)))
 
+    def evaluate_variable(
+        self, expression: Expression, columns: Mapping[str, Column], size: int
+    ) -> Any:
+        """One variable or offset, on columns that are already of the fitted types.
+
+        The caller first refuses an expression that `reads_other_rows`.
+
+        Returns:
+            A factor's codes, with -1 for a level that wasn't fitted; or a matrix of numbers, with
+            a row for each of the variable's columns.
+        """
+        frame = Frame([*columns], (*columns,), pd.RangeIndex(size), None)
+        column = evaluate(expression, Context(frame, {}, None, columns), self.state_of(expression))[
+            0
+        ]
+        variable = self.variables.get(expression.text)
+        if variable is not None and variable.levels is not None:
+            factor = as_factor(column)
+            return factor.lookup(positions_in(variable.levels, factor.levels), -1)
+        return np.array(column.columns if isinstance(column, Matrix) else [as_numbers(column)])
+
+    def reads_other_rows(self, expression: Expression) -> bool:
+        """Whether a row's value depends on other rows, as with `lag(x)` or `x.rank()`."""
+        calls = [node.function for node in walk(expression.tree) if isinstance(node, Call)]
+        return bool(self.state_of(expression).needs_all_rows) or Name("lag") in calls
+
+    def state_of(self, expression: Expression) -> Memory:
+        """What an expression learnt at the fit."""
+        return self.memories.get(expression.tree) or Memory()
+
     def columns_for(self, frame: Frame, has_offset: bool) -> list[str]:
         """The columns to read from new data, which must have them. A given offset needs none."""
         used = [*self.parsed.variables, *self.parsed.offsets]
@@ -192,7 +237,7 @@ class Recipe:
 
     def _column(self, expression: Expression, context: Context, screen: Screen) -> Column:
         self._require(expression.columns, context.frame)
-        column, made = evaluate(expression, context, self.memories.get(expression.tree) or Memory())
+        column, made = evaluate(expression, context, self.state_of(expression))
         if made is not None:
             context.cautions.append(
                 f"{shorten(expression.text)} is undefined in {Tally.of(made, screen.index)}, so "

@@ -27,6 +27,17 @@ class Shape(NamedTuple):
     contrast: Contrast | None = None
 
 
+def number_slots(shapes: tuple[Shape, ...]) -> dict[str, range]:
+    """Each variable's places in a block: among `codes` for a factor, else among `numbers`."""
+    slots, n_numbers, n_codes = {}, 0, 0
+    for name, labels, contrast in shapes:
+        if contrast is None:
+            slots[name] = range(n_numbers, n_numbers := n_numbers + len(labels))
+        else:
+            slots[name] = range(n_codes, n_codes := n_codes + 1)
+    return slots
+
+
 def lay_out(
     terms: tuple[tuple[int, ...], ...], intercept: bool, shapes: tuple[Shape, ...]
 ) -> Layout:
@@ -46,12 +57,10 @@ def _lay_out(
     if sum(widths) + intercept > limit:
         widest = terms[widths.index(max(widths))]
         raise _too_wide([shapes[i] for i in widest], max(widths), sum(widths) + intercept, limit)
-    slots, taken = [], Counter[bool]()
-    for shape in shapes:
-        is_factor = shape.contrast is not None
-        slots.append(taken[is_factor])
-        taken[is_factor] += 1 if is_factor else len(shape.labels)
-    part = functools.cache(lambda i, is_reduced: _part(shapes[i], slots[i], is_reduced))
+    slots = number_slots(shapes)
+    part = functools.cache(
+        lambda i, is_reduced: _part(shapes[i], slots[shapes[i].name], is_reduced)
+    )
     built = [
         Term(tuple([part(i, i in lean) for i in term]))
         for term, lean, width in zip(terms, reduced, widths, strict=True)
@@ -98,13 +107,13 @@ def _width(shape: Shape, is_reduced: bool) -> int:
     return shape.contrast.n_columns(count) if shape.contrast and is_reduced else count
 
 
-def _part(shape: Shape, slot: int, is_reduced: bool) -> Numeric | Coded:
+def _part(shape: Shape, slots: range, is_reduced: bool) -> Numeric | Coded:
     name, labels, contrast = shape
     if contrast is None:
         names = [name] if len(labels) == 1 else [f"{name}[{label}]" for label in labels]
-        return Numeric(name, tuple(names), tuple(range(slot, slot + len(labels))))
+        return Numeric(name, tuple(names), tuple(slots))
     matrix, names = contrast.coding(labels) if is_reduced else (indicators(len(labels)), [*labels])
-    return Coded(name, tuple([f"{name}[{label}]" for label in names]), slot, matrix)
+    return Coded(name, tuple([f"{name}[{label}]" for label in names]), slots[0], matrix)
 
 
 def _too_wide(parts: list[Shape], width: int, total: int, limit: int) -> DataError:

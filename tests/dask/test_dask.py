@@ -16,6 +16,7 @@ from scipy import stats
 
 import glmkit as gk
 from glmkit import progress
+from glmkit.prepare import revise
 
 DATA = table()
 LAZY = split(DATA)
@@ -104,7 +105,7 @@ def test_ridge(penalty):
         lambda fit: fit.update(". ~ . - x + year", weights="f").coef,
         lambda fit: fit.update(data=DATA.head(400)).coef,
         lambda fit: gk.anova(fit.update(". ~ x + I(g == 'a') + offset(z)"), fit),
-        lambda fit: fit._again(fit._data.revised(". ~ . - x", same_rows=True)).coef,
+        lambda fit: fit._again(revise(fit._data, ". ~ . - x", same_rows=True)).coef,
     ],
 )
 def test_inference(use):

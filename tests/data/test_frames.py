@@ -16,7 +16,7 @@ from formula_helpers import X, matrix, names, new_matrix, said, sample, with_gap
 from numpy.testing import assert_allclose, assert_array_equal
 
 from glmkit.errors import DataError, FormulaError
-from glmkit.formula import prepare
+from glmkit.prepare import prepare, revise
 
 NUMBERS = ["float32", "float16", "int8", "uint8", ">f8", "Int64", "Float32", "object", "Sparse"]
 
@@ -204,7 +204,7 @@ def test_later_edits_change_nothing(size, as_dict):
         data["x"][0], data["g"][0] = 99, "b"
     else:
         data.loc[0, "x"], data.loc[0, "g"], data.index.name = 99, "b", "edited"
-    for found in (model, model.revised()):
+    for found in (model, revise(model)):
         assert_array_equal(matrix(found)[0], [1, 1, 0])
         assert (found.rows.block.weights[0], found.rows.index.name) == (1, None)
     assert model.frame().loc[0, "x"] == 1
@@ -225,15 +225,15 @@ def test_unused_columns_of_a_small_frame_are_a_snapshot_that_is_not_pickled():
     assert model.column("z")[0] == 2
     loaded = pickle.loads(pickle.dumps(model))
     assert list(loaded.frame().columns) == ["y", "x"]
-    assert loaded.revised(". ~ log(x)").nobs == 10
+    assert revise(loaded, ". ~ log(x)").nobs == 10
     with pytest.raises(DataError, match="Pass data="):
-        loaded.revised(". ~ . + z")
+        revise(loaded, ". ~ . + z")
 
 
 def test_unused_columns_of_a_large_frame_are_checked_before_use():
     data = numbered(100_000)
     model = prepare("y ~ x", data)
-    assert matrix(model.revised(". ~ . + z"))[0, 2] == 2
+    assert matrix(revise(model, ". ~ . + z"))[0, 2] == 2
     data.loc[:, :] = data[::-1].reset_index(drop=True)
     with pytest.raises(DataError, match="changed"):
         model.column("z")

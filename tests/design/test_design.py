@@ -12,7 +12,7 @@ from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
 from glmkit.design.layout import Coded
 from glmkit.design.whitening import squared_lengths
-from glmkit.formula import prepare
+from glmkit.prepare import prepare
 
 FORMULAS = [
     "x + z",

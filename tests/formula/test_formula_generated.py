@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from glmkit.errors import GlmkitError
-from glmkit.formula import canonical, prepare
+from glmkit.formula import canonical
+from glmkit.prepare import prepare, revise
 
 quick = settings(max_examples=200, deadline=None, derandomize=True, database=None)
 
@@ -68,7 +69,7 @@ def test_any_formula_reproduces_its_design(left, right):
         new = model.recipe.evaluate(DATA, unseen="nan")
         rows = DATA.index[new.complete].get_indexer(model.rows.index)
         assert_allclose(new_matrix(model, DATA, unseen="nan")[rows], matrix(model))
-        tidy = model.revised(". ~ .").recipe.layout
+        tidy = revise(model, ". ~ .").recipe.layout
         assert [t.variables for t in tidy.terms] == [t.variables for t in model.recipe.layout.terms]
 
 
@@ -80,7 +81,7 @@ def test_any_text(one, other):
         check(formula, DATA)
     check("y ~ x", DATA, weights=one)
     with contextlib.suppress(GlmkitError):
-        prepare("y ~ x", DATA).revised(one)
+        revise(prepare("y ~ x", DATA), one)
 
 
 @quick

@@ -7,7 +7,8 @@ from formula_helpers import X, matrix, new_matrix, sample, with_gaps
 from numpy.testing import assert_allclose, assert_array_equal
 
 from glmkit.errors import DataError, FormulaError, GlmkitError
-from glmkit.formula import Response, Variable, prepare
+from glmkit.formula import Response, Variable
+from glmkit.prepare import prepare, revise
 
 
 def test_one_mask_with_repeated_labels():
@@ -130,25 +131,25 @@ def test_order_comparisons_refuse_a_new_level():
     ],
 )
 def test_revised_formulas(change, expected):
-    assert prepare("y ~ 0 + x*g + offset(k)", sample()).revised(change).recipe.formula == expected
+    assert revise(prepare("y ~ 0 + x*g + offset(k)", sample()), change).recipe.formula == expected
 
 
 def test_a_revised_response_keeps_its_brackets():
-    assert_allclose(prepare("x + 1 ~ g", sample()).revised(".^2 ~ .").rows.block.y, (X + 1) ** 2)
+    assert_allclose(revise(prepare("x + 1 ~ g", sample()), ".^2 ~ .").rows.block.y, (X + 1) ** 2)
 
 
 def test_revised_rows():
     data = sample(x=with_gaps(X, 0), k=with_gaps(X, 1))
     model = prepare("y ~ x + g", data, weights=X)
-    assert model.revised(". ~ . - x").nobs == 12
-    same = model.revised(". ~ . - x", same_rows=True)
+    assert revise(model, ". ~ . - x").nobs == 12
+    same = revise(model, ". ~ . - x", same_rows=True)
     assert_array_equal(matrix(same), np.delete(matrix(model), 1, axis=1))
-    assert same.revised(". ~ 1").nobs == 12
+    assert revise(same, ". ~ 1").nobs == 12
     with pytest.raises(DataError, match="k in row 1"):
-        model.revised(". ~ . + k", same_rows=True)
-    assert model.revised(data=sample().head(6), weights=None).nobs == 6
+        revise(model, ". ~ . + k", same_rows=True)
+    assert revise(model, data=sample().head(6), weights=None).nobs == 6
     with pytest.raises(GlmkitError, match="weights"):
-        model.revised(weight=X)
+        revise(model, weight=X)
 
 
 def test_columns_and_clusters():

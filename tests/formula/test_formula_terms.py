@@ -12,7 +12,8 @@ from scipy import sparse
 
 from glmkit.config import options
 from glmkit.errors import DataError, FormulaError, GlmkitError
-from glmkit.formula import canonical, prepare
+from glmkit.formula import canonical
+from glmkit.prepare import prepare, revise
 
 COLUMNS = {
     "g:x + h + x": "1 h[T.v] x g[T.b]:x g[T.c]:x",
@@ -67,7 +68,7 @@ def test_any_name_can_be_quoted(name):
     model = prepare(f'y ~ `{name}` + log(Q("{name}"))', data)
     assert_allclose(matrix(model)[:, 1:].T, [X, np.log(X)])
     assert names("y ~ .", data) == ["Intercept", f"`{name}`"]
-    assert prepare("y ~ .", data).revised(". ~ .").recipe.formula == f"y ~ `{name}`"
+    assert revise(prepare("y ~ .", data), ". ~ .").recipe.formula == f"y ~ `{name}`"
 
 
 def test_years_as_names():

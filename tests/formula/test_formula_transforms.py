@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from glmkit import lm
 from glmkit.errors import DataError, FormulaError
-from glmkit.formula import prepare
+from glmkit.prepare import prepare, revise
 
 K = sample()["k"].to_numpy(dtype=float)
 NEW = {"x": [-3, 6, 35], "k": [4, 9, 6], "g": ["c", "a", "b"]}
@@ -173,7 +173,7 @@ def test_the_callers_names_are_captured():
     c, knots[0] = 100.0, 3
     assert_array_equal(matrix(model)[:, 1], X + 2)
     assert_allclose(new_matrix(model, data.assign(c=c)), matrix(model))
-    assert_allclose(matrix(model.revised(". ~ . - log(x)")), matrix(model)[:, :-1])
+    assert_allclose(matrix(revise(model, ". ~ . - log(x)")), matrix(model)[:, :-1])
 
 
 def test_the_callers_own_function_overrides_ours():

@@ -18,6 +18,7 @@ from glmkit.inference.anova import without_terms
 from glmkit.inference.tests import TEST_NAMES, judge
 from glmkit.models.glm.fit import GeneralizedLinearFit
 from glmkit.models.linear.fit import LinearFit
+from glmkit.prepare import revise
 from glmkit.tables import Table, format_number
 
 
@@ -130,7 +131,7 @@ def drop1(
         if score is not None and score.by_deviance:
             row[name] = score.near(row["deviance"], fit.rank - null.df)
         elif score is not None:
-            smaller = fit._again(fit._data.revised(f". ~ . - {term}", same_rows=True))
+            smaller = fit._again(revise(fit._data, f". ~ . - {term}", same_rows=True))
             row[name] = getattr(smaller, name)
         if null.df:
             chi_square = evidence.chi_square(test, null, evidence.nothing())

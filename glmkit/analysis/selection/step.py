@@ -24,6 +24,7 @@ from glmkit.formula.parsing.formula import Formula, fill_dots, parse_formula
 from glmkit.formula.parsing.syntax import Node
 from glmkit.inference.anova import without_terms
 from glmkit.models.glm.fit import GeneralizedLinearFit
+from glmkit.prepare import revise
 from glmkit.tables import Table
 
 Selected = TypeVar("Selected", bound=Fit[Any])
@@ -152,13 +153,13 @@ class _Search:
         if self.can_add:
             # Reads every column once, and refuses now any that has gaps on the fit's rows.
             everything = [variable.text for variable in upper.variables]
-            self._source = self._source.revised(_formula(start, everything), same_rows=True)
+            self._source = revise(self._source, _formula(start, everything), same_rows=True)
 
     def data(self, fit: Fit[Any], sign: str, term: str) -> ModelData:
         formula = fit._data.recipe.parsed
         names = [name for name in _terms(formula).values() if name != term]
-        return self._source.revised(
-            _formula(formula, names + [term] * (sign == "+")), same_rows=True
+        return revise(
+            self._source, _formula(formula, names + [term] * (sign == "+")), same_rows=True
         )
 
     def best(self, fit: Fit[Any], score: Criterion) -> _Move | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,11 +47,17 @@ class Context:
         cautions: Sentences for warnings.
     """
 
-    def __init__(self, frame: Frame, schema: dict[str, Schema], scope: Scope | None) -> None:
+    def __init__(
+        self,
+        frame: Frame,
+        schema: dict[str, Schema],
+        scope: Scope | None,
+        columns: Mapping[str, Column] | None = None,
+    ) -> None:
         self.frame, self.schema, self.scope = frame, schema, scope
         self.counts: Floats | None = None
         self.cautions: list[str] = []
-        self._columns: dict[str, Column] = {}
+        self._columns = dict(columns or {})
 
     def read(self, name: str) -> Column:
         if (column := self._columns.get(name)) is None:

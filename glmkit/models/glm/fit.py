@@ -14,7 +14,7 @@ from glmkit.design.layout import Layout
 from glmkit.families import Family, Link
 from glmkit.families.response_model import ResponseModel
 from glmkit.fit import Fit
-from glmkit.formula import ModelData, prepare
+from glmkit.formula import ModelData
 from glmkit.inference import report as reporting
 from glmkit.inference.residuals import Rowwise
 from glmkit.inference.tests import Evidence
@@ -23,6 +23,7 @@ from glmkit.models.glm.fitting import GeneralizedSolution, fit_generalized
 from glmkit.models.glm.likelihood import GlmObjective
 from glmkit.models.glm.refit import GeneralizedRefit
 from glmkit.models.glm.solution import Iteration
+from glmkit.prepare import prepare
 from glmkit.tables import Table, format_number
 
 

@@ -15,7 +15,7 @@ from glmkit.design.design import Design
 from glmkit.design.layout import Layout
 from glmkit.errors import check_choice
 from glmkit.fit import Fit
-from glmkit.formula import ModelData, prepare
+from glmkit.formula import ModelData
 from glmkit.inference import report as reporting
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.estimate import Estimate
@@ -29,6 +29,7 @@ from glmkit.models.common import (
     read_constraint,
 )
 from glmkit.models.glm.refit import LinearRefit
+from glmkit.prepare import prepare
 from glmkit.solvers.least_squares import (
     METHODS,
     LeastSquares,

@@ -15,7 +15,7 @@ from glmkit.design.threads import single_blas_thread
 from glmkit.errors import ConvergenceWarning, DataWarning, FitError, GlmkitWarning
 from glmkit.families.response_model import ResponseModel
 from glmkit.fit import Fit
-from glmkit.formula import ModelData, prepare
+from glmkit.formula import ModelData
 from glmkit.inference import report as reporting
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.residuals import Rowwise
@@ -25,6 +25,7 @@ from glmkit.models.in_memory import Groundwork
 from glmkit.models.mle.density import Density, LocationFamily
 from glmkit.models.mle.refit import DensityRefit
 from glmkit.models.mle.solver import Maximum, expected_root, maximise, observed_root
+from glmkit.prepare import prepare
 from glmkit.tables import format_number
 
 _LACKS = {

@@ -12,7 +12,7 @@ import numpy as np
 from glmkit.design.layout import Layout
 from glmkit.errors import GlmkitError, check_choice, check_count, check_fraction, listing, warn
 from glmkit.fit import Fit
-from glmkit.formula import ModelData, prepare
+from glmkit.formula import ModelData
 from glmkit.inference import report as reporting
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.residuals import Rowwise
@@ -21,6 +21,7 @@ from glmkit.models.common import Parts
 from glmkit.models.in_memory import Groundwork
 from glmkit.models.quantile.covariance import KINDS, quantile_covariance
 from glmkit.models.quantile.several import QuantileFits
+from glmkit.prepare import prepare
 from glmkit.solvers.quantile.problem import QuantileProblem
 from glmkit.tables import format_number
 

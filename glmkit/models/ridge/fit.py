@@ -26,7 +26,7 @@ from glmkit.errors import (
     shorten,
 )
 from glmkit.fit import Fit
-from glmkit.formula import ModelData, prepare
+from glmkit.formula import ModelData
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.residuals import Rowwise
@@ -34,6 +34,7 @@ from glmkit.inference.tests import Evidence
 from glmkit.models.common import Parts, check_numeric_response, dispersion_warnings
 from glmkit.models.ridge.path import RidgePath, read_numbers, ridge_path
 from glmkit.models.ridge.solver import Spectrum, best_penalty, leave_one_out
+from glmkit.prepare import prepare
 from glmkit.solvers.least_squares import least_squares
 from glmkit.tables import Table, format_number
 

@@ -23,7 +23,7 @@ from glmkit.errors import (
 )
 from glmkit.families.losses import Bisquare, Huber, Loss, resolve_loss
 from glmkit.fit import Fit
-from glmkit.formula import ModelData, prepare
+from glmkit.formula import ModelData
 from glmkit.inference import report as reporting
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.tests import Evidence
@@ -31,6 +31,7 @@ from glmkit.models.common import Parts, dispersion_warnings
 from glmkit.models.in_memory import Groundwork
 from glmkit.models.robust.scores import RobustRowwise, bread_root
 from glmkit.models.robust.solver import MEstimate, huber_spread, m_estimate
+from glmkit.prepare import prepare
 from glmkit.solvers.s_estimate import s_estimate
 from glmkit.tables import format_number
 
