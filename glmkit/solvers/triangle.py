@@ -109,6 +109,12 @@ def cholesky(gram: Floats, least: float) -> Floats | None:
     return None if failed or not (upper.diagonal() ** 2 > least * gram.diagonal()).all() else upper
 
 
+def inverse_root(gram: Floats, least: float = 0) -> Floats | None:
+    """A root of the inverse, or None where `cholesky` refuses."""
+    upper = cholesky(gram, least)
+    return None if upper is None else invert_upper(upper)
+
+
 def from_gram(gram: Floats) -> Triangle:
     """Cholesky's factor. Its aliased columns are only suspects: X'WX holds half of X's digits."""
     squares = np.maximum(gram.diagonal(), 0)

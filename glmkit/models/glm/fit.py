@@ -22,8 +22,8 @@ from glmkit.models.glm import deviances
 from glmkit.models.glm.fitting import GeneralizedSolution, fit_generalized
 from glmkit.models.glm.likelihood import GlmObjective
 from glmkit.models.glm.refit import GeneralizedRefit
-from glmkit.models.glm.solution import Iteration
 from glmkit.prepare import prepare
+from glmkit.solvers.newton import Iteration
 from glmkit.tables import Table, format_number
 
 

@@ -1,4 +1,4 @@
-"""Fit a GLM: choose a start, iterate, and find out why if the iterations don't arrive."""
+"""Fit a GLM: choose a start, iterate, and find out why if the iterations don't converge."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from glmkit.design.design import Design
 from glmkit.errors import FitError, GlmkitError
 from glmkit.families.links import POSITIVE
 from glmkit.families.response_model import ResponseModel
-from glmkit.models.glm.likelihood import Barrier, GlmObjective, State, row_terms
+from glmkit.models.glm.likelihood import Barrier, GlmObjective, GlmState, row_contributions
+from glmkit.models.glm.scoring import Scoring
 from glmkit.models.glm.separation import Separation, find_separation
-from glmkit.models.glm.solution import Iteration, Settings, Solution
+from glmkit.models.glm.solution import Settings, Solution
 from glmkit.models.glm.start import InitialInformation, feasible_point, first_pass
 from glmkit.solvers.factorise import safe_cholesky
-from glmkit.solvers.newton import FINISHING, Iterate, Newton
+from glmkit.solvers.newton import Iterate, Iteration, Optimum, minimise
 from glmkit.solvers.subspace import Subspace
-from glmkit.solvers.triangle import Triangle
 
 # Information that has shrunk by this factor along the step suggests estimates running away.
 _FADED = 1e-8
@@ -57,7 +57,7 @@ def fit_glm(
         if guess is None and start is None and settings.algorithm == "irls":
             guess = _pilot(design, model, space, settings)
         progress.stage("iteration 1")
-        run = _Run(likelihood, settings, *_begin(likelihood, space, settings, guess, start))
+        run = _begin(likelihood, space, settings, guess, start)
         solution = run.solve(None if guess is None else guess.sample)
     is_stuck = not solution.converged and len(solution.history) < settings.max_iter
     if start is not None and is_stuck and solution.separation is None:
@@ -78,7 +78,7 @@ def _may_have_rival(likelihood: GlmObjective, solution: Solution) -> bool:
 
     def least_curvature(x: BlockMatrix, block: Block) -> float:
         eta = linear_predictor(x, block, solution.coef)
-        return float(row_terms(model, block, eta, observed=True)[2].min())
+        return float(row_contributions(model, block, eta, observed=True).information.min())
 
     return design.reduce(least_curvature, min) < 0
 
@@ -89,9 +89,8 @@ def _better_of_two(
     """Climb again from the responses themselves, which favours the smallest of them."""
     try:
         with np.errstate(all="ignore"):
-            start = first_pass(likelihood, space, 1e-9 * settings.typical)[1].regression
-            rival = _Run(likelihood, settings, *_begin(likelihood, space, settings, None, start))
-            other = rival.solve(None)
+            _, starts = first_pass(likelihood, space, 1e-9 * settings.typical)
+            other = _begin(likelihood, space, settings, start=starts.regression).solve()
     except GlmkitError:
         return solution
     is_better = other.converged and other.state.deviance < (1 - 1e-9) * solution.state.deviance
@@ -110,13 +109,13 @@ def _pilot(
     rough = replace(settings, max_iter=10, tol=0.3)
     try:
         likelihood = GlmObjective(sample, model)
-        run = _Run(likelihood, rough, *_begin(likelihood, space, rough, None, None))
+        run = _begin(likelihood, space, rough)
         if run.initial.triangle.null.size:
             return None  # It may lack a level, which would then start anywhere.
-        last = run.climb(run.newton, run.first, rough.tol, rough.max_iter, watch=False)
+        last = run.iterate(likelihood, run.first, rough.tol, rough.max_iter, watch=False).last
     except GlmkitError:
         return None  # The full data will raise it again, if it is more than the sample's luck.
-    if not run.newton.has_arrived(last, rough.tol) or _is_escaping(likelihood, last.step):
+    if not last.is_within(rough.tol) or _is_escaping(likelihood, last.step):
         return None
     ceiling = 1.5 * last.state.deviance * design.rows.count / sample.rows.count
     return Guess(last.state.coef + last.step, ceiling, likelihood)
@@ -133,37 +132,35 @@ def _begin(
     likelihood: GlmObjective,
     space: Subspace,
     settings: Settings,
-    guess: Guess | None,
-    start: Floats | None,
-) -> tuple[InitialInformation, State, str]:
-    """The initial information, the first valid state, and the name of any step that led there."""
+    guess: Guess | None = None,
+    start: Floats | None = None,
+) -> _Run:
+    """A run that stands at its first valid point."""
     state = None if guess is None else likelihood.evaluate(guess.coef)
     if guess is not None and state is not None and state.deviance <= guess.ceiling:
         weights = likelihood.weights(state.coef)
         triangle = safe_cholesky(likelihood.design, space, state.information, weights)
         if triangle is not None and not triangle.null.size and state.total_weight > 0:
-            return (
-                InitialInformation.of(triangle, space, state.information, state.total_weight),
-                state,
-                "warm",
-            )
+            initial = InitialInformation.of(triangle, space, state.information, state.total_weight)
+            return _Run(likelihood, settings, initial, state, "warm")
         start = guess.coef  # Rank is decided only where no weight can have underflowed.
 
     observed = settings.algorithm == "newton"
     initial, starts = first_pass(likelihood, space, settings.typical)
     if start is not None:
-        state = likelihood.evaluate(_into(space, initial.triangle, start), observed)
+        start = space.point(initial.triangle.canonical(start[space.free]))
+        state = likelihood.evaluate(start, observed)
         if state is None:
             raise FitError(
                 "With these starting values some means are outside the family's range. "
                 "Leave out start=, and a valid start is found for you."
             )
-        return initial, state, "" if guess is None else "warm"
+        return _Run(likelihood, settings, initial, state, None if guess is None else "warm")
     if settings.algorithm == "irls":
         state = likelihood.evaluate(starts.regression)
         # One row of extreme leverage can throw the first step far from the data.
         if state is not None and state.deviance <= likelihood.deviance(starts.constant):
-            return initial, state, "scoring"
+            return _Run(likelihood, settings, initial, state, "scoring")
     state = likelihood.evaluate(feasible_point(likelihood, initial, starts), observed)
     if state is None and settings.algorithm != "irls":
         state = likelihood.evaluate(starts.regression, observed)
@@ -172,108 +169,95 @@ def _begin(
             "No valid starting point was found: the means overflow or leave the family's range. "
             "Check that any offset is on the link's scale, as in offset(log(n)), or give start=."
         )
-    return initial, state, ""
-
-
-def _into(space: Subspace, triangle: Triangle, coef: Floats) -> Floats:
-    return space.point(triangle.canonical(coef[space.free]))
+    return _Run(likelihood, settings, initial, state, None)
 
 
 @dataclass
 class _Run:
-    """One fit's iterations, and what they have found so far."""
+    """One fit's iterations, and what they have found so far.
+
+    Attributes:
+        first_step: The method that led to `first`, if that counts as an iteration.
+        checked: Whether separation has been looked for.
+    """
 
     likelihood: GlmObjective
     settings: Settings
     initial: InitialInformation
-    first: State
-    first_step: str
+    first: GlmState
+    first_step: str | None
     history: list[Iteration] = field(default_factory=list)
     separation: Separation | None = None
     checked: bool = False
 
-    @property
-    def newton(self) -> Newton:
-        triangle = self.initial.triangle
-        return Newton(self.likelihood, self.initial.space, triangle.upper, triangle.inflation)
-
-    def solve(self, sample: GlmObjective | None) -> Solution:
-        settings, newton, bounded = self.settings, self.newton, self.likelihood.model.is_bounded
+    def solve(self, sample: GlmObjective | None = None) -> Solution:
+        settings, bounded = self.settings, self.likelihood.model.is_bounded
         budget = min(settings.max_iter, _STEPS_BEFORE_BARRIER) if bounded else settings.max_iter
-        last = self.climb(newton, self.first, settings.tol, budget, sample=sample)
-        converged, on_boundary = newton.has_arrived(last, settings.tol), False
+        found = self.iterate(self.likelihood, self.first, settings.tol, budget, sample=sample)
+        last, converged, on_boundary = found.last, found.converged, False
         at_edge = last.state.least_slack < 1e-6 * last.state.mean_slack
-        if bounded and (at_edge or not converged) and len(self.history) < settings.max_iter:
+        is_unsettled = at_edge or not last.is_within(settings.tol)
+        if bounded and is_unsettled and len(self.history) < settings.max_iter:
             last, converged, on_boundary = self._follow_barrier(last)
-        elif not converged and len(self.history) < settings.max_iter:
-            # No step lowers the deviance any more: fine, if hardly any fall was promised.
-            converged = newton.has_arrived(last, max(settings.tol, 1e-4))
         drift = self._drift(last) * self.likelihood.design.rows.count
         if on_boundary or not converged or drift > 1e-4:
             self._check_separation(last.state)
         converged = converged and self.separation is None
-        state = last.state
-        # The last step is free, and too small to disturb the covariance.
-        if converged and not bounded and newton.has_arrived(last, FINISHING):
-            state = replace(
-                state, coef=state.coef + last.step, deviance=state.deviance - last.decrement
-            )
-        return Solution(
-            state, self.initial, tuple(self.history),
-            converged, on_boundary, self.separation,
-        )  # fmt: skip
+        state = found.state if converged and not bounded else last.state
+        history = tuple(self.history)
+        return Solution(state, self.initial, history, converged, on_boundary, self.separation)
 
-    def climb(
+    def iterate(
         self,
-        newton: Newton,
-        state: State,
+        likelihood: GlmObjective,
+        state: GlmState,
         tol: float,
         budget: int,
         *,
         watch: bool = True,
         sample: GlmObjective | None = None,
-    ) -> Iterate:
-        """Iterate until the step is under `tol`, the history fills the budget, or rows escape."""
-        barrier = newton.objective.barrier is not None
+    ) -> Optimum[GlmState]:
+        """Add to the history until it holds `budget` iterations. `watch` stops at separation."""
         observed = self.settings.algorithm == "newton" or bool(self.history)
-        method, self.first_step = self.first_step, ""
-        for current in newton.iterates(state, observed=observed, sample=sample):
-            state = current.state
-            if method:
-                scale = abs(state.deviance) / newton.objective.design.rows.count
-                length = math.sqrt(max(current.decrement, 0) / scale) if scale else 0.0
-                self.history.append(Iteration(state.deviance, length, current.halvings, method))
-            if newton.has_arrived(current, tol) or len(self.history) >= budget:
-                break
-            if watch and not self.checked and self._has_faded(current):
-                self._check_separation(state)
-                if self.separation is not None:
-                    break
-            method = "barrier" if barrier else "newton" if state.observed else "scoring"
-            progress.stage(f"iteration {len(self.history) + 1}")
-        return current
+        found = minimise(
+            Scoring(likelihood, self.initial, observed, sample),
+            state,
+            self.initial.space,
+            tol=tol,
+            max_iter=budget - (1 if self.first_step else len(self.history)),
+            stop=self._is_separated if watch else None,
+        )
+        start, *steps = found.history
+        if self.first_step:
+            self.history.append(start._replace(method=self.first_step))
+            self.first_step = None
+        if likelihood.barrier is not None:
+            steps = [step._replace(method="barrier") for step in steps]
+        self.history += steps
+        return found
 
-    def _has_faded(self, current: Iterate) -> bool:
+    def _is_separated(self, current: Iterate[GlmState]) -> bool:
+        """Look for separation once, when the information along the step has all but vanished."""
         limit = _FADED * self.initial.total_weight
-        if current.decrement > limit:
+        if self.checked or current.decrement > limit:
             return False
-        return current.is_blind or current.decrement <= limit * self._drift(current)
+        if not current.is_reliable or current.decrement <= limit * self._drift(current):
+            self._check_separation(current.state)
+        return self.separation is not None
 
-    def _drift(self, current: Iterate) -> float:
+    def _drift(self, current: Iterate[GlmState]) -> float:
         """The step's mean squared change in eta. It stays near 1 while rows escape."""
         moved = self.initial.triangle.upper @ current.step[self.initial.space.free]
         return float(moved @ moved) / self.initial.total_weight
 
-    def _check_separation(self, state: State) -> None:
-        model, initial = self.likelihood.model, self.initial
-        can_escape = any(map(math.isinf, model.ends)) and self.likelihood.penalised is None
+    def _check_separation(self, state: GlmState) -> None:
+        likelihood = self.likelihood
+        can_escape = any(map(math.isinf, likelihood.model.ends)) and likelihood.penalised is None
         if can_escape and self.separation is None:
-            self.separation = find_separation(
-                self.likelihood, initial.space, state.coef, initial.sizes
-            )
+            self.separation = find_separation(likelihood, self.initial, state.coef)
         self.checked = True
 
-    def _follow_barrier(self, last: Iterate) -> tuple[Iterate, bool, bool]:
+    def _follow_barrier(self, last: Iterate[GlmState]) -> tuple[Iterate[GlmState], bool, bool]:
         """Approach the optimum from inside. Scoring alone sticks to the first edge that it meets.
 
         Returns:
@@ -281,26 +265,22 @@ class _Run:
         """
         count, settings, state = self.likelihood.design.rows.count, self.settings, self.first
         unit = max(abs(state.deviance), 1e-10 * state.magnitude) / count
-        reach, previous, arrived = state.mean_slack, math.inf, False
+        reach, previous, converged = state.mean_slack, math.inf, False
         for strength in unit * 10.0 ** -np.arange(1.0, 12.0):
             walled = replace(self.likelihood, barrier=Barrier(strength, reach))
-            newton, entry = (
-                replace(self.newton, objective=walled),
-                walled.evaluate(state.coef, True),
-            )
+            entry = walled.evaluate(state.coef, observed=True)
             if entry is None or len(self.history) >= settings.max_iter:
                 return last, False, False
             tol = 0.1 * math.sqrt(strength * count / max(abs(entry.deviance), strength))
             budget = min(settings.max_iter, len(self.history) + _STEPS_BEFORE_BARRIER)
-            last = self.climb(newton, entry, tol, budget, watch=False)
-            previous, state = state.least_slack, last.state
-            arrived = newton.has_arrived(last, 10 * tol)
+            last = self.iterate(walled, entry, tol, budget, watch=False).last
+            previous, state, converged = state.least_slack, last.state, last.is_within(10 * tol)
             if state.least_slack < 1e-10 * reach:
                 break
         # On the boundary the slack shrinks with the barrier. Inside, it settles.
         if state.least_slack < 0.7 * previous:
-            return last, arrived, True
-        entry = self.likelihood.evaluate(state.coef, True)
+            return last, converged, True
+        entry = self.likelihood.evaluate(state.coef, observed=True)
         assert entry is not None
-        last = self.climb(self.newton, entry, settings.tol, settings.max_iter)
-        return last, self.newton.has_arrived(last, max(settings.tol, 1e-6)), False
+        last = self.iterate(self.likelihood, entry, settings.tol, settings.max_iter).last
+        return last, last.is_within(max(settings.tol, 1e-6)), False

@@ -14,34 +14,24 @@ from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.design.design import Design
 from glmkit.design.rows import add
 from glmkit.design.whitening import squared_lengths
+from glmkit.families.family import Contributions
 from glmkit.families.links import Power
 from glmkit.families.response_model import ResponseModel
 from glmkit.solvers.factorise import Weights, factorise
+from glmkit.solvers.newton import State
 from glmkit.solvers.subspace import Subspace
 
 
-@dataclass(frozen=True, eq=False)
-class State:
-    """The objective at one point.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GlmState(State):
+    """A GLM at one point. Its information is X'WX.
 
     Attributes:
-        coef: The working coefficients.
-        deviance: What is minimised: the deviance, plus any penalty or barrier.
-        score: Minus half its gradient.
-        information: X'WX.
-        observed: Whether W is the observed information rather than the expected.
-        magnitude: The weighted squared size of what is rounded in eta and mu.
         total_weight: The sum of W.
         least_slack: How near a row comes to an end of eta's range.
         mean_slack: How near the rows are on average.
     """
 
-    coef: Floats
-    deviance: float
-    score: Floats
-    information: Floats
-    observed: bool
-    magnitude: float
     total_weight: float
     least_slack: float
     mean_slack: float
@@ -55,13 +45,18 @@ class Barrier:
     reach: float
 
 
-def row_terms(
+def _add_and_min(left: tuple[Any, float], right: tuple[Any, float]) -> tuple[Any, float]:
+    (left_sums, left_least), (right_sums, right_least) = left, right
+    return add(left_sums, right_sums), min(left_least, right_least)
+
+
+def row_contributions(
     model: ResponseModel,
     block: Block,
     eta: Floats,
     observed: bool = False,
     barrier: Barrier | None = None,
-) -> tuple[Floats, Floats, Floats]:
+) -> Contributions:
     """Each row's deviance, score and information, with its weight and freq."""
     deviance, score, information = model.contributions(block.y, eta, observed=observed)
     if (mass := block.mass) is not None:
@@ -73,12 +68,12 @@ def row_terms(
             deviance = deviance + 2 * strength * np.log1p(barrier.reach * near)
             score = score + sign * strength * (near - far)
             information = information + strength * (near**2 - far**2)
-    return deviance, score, information
+    return Contributions(deviance, score, information)
 
 
 @dataclass(frozen=True, eq=False)
 class GlmObjective:
-    """A GLM's objective.
+    """A GLM's deviance, plus any barrier or penalty, as a function of its coefficients.
 
     Attributes:
         penalised: The columns whose Jeffreys penalty, log det X'WX, is taken off the deviance,
@@ -90,23 +85,21 @@ class GlmObjective:
     barrier: Barrier | None = None
     penalised: Subspace | None = None
 
-    def evaluate(self, coef: Floats, observed: bool = False) -> State | None:
+    def evaluate(self, coef: Floats, observed: bool = False) -> GlmState | None:
         """The state at `coef`, or None if a mean is out of range there."""
         model, barrier = self.model, self.barrier
         observed = observed and self.penalised is None
 
         def summarise(x: BlockMatrix, block: Block) -> tuple[Any, float]:
             eta = linear_predictor(x, block, coef)
-            deviance, score, weights = row_terms(model, block, eta, observed, barrier)
+            deviance, score, weights = row_contributions(model, block, eta, observed, barrier)
             slack = model.slack(eta) if model.is_bounded else None
             offsets = 0.0 if block.offset is None else abs(weights @ block.offset**2)
             totals = [deviance.sum(), weights.sum(), offsets, 0.0 if slack is None else slack.sum()]
             sums = np.array(totals), x.transpose_times(score), x.counts(weights)
             return sums, math.inf if slack is None else slack.min()
 
-        (totals, score, counts), least_slack = self.design.reduce(
-            summarise, lambda a, b: (add(a[0], b[0]), min(a[1], b[1]))
-        )
+        (totals, score, counts), least_slack = self.design.reduce(summarise, _add_and_min)
         deviance, total_weight, offsets, slack = totals.tolist()
         if not (least_slack > 0 and math.isfinite(deviance + total_weight + score.sum())):
             return None
@@ -116,11 +109,17 @@ class GlmObjective:
             magnitude += abs(total_weight)  # Rounding mu moves eta by about one epsilon.
         if not math.isfinite(magnitude):
             return None
-        mean_slack = slack / self.design.rows.count
-        state = State(
-            coef, deviance, score, information, observed,
-            magnitude, total_weight, least_slack, mean_slack,
-        )  # fmt: skip
+        state = GlmState(
+            coef,
+            deviance,
+            score,
+            information,
+            observed,
+            magnitude,
+            total_weight=total_weight,
+            least_slack=least_slack,
+            mean_slack=slack / self.design.rows.count,
+        )
         return state if self.penalised is None else self._penalise(state, self.penalised)
 
     def deviance(self, coef: Floats) -> float:
@@ -131,7 +130,7 @@ class GlmObjective:
             eta = linear_predictor(x, block, coef)
             if model.is_bounded and not model.slack(eta).min() > 0:
                 return math.inf
-            return float(row_terms(model, block, eta)[0].sum())
+            return float(row_contributions(model, block, eta).deviance.sum())
 
         deviance = self.design.reduce(summarise)
         return deviance if math.isfinite(deviance) else math.inf
@@ -142,19 +141,22 @@ class GlmObjective:
 
         def summarise(x: BlockMatrix, block: Block) -> Floats:
             eta, move = linear_predictor(x, block, coef), x.times(step)
-            _, score, slope = row_terms(model, block, eta, observed=True)
-            return x.transpose_times(row_terms(model, block, eta + move)[1] - score + slope * move)
+            here = row_contributions(model, block, eta, observed=True)
+            there = row_contributions(model, block, eta + move)
+            return x.transpose_times(there.score - here.score + here.information * move)
 
         return self.design.reduce(summarise)
 
     def weights(self, coef: Floats) -> Weights:
         """The expected information of each row at `coef`."""
         model, barrier = self.model, self.barrier
-        return lambda x, block: row_terms(
-            model, block, linear_predictor(x, block, coef), barrier=barrier
-        )[2]
+        return lambda x, block: (
+            row_contributions(
+                model, block, linear_predictor(x, block, coef), barrier=barrier
+            ).information
+        )
 
-    def _penalise(self, state: State, columns: Subspace) -> State | None:
+    def _penalise(self, state: GlmState, columns: Subspace) -> GlmState | None:
         model, coef = self.model, state.coef
         triangle = factorise(self.design, columns, state.information, self.weights(coef))
         if triangle.rank < len(columns.free):
@@ -163,7 +165,7 @@ class GlmObjective:
 
         def summarise(x: BlockMatrix, block: Block) -> Floats:
             eta = linear_predictor(x, block, coef)
-            leverage = row_terms(model, block, eta)[2] * variances(x)
+            leverage = row_contributions(model, block, eta).information * variances(x)
             return x.transpose_times(np.where(leverage > 0, leverage * model.weight_slope(eta), 0))
 
         return replace(

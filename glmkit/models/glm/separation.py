@@ -17,9 +17,9 @@ from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.design.design import Design
 from glmkit.models.glm.likelihood import GlmObjective
+from glmkit.models.glm.start import InitialInformation
 from glmkit.solvers.extreme_rows import linear_program, lowest_rows
 from glmkit.solvers.factorise import factorise
-from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import complement
 
 # A row whose score is this small may be escaping. An escaping row's is far smaller by now.
@@ -39,18 +39,15 @@ class Separation:
 
 
 def find_separation(
-    likelihood: GlmObjective, space: Subspace, coef: Floats, sizes: Floats
+    likelihood: GlmObjective, initial: InitialInformation, coef: Floats
 ) -> Separation | None:
-    """Look for separation from a point that the iterations have pushed as far as it will go.
-
-    `sizes` are the columns' typical values, which free the programs from the data's units.
-    """
-    design, model = likelihood.design, likelihood.model
+    """Look for separation from a point that the iterations have pushed as far as it will go."""
+    design, model, space, sizes = likelihood.design, likelihood.model, initial.space, initial.sizes
 
     def signs(x: BlockMatrix, block: Block) -> Floats:
         """The way that each faded row escapes, and 0 for the others."""
         terms = model.contributions(block.y, linear_predictor(x, block, coef))
-        return model.escape(block.y) * (np.abs(terms.score) < _FADED)
+        return np.where(np.abs(terms.score) < _FADED, model.escape(block.y), 0)
 
     def firm(x: BlockMatrix, block: Block) -> Floats:
         return (signs(x, block) == 0).astype(float)
@@ -61,7 +58,7 @@ def find_separation(
         return None
     # Other terms can widen the margin without being needed. Blame only those that are.
     layout = design.layout
-    spans = layout.spans[layout.has_intercept :]
+    spans = layout.spans[1:] if layout.has_intercept else layout.spans
     involved = [span for span in spans if np.isin(span, found.columns).any()]
     spare = [column for span in spans if span not in involved for column in span]
     for span in reversed(involved) if 1 < len(involved) <= _MOST_RETRIES else ():

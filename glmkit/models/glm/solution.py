@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.design.design import Design
 from glmkit.families.response_model import ResponseModel
-from glmkit.models.glm.likelihood import GlmObjective, State
+from glmkit.models.glm.likelihood import GlmObjective, GlmState
 from glmkit.models.glm.separation import Separation
 from glmkit.models.glm.start import InitialInformation
 from glmkit.solvers.elimination import Elimination, orthogonal_positions
 from glmkit.solvers.factorise import SAFE_INFLATION, factorise
+from glmkit.solvers.newton import Iteration
 from glmkit.solvers.subspace import Subspace
-from glmkit.solvers.triangle import Triangle, cholesky, invert_upper
+from glmkit.solvers.triangle import Triangle, inverse_root
 
 ALGORITHMS = ("irls", "fisher", "newton")
 _WIDE = 200
@@ -42,28 +42,19 @@ class Settings:
     penalised: Subspace | None = None
 
 
-class Iteration(NamedTuple):
-    """One iteration: where it ended, and the length in standard errors of the step still due."""
-
-    deviance: float
-    step: float
-    halvings: int
-    method: str
-
-
 @dataclass(frozen=True, eq=False)
 class Solution:
     """A GLM's estimate in the working basis.
 
     Attributes:
         state: The objective at the estimate.
-        initial: The rank, and the subspace without aliased columns.
+        initial: The information at the start, which decided the rank.
         converged: Whether the optimum was reached.
         on_boundary: Whether it lies where a mean reaches the end of its range.
         separation: The evidence, if there is no optimum.
     """
 
-    state: State
+    state: GlmState
     initial: InitialInformation
     history: tuple[Iteration, ...]
     converged: bool
@@ -102,8 +93,8 @@ def covariance_root(design: Design, model: ResponseModel, solution: Solution) ->
     if solution.separation and solution.triangle.inflation <= SAFE_INFLATION:
         # The errors that need a Householder mean nothing here. A small ridge leaves the others.
         free = space.project_gram(gram)
-        if (upper := cholesky(free + np.diag(1e-14 * free.diagonal()), 0)) is not None:
-            return space.lift(invert_upper(upper))
+        if (root := inverse_root(free + np.diag(1e-14 * free.diagonal()))) is not None:
+            return space.lift(root)
     if (root := _by_elimination(design, space, gram)) is not None:
         return space.lift(root)
     triangle = factorise(design, space, gram, weights)

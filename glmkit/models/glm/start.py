@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.errors import FitError
-from glmkit.models.glm.likelihood import GlmObjective, row_terms
+from glmkit.models.glm.likelihood import GlmObjective, row_contributions
 from glmkit.solvers.extreme_rows import linear_program, lowest_rows
 from glmkit.solvers.factorise import factorise
 from glmkit.solvers.subspace import Subspace
@@ -23,7 +23,7 @@ _ROUNDS = 100
 
 @dataclass(frozen=True, eq=False)
 class InitialInformation:
-    """The information at a sensible point, which gives the rank and the scale of everything.
+    """The information where the iterations start. It gives the rank and the columns' scales.
 
     Attributes:
         triangle: Its factor, for the free columns of the subspace asked for.
@@ -38,9 +38,7 @@ class InitialInformation:
     total_weight: float
 
     @classmethod
-    def of(
-        cls, triangle: Triangle, space: Subspace, gram: Floats, total_weight: float
-    ) -> InitialInformation:
+    def of(cls, triangle: Triangle, space: Subspace, gram: Floats, total_weight: float) -> Self:
         sizes = np.sqrt(np.abs(gram.diagonal()) / total_weight)
         return cls(triangle, space.keep(triangle.kept), sizes, total_weight)
 
@@ -61,11 +59,12 @@ def first_pass(
     design, model = likelihood.design, likelihood.model
 
     def weights(x: BlockMatrix, block: Block) -> Floats:
-        return row_terms(model, block, model.start(block.y, block.weights, typical))[2]
+        eta = model.start(block.y, block.weights, typical)
+        return row_contributions(model, block, eta).information
 
     def summarise(x: BlockMatrix, block: Block) -> tuple[Any, Floats, Floats]:
         eta = model.start(block.y, block.weights, typical)
-        _, score, information = row_terms(model, block, eta)
+        _, score, information = row_contributions(model, block, eta)
         linear = eta if block.offset is None else eta - block.offset
         totals = np.array([information.sum(), information @ linear, information @ eta])
         return x.counts(information), x.transpose_times(information * linear + score), totals
@@ -77,16 +76,15 @@ def first_pass(
             "weights near this response. Change the response's units, or choose another link."
         )
     gram = design.storage.assemble(counts)
-    initial = InitialInformation.of(
-        factorise(design, space, gram, weights), space, gram, total_weight
-    )
+    triangle = factorise(design, space, gram, weights)
+    initial = InitialInformation.of(triangle, space, gram, total_weight)
 
     def nearest(target: Floats) -> Floats:
         kept = initial.space
-        return kept.point(initial.triangle.solve(kept.project(target - gram @ kept.origin)))
+        return kept.point(triangle.solve(kept.project(target - gram @ kept.origin)))
 
     ones = design.centring.constant
-    constant = 0 * moment if ones is None else gram @ ones * (linear / total_weight)
+    constant = np.zeros_like(moment) if ones is None else gram @ ones * (linear / total_weight)
     return initial, Starts(nearest(moment), nearest(constant), eta / total_weight)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -13,10 +13,12 @@ from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.design.design import Design
 from glmkit.families.discrete import NegativeBinomial
+from glmkit.families.family import Contributions
 from glmkit.families.links import Link
 from glmkit.families.response_model import ResponseModel
 from glmkit.models.glm.irls import Guess, fit_glm
 from glmkit.models.glm.solution import Settings, Solution
+from glmkit.solvers.newton import Iterate, Objective, State, minimise
 from glmkit.solvers.subspace import Subspace
 
 _ROUNDS = 100
@@ -34,13 +36,10 @@ def fit_negative_binomial(
         The model with its theta, the solution, and theta's standard error.
     """
 
-    def fit(theta: float, **begin: Guess | Floats | None) -> tuple[ResponseModel, Solution]:
-        model = ResponseModel(NegativeBinomial(theta), link)
-        return model, fit_glm(design, model, space, settings, **begin)  # type: ignore[arg-type]
-
     # A start with heavy tails: from the Poisson fit, one outlier can hide the overdispersion.
     theta, error = 1.0, math.nan
-    model, solution = fit(theta, start=start)
+    model = ResponseModel(NegativeBinomial(theta), link)
+    solution = fit_glm(design, model, space, settings, start=start)
     history = solution.history
     largest = _POISSON_BEYOND * max(settings.typical, 1)
     trail: list[tuple[float, float]] = []
@@ -52,7 +51,9 @@ def fit_negative_binomial(
         if math.isfinite(theta + previous):
             trail.append((math.log(previous), math.log(theta / previous)))
             theta = min(_extrapolated(trail), largest)
-        model, solution = fit(theta, guess=Guess(solution.coef) if solution.is_regular else None)
+        model = ResponseModel(NegativeBinomial(theta), link)
+        guess = Guess(solution.coef) if solution.is_regular else None
+        solution = fit_glm(design, model, space, settings, guess=guess)
         history += solution.history[1:] if solution.is_regular else solution.history
         # Separated and boundary fits take many iterations each, and theta still has to settle.
         is_slow = solution.separation is not None or solution.on_boundary
@@ -63,9 +64,9 @@ def fit_negative_binomial(
 
 def _extrapolated(trail: list[tuple[float, float]]) -> float:
     """The next theta, from each round's log(theta) and move. The secant sums shrinking moves."""
-    at, move = trail[-1]
-    if len(trail) > 2 and at != trail[-2][0]:
-        slope = (move - trail[-2][1]) / (at - trail[-2][0])
+    (last_at, last_move), (at, move) = trail[-2 if len(trail) > 2 else -1], trail[-1]
+    if at != last_at:
+        slope = (move - last_move) / (at - last_at)
         if -2 < slope < -0.1 and abs(move) < 0.1:
             move /= -slope
     return math.exp(at + move)
@@ -74,37 +75,74 @@ def _extrapolated(trail: list[tuple[float, float]]) -> float:
 def _best_theta(
     design: Design, model: ResponseModel, coef: Floats, theta: float, largest: float
 ) -> tuple[float, float]:
-    """Newton's method on log(theta), at fixed means. Returns theta and its standard error."""
-    for _ in range(_ROUNDS):
+    """The theta of greatest likelihood at fixed means, and its standard error."""
 
-        def summarise(x: BlockMatrix, block: Block, theta: float = theta) -> Floats:
-            score, information = _derivatives(
-                block.y, model.mean(linear_predictor(x, block, coef)), theta
-            )
-            return np.array([block.weighted(score).sum(), block.weighted(information).sum()])
+    def after(current: Iterate[State]) -> float:
+        return math.exp(current.state.coef[0] + current.step[0])
 
-        score, information = design.reduce(summarise).tolist()
-        curvature = theta * information - score
-        step = score / curvature if curvature > 0 else math.copysign(2, score)
-        theta *= math.exp(min(max(step, -2), 2))
-        if theta > largest:
-            return math.inf, math.nan
-        if abs(step) < 1e-5 or theta < 1e-12:  # The step just taken has squared that error.
-            break
-    return theta, 1 / math.sqrt(information) if information > 0 else math.nan
+    def leaves_range(current: Iterate[State]) -> bool:
+        return not 1e-12 <= after(current) <= largest
+
+    # The last step is added unchecked, which squares the error that this tolerance leaves.
+    objective = _LogTheta(design, model, coef)
+    last = minimise(objective, np.log([theta]), tol=1e-5, stop=leaves_range).last
+    if after(last) > largest:
+        return math.inf, math.nan
+    state = last.state
+    information = (state.information.item() + state.score.item()) / math.exp(2 * state.coef.item())
+    return after(last), 1 / math.sqrt(information) if information > 0 else math.nan
 
 
-def _derivatives(y: Floats, mu: Floats, theta: float) -> tuple[Floats, Floats]:
-    """Each row's score and observed information for theta."""
+@dataclass(frozen=True, eq=False)
+class _LogTheta(Objective[State]):
+    """The likelihood of log(theta), with the means held at those of `coef`."""
+
+    design: Design
+    model: ResponseModel
+    coef: Floats
+
+    def evaluate(self, coef: Floats) -> State:
+        model, fixed, theta = self.model, self.coef, math.exp(coef.item())
+
+        def summarise(x: BlockMatrix, block: Block) -> Floats:
+            parts = _contributions(block.y, model.mean(linear_predictor(x, block, fixed)), theta)
+            return np.array([block.weighted(part).sum() for part in parts])
+
+        deviance, score, information = self.design.reduce(summarise).tolist()
+        slope, curvature = theta * score, theta * (theta * information - score)
+        magnitude = 100 * abs(deviance)  # The log-gammas are larger than their difference.
+        return State(coef, deviance, np.array([slope]), np.array([[curvature]]), True, magnitude)
+
+    def dispersion(self, state: State) -> float:
+        """Measures steps in log(theta) itself, as its standard error can be vast."""
+        return abs(float(state.information.item()))
+
+    def aim(self, state: State, space: Subspace) -> Iterate[State]:
+        """The likelihood levels off towards the Poisson's, so long steps are cut short."""
+        current = super().aim(state, space)
+        step = np.clip(current.step, -2, 2) if current.is_reliable else np.copysign(2, state.score)
+        return replace(current, step=step)
+
+
+def _contributions(y: Floats, mu: Floats, theta: float) -> Contributions:
+    """Each row's part in the likelihood of theta, with derivatives in theta."""
     gap = (y - mu) / (mu + theta)
     if theta < 100:
         # Counts repeat, and the special functions are slow.
         counts, which = np.unique(y, return_inverse=True)
+        value = (special.gammaln(counts + theta) - special.gammaln(theta))[which]
         first = (special.digamma(counts + theta) - special.digamma(theta))[which]
         second = (special.zeta(2, theta) - special.zeta(2, counts + theta))[which]
-        return first - np.log1p(mu / theta) - gap, second - 1 / theta + (1 - gap) / (mu + theta)
+        growth = np.log1p(mu / theta)
+        return Contributions(
+            deviance=-2 * (value - (y + theta) * growth - y * math.log(theta)),
+            score=first - growth - gap,
+            information=second - 1 / theta + (1 - gap) / (mu + theta),
+        )
     # For large theta those differences cancel. Stirling's series gives them directly.
-    near, far = 1 / theta, 1 / (y + theta)
+    near, far, growth = 1 / theta, 1 / (y + theta), np.log1p(gap)
+    value = -np.log1p(y * near) / 2 - (near - far) / 12 + (near**3 - far**3) / 360
     first = y * near * far / 2 + (near**2 - far**2) / 12 - (near**4 - far**4) / 120
     second = (near**2 - far**2) / 2 + (near**3 - far**3) / 6 - (near**5 - far**5) / 30
-    return first + np.log1p(gap) - gap, second - gap**2 * far
+    deviance = -2 * (value + (y + theta) * growth - y)
+    return Contributions(deviance, first + growth - gap, second - gap**2 * far)

@@ -17,9 +17,11 @@ import numpy as np
 from glmkit.arrays import Floats
 from glmkit.errors import FitError, GlmkitWarning
 from glmkit.models.mle.density import Density
+from glmkit.solvers.extreme_rows import linear_program
+from glmkit.solvers.newton import Objective, State, minimise
 from glmkit.solvers.quantile.problem import solve_quantile, typical_size
 from glmkit.solvers.s_estimate import s_estimate
-from glmkit.solvers.triangle import cholesky, invert_upper, solve_upper, upper_factor
+from glmkit.solvers.triangle import inverse_root, solve_upper, upper_factor
 
 FINE = 1e-4  # Knots this close leave errors of about 1e-8 from both smoothing and rounding.
 _MOST_STEPS = 300
@@ -79,7 +81,7 @@ def observed_root(density: Density, x: Floats, u: Floats) -> Floats | None:
     information[-1, -1] += len(u)
     if not np.isfinite(information + slope.sum()).all():
         return None
-    return _inverse_root(information)
+    return inverse_root(information)
 
 
 def expected_root(density: Density, x: Floats) -> Floats | None:
@@ -87,7 +89,7 @@ def expected_root(density: Density, x: Floats) -> Floats | None:
     if (one := density.information) is None:
         return None
     cross = one[0, 1] * x.sum(axis=0)[:, None]
-    return _inverse_root(np.block([[one[0, 0] * x.T @ x, cross], [cross.T, one[1, 1] * len(x)]]))
+    return inverse_root(np.block([[one[0, 0] * x.T @ x, cross], [cross.T, one[1, 1] * len(x)]]))
 
 
 def score_statistic(density: Density, x: Floats, u: Floats) -> float:
@@ -98,11 +100,6 @@ def score_statistic(density: Density, x: Floats, u: Floats) -> float:
     if root is None:
         return math.nan
     return float(np.sum((np.append(slope @ x, slope @ u + len(u)) @ root) ** 2))
-
-
-def _inverse_root(information: Floats) -> Floats | None:
-    upper = cholesky(information, 0)
-    return None if upper is None else invert_upper(upper)
 
 
 def _laplace(density: Density, x: Floats, y: Floats, tau: float) -> Maximum:
@@ -140,9 +137,19 @@ def _climb(density: Density, x: Floats, y: Floats, start: Floats) -> Maximum | N
     point, converged = _first_point(density, rows), False
     if point is None:
         return None
+    smallest = max(least, _COLLAPSED * unit / 1e3)
     for width, barrier in _stages(density):
-        point, converged = _newton(_Objective(density, rows, width, barrier), point)
-        if unit / point[-1] <= max(least, _COLLAPSED * unit / 1e3):
+        objective, converged = _Smoothed(density, rows, width, barrier), False
+        if (state := objective.evaluate(point)) is not None:
+            found = minimise(
+                objective,
+                state,
+                tol=1e-6,
+                max_iter=_MOST_STEPS,
+                stop=lambda current: unit / current.state.coef[-1] <= smallest,
+            )
+            point, converged = found.state.coef, found.converged
+        if unit / point[-1] <= smallest:
             raise collapse()
     sigma = float(unit / point[-1])
     loglik = float(density.log(rows @ point).sum()) - len(y) * math.log(sigma)
@@ -164,17 +171,16 @@ def _first_point(density: Density, rows: Floats) -> Floats | None:
     """A point of positive likelihood: the start at the right spread, or else drawn together."""
     middle = np.append(density.median * rows[:, :-1].mean(axis=0), 0)
     outward = np.append(np.zeros(rows.shape[1] - 1), density.spread)
-    objective = _Objective(density, rows, 0.1, 0)
+    objective = _Smoothed(density, rows, 0.1, 0)
 
     def drawn_to(anchor: Floats) -> Floats | None:
-        best, height = None, -math.inf
+        best = None
         for halvings in range(0, 200, 2):
-            trial = anchor + outward * 2.0**-halvings
-            if (value := objective.at(trial)[0]) > height:
-                best, height = trial, value
-            elif best is not None:
+            trial = objective.evaluate(anchor + outward * 2.0**-halvings)
+            if best is not None and (trial is None or trial.deviance >= best.deviance):
                 break
-        return best
+            best = trial
+        return None if best is None else best.coef
 
     centre = rows @ middle
     if density.low < centre.min() and centre.max() < density.high:
@@ -185,28 +191,31 @@ def _first_point(density: Density, rows: Floats) -> Floats | None:
 
 def _inside_support(density: Density, rows: Floats) -> Floats | None:
     """The point whose residuals keep farthest from the ends, by linear programming."""
-    from scipy.optimize import linprog
-
     count, width = rows.shape
-    limits = [np.column_stack([-inward * rows, np.ones(count)]) for _, inward in density.ends]
+    limits = [np.column_stack([inward * rows, -np.ones(count)]) for _, inward in density.ends]
     # 1 / sigma must stay positive too.
-    limits.append(np.append(np.zeros(width - 1), [-1e6, 1])[None])
-    room = [*(np.full(count, -inward * end) for end, inward in density.ends), np.zeros(1)]
+    limits.append(np.append(np.zeros(width - 1), [1e6, -1])[None])
+    least = [*(np.full(count, inward * end) for end, inward in density.ends), np.zeros(1)]
     bounds = [(None, None)] * width + [(0, density.spread)]
-    result = linprog(-np.eye(width + 1)[-1], np.vstack(limits), np.concatenate(room), bounds=bounds)
-    return result.x[:-1] if result.success and result.x[-1] > 1e-9 * density.spread else None
+    best = linear_program(-np.eye(width + 1)[-1], np.vstack(limits), np.concatenate(least), bounds)
+    return best[:-1] if best is not None and best[-1] > 1e-9 * density.spread else None
 
 
 @dataclass(frozen=True, eq=False)
-class _Objective:
+class _Smoothed(Objective[State]):
+    """The smoothed likelihood of a point whose standardised residuals are rows @ point."""
+
     density: Density
     rows: Floats
     width: float
     barrier: float
 
-    def at(self, point: Floats) -> tuple[float, Floats, Floats]:
-        """The value, -inf where it is undefined, and each row's slope and curvature."""
-        u = self.rows @ point
+    @property
+    def is_bounded(self) -> bool:
+        return bool(self.density.ends)
+
+    def evaluate(self, coef: Floats) -> State | None:
+        rows, count, u = self.rows, len(self.rows), self.rows @ coef
         value, slope, curvature = self.density.smoothed(u, self.width)
         with np.errstate(all="ignore"):
             for end, inward in self.density.ends if self.barrier else ():
@@ -216,35 +225,10 @@ class _Objective:
                 value += self.barrier * np.log(gap / beyond)
                 slope += self.barrier * inward * (1 / gap - 1 / beyond)
                 curvature -= self.barrier * (1 / gap**2 - 1 / beyond**2)
-            total = float(value.sum() + len(u) * np.log(point[-1]))
-            is_defined = math.isfinite(total + slope.sum() + curvature.sum())
-        return total if is_defined else -math.inf, slope, curvature
-
-
-def _newton(objective: _Objective, point: Floats) -> tuple[Floats, bool]:
-    rows, count = objective.rows, len(objective.rows)
-    value, slope, curvature = objective.at(point)
-    for _ in range(_MOST_STEPS):
-        if value == -math.inf or point[-1] > 1e3 / _COLLAPSED:
-            break
-        gradient, information = slope @ rows, -(rows.T * curvature) @ rows
-        gradient[-1] += count / point[-1]
-        information[-1, -1] += count / point[-1] ** 2
-        units = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
-        units[:-1] = max(units[:-1].max(initial=0), 1e-3 / objective.density.spread)
-        values, axes = np.linalg.eigh(information / np.outer(units, units))
-        # Where the surface curves upward or not at all, the step must still go uphill.
-        step = axes @ (gradient / units @ axes / np.maximum(np.abs(values), 1e-14)) / units
-        promised, rounding = float(step @ gradient), 1e-14 * (abs(value) + count)
-        for halvings in range(100):
-            share = 2.0**-halvings
-            trial = objective.at(point + share * step)
-            if trial[0] >= value + 1e-4 * share * promised - rounding:
-                break
-        else:
-            return point, promised < 1e-6
-        gained = trial[0] - value
-        point, (value, slope, curvature) = point + share * step, trial
-        if promised <= 1e-10 or gained <= rounding:
-            return point, promised < 1e-6 + 100 * rounding
-    return point, False
+            loglik = float(value.sum() + count * np.log(coef[-1]))
+            if not math.isfinite(loglik + slope.sum() + curvature.sum()):
+                return None
+        score, information = slope @ rows, -(rows.T * curvature) @ rows
+        score[-1] += count / coef[-1]
+        information[-1, -1] += count / coef[-1] ** 2
+        return State(coef, -2 * loglik, score, information, magnitude=count)
