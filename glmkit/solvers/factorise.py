@@ -39,7 +39,9 @@ def prior_weights(x: BlockMatrix, block: Block) -> Floats | None:
 def factorise(design: Design, space: Subspace, gram: Floats, weights: Weights) -> Triangle:
     """The factor of a subspace's free columns. `gram` is X'WX for all columns and these weights."""
     triangle = safe_cholesky(design, space, gram, weights)
-    return careful_factor(design, space, weights)[0] if triangle is None else triangle
+    if triangle is None:
+        triangle, _ = careful_factor(design, space, weights)
+    return triangle
 
 
 def find_rank(design: Design) -> Triangle:
@@ -137,14 +139,9 @@ def _preconditioned(design: Design, weights: Weights, response: Response | None)
         return None
     if triangle.null.size and not _vanishes(design, whole, triangle, weights, view):
         return None
-    factor = np.empty((triangle.rank, design.width))
-    factor[:, triangle.kept] = triangle.upper
-    factor[:, triangle.aliased] = -triangle.upper @ triangle.null[triangle.kept]
+    factor = triangle.with_aliased()
     factor[:, at] = factor[:, at] @ change
-    if moment is None:
-        return factor
-    effects = solve_upper(triangle.upper, moment[triangle.kept], transpose=True)
-    return np.column_stack([factor, effects])
+    return factor if moment is None else np.column_stack([factor, triangle.effects(moment)])
 
 
 def _stacked(first: Floats, second: Floats) -> Floats:
@@ -166,7 +163,8 @@ def householder(
         return upper_factor(free.T), np.einsum("ij,ij->i", columns, columns)
 
     def merge(a: tuple[Floats, Floats], b: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
-        return _stacked(a[0], b[0]), a[1] + b[1]
+        (factor_a, squares_a), (factor_b, squares_b) = a, b
+        return _stacked(factor_a, factor_b), squares_a + squares_b
 
     factor, squares = design.reduce(summarise, merge, dense=True)
     return from_householder(factor, design.centring.original_norms(np.sqrt(squares))[space.free])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,8 +12,7 @@ from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.centring import Centring
 from glmkit.design.design import Design
-from glmkit.solvers import compensated
-from glmkit.solvers import textbook as factorisations
+from glmkit.solvers import compensated, textbook
 from glmkit.solvers.compensated import Pair
 from glmkit.solvers.factorise import (
     careful_factor,
@@ -22,13 +22,7 @@ from glmkit.solvers.factorise import (
     safe_cholesky,
 )
 from glmkit.solvers.subspace import Subspace
-from glmkit.solvers.triangle import (
-    EPSILON,
-    Triangle,
-    invert_upper,
-    solve_upper,
-    upper_factor,
-)
+from glmkit.solvers.triangle import EPSILON, Triangle, invert_upper, solve_upper, upper_factor
 
 METHODS = ("auto", "qr", "cholesky", "gram_schmidt", "lu", "svd")
 
@@ -69,9 +63,10 @@ def shifted_response(block: Block, level: float) -> Floats:
 def least_squares(design: Design, method: str = "auto") -> LeastSquares:
     """Solve by a method of `METHODS`. Only "auto" refines, so the rest show their own accuracy."""
     level, whole = design.centring.level, Subspace.whole(design.width)
+    response = partial(shifted_response, level=level)
 
     def summarise(x: BlockMatrix, block: Block) -> tuple[tuple[object, ...], Floats, float, float]:
-        y, mass = shifted_response(block, level), block.mass
+        y, mass = response(block), block.mass
         weighted, total = (y, block.size) if mass is None else (y * mass, mass.sum())
         return x.counts(mass), x.transpose_times(weighted), float(weighted @ y), float(total)
 
@@ -80,12 +75,11 @@ def least_squares(design: Design, method: str = "auto") -> LeastSquares:
     if method in ("auto", "qr"):
         triangle = safe_cholesky(design, whole, gram, prior_weights)
         if triangle is None or method == "qr":
-            triangle, extra = (householder if method == "qr" else careful_factor)(
-                design, whole, prior_weights, lambda block: shifted_response(block, level)
-            )
+            factor = householder if method == "qr" else careful_factor
+            triangle, extra = factor(design, whole, prior_weights, response)
             effects = extra[:, 0]
         else:
-            effects = solve_upper(triangle.upper, moment[triangle.kept], transpose=True)
+            effects = triangle.effects(moment)
         coef = solve_upper(triangle.upper, effects)
     else:
         triangle = factorise(design, whole, gram, prior_weights)
@@ -99,22 +93,23 @@ def least_squares(design: Design, method: str = "auto") -> LeastSquares:
         if method == "auto":
             solution = _refine(design, solution)
         else:
-            solution = replace(solution, rss=_plain_residuals(design, coef)[1])
+            _, rss = _plain_residuals(design, coef)
+            solution = replace(solution, rss=rss)
     return _clear_rounding(design.centring, solution, squares)
 
 
 def _named_method(
     design: Design, method: str, triangle: Triangle, gram: Floats, moment: Floats
-) -> tuple[Floats, Floats, Floats]:
+) -> textbook.Solved:
     kept = triangle.kept
     if not len(kept):
-        return np.empty(0), triangle.upper, np.empty(0)
+        return textbook.Solved(np.empty(0), triangle.upper, np.empty(0))
     if method in ("cholesky", "lu"):
-        solve = factorisations.square_root if method == "cholesky" else factorisations.doolittle
+        solve = textbook.square_root if method == "cholesky" else textbook.doolittle
         return solve(gram[np.ix_(kept, kept)], moment[kept])
     x, block = design.whole(f"method={method!r}")
     root = np.sqrt(block.weighted(np.ones(block.size)))
-    direct = factorisations.gram_schmidt if method != "svd" else factorisations.singular_values
+    direct = textbook.gram_schmidt if method != "svd" else textbook.singular_values
     return direct(x[:, kept] * root[:, None], root * shifted_response(block, design.centring.level))
 
 
@@ -124,28 +119,27 @@ def _refine(design: Design, solution: LeastSquares) -> LeastSquares:
     space, scale = Subspace.whole(design.width).keep(triangle.kept), triangle.norms
     is_small = design.rows.count * design.width <= _COMPENSATE_CELLS
     compensate = is_small or triangle.inflation > _COMPENSATE_INFLATION
-    coef, previous, rss = (solution.coef, solution.remainder), np.inf, solution.rss
+    coef, previous, rss = Pair(solution.coef, solution.remainder), np.inf, solution.rss
     for _ in range(_MOST_REFINEMENTS if compensate else 1):
         if compensate:
             moment, rss = _compensated_residuals(design, coef)
         else:
-            moment, rss = _plain_residuals(design, coef[0])
+            moment, rss = _plain_residuals(design, coef.high)
         step = space.lift(triangle.solve(space.project(moment)))
         size = float(step @ moment)
         if not size < previous / 4:
             break
-        coef, previous = compensated.add(coef, (step, np.zeros_like(step))), size
+        coef, previous = compensated.add(coef, Pair(step, np.zeros_like(step))), size
         rss -= size
         # The next step would be smaller by about the factor's own relative error.
         shrinkage = min(10 * EPSILON * triangle.inflation, 1e-2)
         largest_next = np.abs(step * scale).max(initial=0) * shrinkage
-        if (
-            size <= 1e-3 * rss
-            and (largest_next <= EPSILON * np.abs(coef[0] * scale))[space.free].all()
-        ):
+        is_settled = largest_next <= EPSILON * np.abs(coef.high * scale)
+        if size <= 1e-3 * rss and is_settled[space.free].all():
             break
-    effects = compensated.times(triangle.upper, (coef[0][space.free], coef[1][space.free]))[0]
-    return replace(solution, coef=coef[0], remainder=coef[1], effects=effects, rss=max(rss, 0))
+    free = Pair(coef.high[space.free], coef.low[space.free])
+    effects = compensated.times(triangle.upper, free).high
+    return replace(solution, coef=coef.high, remainder=coef.low, effects=effects, rss=max(rss, 0))
 
 
 def _plain_residuals(design: Design, coef: Floats) -> tuple[Floats, float]:
@@ -165,21 +159,22 @@ def _compensated_residuals(design: Design, coef: Pair) -> tuple[Floats, float]:
 
     def summarise(x: BlockMatrix, block: Block) -> tuple[Pair, float]:
         matrix, mass = x.sparse() if x.coded else x.matrix(), block.mass
-        fitted = compensated.times(matrix, (-coef[0], -coef[1]))
+        fitted = compensated.times(matrix, Pair(-coef.high, -coef.low))
         high, low = compensated.add(compensated.two_sum(block.y, -level), fitted)
         if block.offset is not None:
-            high, low = compensated.add((high, low), (-block.offset, np.zeros(block.size)))
+            high, low = compensated.add(Pair(high, low), Pair(-block.offset, np.zeros(block.size)))
         rss = float(block.weighted(high) @ high)
         if mass is not None:
             high, error = compensated.two_product(high, mass)
             low = low * mass + error
-        return compensated.times(matrix.T, (high, low)), rss
+        return compensated.times(matrix.T, Pair(high, low)), rss
 
     def merge(a: tuple[Pair, float], b: tuple[Pair, float]) -> tuple[Pair, float]:
-        return compensated.add(a[0], b[0]), a[1] + b[1]
+        (moment_a, rss_a), (moment_b, rss_b) = a, b
+        return compensated.add(moment_a, moment_b), rss_a + rss_b
 
     moment, rss = design.reduce(summarise, merge, dense=True)
-    return moment[0], rss
+    return moment.high, rss
 
 
 def _clear_rounding(centring: Centring, solution: LeastSquares, squares: float) -> LeastSquares:
@@ -193,8 +188,8 @@ def original_coefficients(centring: Centring, solution: LeastSquares) -> Floats:
     """The coefficients of the data's own columns. An intercept can cancel, so it gets care."""
     high, low = solution.coef, solution.remainder
     if len(centring.moved):
-        change = compensated.times(centring.change, (high[centring.moved], low[centring.moved]))
-        high, low = compensated.add((high, low), change)
+        change = compensated.times(centring.change, Pair(high[centring.moved], low[centring.moved]))
+        high, low = compensated.add(Pair(high, low), change)
     if centring.level and centring.constant is not None:
         high = (high + centring.level * centring.constant) + low
     return high

@@ -216,7 +216,7 @@ def _elemental_fits(sample: _Rows, count: int, generator: np.random.Generator) -
         if stuck.size:
             reach = np.abs(unspanned[stuck] @ generator.normal(size=p) @ directions.T)
             is_novel = reach > 1e-4 * reach.max(axis=1, keepdims=True)
-            rows[stuck] = np.argmax(is_novel * generator.random(reach.shape), axis=1)
+            rows[stuck] = np.argmax(np.where(is_novel, generator.random(reach.shape), 0), axis=1)
             novel = np.einsum("kij,kj->ki", unspanned, directions[rows])
         novel = _directions(np.einsum("kij,kj->ki", unspanned, novel))
         miss = sample.y[rows] - np.sum(coefs * sample.x[rows], axis=1)

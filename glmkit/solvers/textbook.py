@@ -1,10 +1,8 @@
-"""The textbook least-squares algorithms, unrefined, so that each shows its own accuracy.
-
-Each returns `(coef, triangle, effects)`. The triangle T is upper triangular with a positive
-diagonal, X'X = T'T, and T coef = effects.
-"""
+"""The textbook least-squares algorithms, unrefined, so that each shows its own accuracy."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import norm, qr, svd
@@ -15,7 +13,15 @@ from glmkit.errors import FitError
 from glmkit.solvers.triangle import EPSILON, solve_upper
 
 
-def gram_schmidt(x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
+class Solved(NamedTuple):
+    """Coefficients, the R of R'R = X'X with a positive diagonal, and the t of R coef = t."""
+
+    coef: Floats
+    upper: Floats
+    effects: Floats
+
+
+def gram_schmidt(x: Floats, y: Floats) -> Solved:
     """Modified Gram-Schmidt.
 
     The response is swept as one more column. That makes the solution backward stable even when
@@ -36,16 +42,16 @@ def gram_schmidt(x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
             factor[k, later] = direction @ remainder[later]
             remainder[later] -= factor[k, later] * direction
     triangle, effects = factor[:, :p], factor[:, p]
-    return solve_upper(triangle, effects), triangle, effects
+    return Solved(solve_upper(triangle, effects), triangle, effects)
 
 
-def singular_values(x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
+def singular_values(x: Floats, y: Floats) -> Solved:
     """The singular value decomposition X = U S V', with coef = V S^-1 U'y."""
     method = "The singular value decomposition"
     _check_finite(method, x, y)
     n, p = x.shape
     if not p:
-        return np.zeros(0), np.zeros((0, 0)), np.zeros(0)
+        return Solved(np.zeros(0), np.zeros((0, 0)), np.zeros(0))
     # Singular values depend on the columns' units. Powers of two remove those exactly.
     units = np.ldexp(1.0, np.frexp(np.abs(x).max(axis=0))[1])
     try:
@@ -58,10 +64,10 @@ def singular_values(x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
     rotation, triangle = qr(values[:, None] * right)
     signs = np.sign(np.diag(triangle))
     coef = right.T @ (projection / values) / units
-    return coef, signs[:, None] * triangle * units, signs * (rotation.T @ projection)
+    return Solved(coef, signs[:, None] * triangle * units, signs * (rotation.T @ projection))
 
 
-def square_root(gram: Floats, moment: Floats) -> tuple[Floats, Floats, Floats]:
+def square_root(gram: Floats, moment: Floats) -> Solved:
     """Cholesky's square-root method on X'X and X'y."""
     method = "The Cholesky factorisation of X'X"
     _check_finite(method, gram, moment)
@@ -70,10 +76,10 @@ def square_root(gram: Floats, moment: Floats) -> tuple[Floats, Floats, Floats]:
         raise _breakdown(method)
     _check_digits_remain(method, triangle, gram)
     effects = solve_upper(triangle, moment, transpose=True)
-    return solve_upper(triangle, effects), triangle, effects
+    return Solved(solve_upper(triangle, effects), triangle, effects)
 
 
-def doolittle(gram: Floats, moment: Floats) -> tuple[Floats, Floats, Floats]:
+def doolittle(gram: Floats, moment: Floats) -> Solved:
     """The Gauss-Doolittle method on X'X and X'y: X'X = LU, with ones on the diagonal of L.
 
     LAPACK's LU always exchanges rows. A positive definite matrix needs no exchanges, and
@@ -92,7 +98,7 @@ def doolittle(gram: Floats, moment: Floats) -> tuple[Floats, Floats, Floats]:
     triangle = upper / roots[:, None]
     _check_digits_remain(method, triangle, gram)
     swept = solve_upper(lower.T, moment, transpose=True)
-    return solve_upper(upper, swept), triangle, swept / roots
+    return Solved(solve_upper(upper, swept), triangle, swept / roots)
 
 
 def _check_finite(method: str, *arrays: Floats) -> None:

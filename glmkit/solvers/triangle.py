@@ -67,6 +67,17 @@ class Triangle:
         probes = np.random.default_rng(0).normal(size=(self.rank, _PROBES)) / _PROBES**0.5
         return np.linalg.norm(solve_upper(self.upper, probes), axis=1)
 
+    def with_aliased(self) -> Floats:
+        """R with a column for every column of X, aliased or not."""
+        factor = np.empty((self.rank, len(self.norms)))
+        factor[:, self.kept] = self.upper
+        factor[:, self.aliased] = -self.upper @ self.null[self.kept]
+        return factor
+
+    def effects(self, moment: Floats) -> Floats:
+        """The t of R't = X'Wy, from that moment for all columns."""
+        return solve_upper(self.upper, moment[self.kept], transpose=True)
+
     def solve(self, moment: Floats) -> Floats:
         """The b of R'Rb = moment, for the kept columns."""
         return solve_normal(self.upper, moment)
@@ -190,7 +201,7 @@ def _triangle(kept: Integers, rows: Floats, norms: Floats) -> Triangle:
     upper = rows[:, kept]
     null = np.zeros((width, len(aliased)))
     # An aliased column is made of earlier ones alone, so what later rows hold of it is rounding.
-    null[kept] = -solve_upper(upper, rows[:, aliased] * (kept[:, None] < aliased))
+    null[kept] = -solve_upper(upper, np.where(kept[:, None] < aliased, rows[:, aliased], 0))
     null[aliased, np.arange(len(aliased))] = 1
     return Triangle(kept, upper, null, norms)
 

@@ -91,6 +91,6 @@ def test_well_conditioned_fits_pay_for_no_refinement(monkeypatch):
 def test_compensated_product_survives_cancellation():
     row = np.array([[1e16, 1 / 3, -1e16, 2 / 3]])
     vector = np.array([1 / 7, 3.0, 1 / 7, 0.1])
-    high, low = compensated.times(row, (vector, np.zeros(4)))
+    high, low = compensated.times(row, compensated.Pair(vector, np.zeros(4)))
     truth = sum(Fraction(a) * Fraction(b) for a, b in zip(row[0], vector, strict=True))
     assert abs(Fraction(high[0]) + Fraction(low[0]) - truth) < 1e-15

@@ -105,6 +105,6 @@ def test_sparse_products_keep_twice_the_digits():
     matrix[2] = 0
     vector = rng.normal(size=40), 1e-17 * rng.normal(size=40)
     exact = np.vectorize(Fraction, otypes=[object])
-    high, low = compensated.times(sparse.csr_array(matrix), vector)
+    high, low = compensated.times(sparse.csr_array(matrix), compensated.Pair(*vector))
     error = exact(high) + exact(low) - exact(matrix) @ (exact(vector[0]) + exact(vector[1]))
     assert (np.abs(error.astype(float)) <= 1e-29 * np.abs(matrix).sum(axis=1)).all()

@@ -119,7 +119,7 @@ def test_units_origins_seed_and_start_do_not_matter(kind, n):
     assert_allclose(solve_quantile(x * units, y * 1e-20, 0.5).coef * units * 1e20, coef, atol=1e-9)
     shifted = solve_quantile(x + np.array([0, 1e9, 0, -1e6, 0]), y + 1e10, 0.5)
     assert_allclose(shifted.coef[1:], coef[1:], atol=1e-9)
-    assert_allclose(QuantileProblem(x, y, seed=9).solve(0.5, np.arange(5.0)).coef, coef, atol=1e-9)
+    assert_allclose(QuantileProblem(x, y).solve(0.5, np.arange(5.0)).coef, coef, atol=1e-9)
 
 
 def test_dummies_stand_in_for_an_intercept():

@@ -10,7 +10,7 @@ import math
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,12 @@ from glmkit.families.family import Family
 
 # Row j holds the coefficients of 1, s, s^2 and s^3 in the weight of the jth nearby knot.
 _B_SPLINE = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+
+
+class Derivatives(NamedTuple):
+    value: Floats
+    slope: Floats
+    curvature: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +86,8 @@ class Density:
     @property
     def ends(self) -> list[tuple[float, int]]:
         """Each finite end of the support, and the direction from it to the inside."""
-        return [end for end in ((self.low, 1), (self.high, -1)) if math.isfinite(end[0])]
+        both = (self.low, 1), (self.high, -1)
+        return [(end, inward) for end, inward in both if math.isfinite(end)]
 
     @cached_property
     def edge_power(self) -> float:
@@ -140,7 +147,7 @@ class Density:
             variance = float(self.frozen.var())
         return variance if variance > 0 else math.inf
 
-    def smoothed(self, u: Floats, width: float) -> tuple[Floats, Floats, Floats]:
+    def smoothed(self, u: Floats, width: float) -> Derivatives:
         """The log-density smoothed over knots this far apart, and its exact first two derivatives.
 
         Outside the support the values are NaN.
@@ -153,7 +160,7 @@ class Density:
             a, b, c, d = _B_SPLINE.T @ (knots - knots[1])
             slope, curvature = (b + s * (2 * c + 3 * s * d)) / width, (2 * c + 6 * s * d) / width**2
             value = knots[1] + a + s * (b + s * (c + s * d))
-            return value, slope * rate, curvature * rate**2 + slope * bend
+            return Derivatives(value, slope * rate, curvature * rate**2 + slope * bend)
 
     def _information(self, count: int) -> Floats:
         # Scores times the root of the density are derivatives of that root, which stay bounded.
@@ -167,23 +174,23 @@ class Density:
         """Stretched points between two tails, evenly spaced and with one at the median."""
         with np.errstate(all="ignore"):
             u = self.frozen.ppf([tail, 0.5, 1 - tail])
-            first, middle, last = np.clip(np.nan_to_num(self._stretch(u)[0]), -30, 30)
+            first, middle, last = np.clip(np.nan_to_num(self._stretch(u).value), -30, 30)
         step = (last - first) / (count - 1)
         return np.asarray(middle + step * (np.arange(count) - round((middle - first) / step)))
 
-    def _stretch(self, u: Floats) -> tuple[Floats, Floats, Floats]:
+    def _stretch(self, u: Floats) -> Derivatives:
         """A map of the support onto the line, logarithmic far out, and two of its derivatives."""
         if not self.ends:
             z = (u - self.median) / self.spread
             rate = 1 / (self.spread * np.hypot(1, z))
-            return np.arcsinh(z), rate, -z * self.spread * rate**3
+            return Derivatives(np.arcsinh(z), rate, -z * self.spread * rate**3)
         t, rate, bend = np.zeros((3, len(u)))
         for end, inward in self.ends:
             gap = inward * (u - end)
             t += inward * np.log(gap / self.spread)
             rate += 1 / gap
             bend -= inward / gap**2
-        return t, rate, bend
+        return Derivatives(t, rate, bend)
 
     def _unstretch(self, t: Floats) -> Floats:
         if not self.ends:

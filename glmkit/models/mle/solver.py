@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,9 +62,7 @@ def maximise(density: Density, x: Floats, y: Floats, near: Floats | None = None)
             starts.append(np.linalg.lstsq(orthonormal * trust[:, None], y * trust, rcond=None)[0])
     found = [_climb(density, orthonormal, y, start) for start in starts]
     best = max(filter(None, found), key=lambda maximum: maximum.loglik, default=None)
-    if best is None:
-        return None
-    return Maximum(solve_upper(upper, best.coef), best.sigma, best.loglik, best.converged)
+    return None if best is None else replace(best, coef=solve_upper(upper, best.coef))
 
 
 def observed_root(density: Density, x: Floats, u: Floats) -> Floats | None:
@@ -79,9 +77,7 @@ def observed_root(density: Density, x: Floats, u: Floats) -> Floats | None:
     rows = np.column_stack([x, u])
     information = -(rows.T * curvature) @ rows
     information[-1, -1] += len(u)
-    if not np.isfinite(information + slope.sum()).all():
-        return None
-    return inverse_root(information)
+    return inverse_root(information) if np.isfinite(information + slope.sum()).all() else None
 
 
 def expected_root(density: Density, x: Floats) -> Floats | None:
@@ -96,7 +92,7 @@ def score_statistic(density: Density, x: Floats, u: Floats) -> float:
     """The squared length of the score for these columns and sigma, by the expected information."""
     if x.size:
         x = solve_upper(upper_factor(x), x.T, transpose=True).T
-    root, slope = expected_root(density, x), density.smoothed(u, FINE)[1]
+    root, slope = expected_root(density, x), density.smoothed(u, FINE).slope
     if root is None:
         return math.nan
     return float(np.sum((np.append(slope @ x, slope @ u + len(u)) @ root) ** 2))
@@ -110,7 +106,7 @@ def _laplace(density: Density, x: Floats, y: Floats, tau: float) -> Maximum:
         coef, residuals, warnings = solution.coef, solution.residuals, solution.warnings
     peak, above = density.log(np.array([0, density.spread]))
     rate = (peak - above) / density.spread / tau
-    sigma = float(rate * np.mean(residuals * (tau - (residuals < 0))))
+    sigma = float(rate * np.mean(residuals * np.where(residuals < 0, tau - 1, tau)))
     if not sigma:
         raise collapse()
     return Maximum(coef, sigma, len(y) * float(peak - 1 - math.log(sigma)), True, warnings)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
@@ -15,7 +16,6 @@ from scipy.special import ndtri
 from glmkit.arrays import Flags, Floats
 from glmkit.design.threads import single_blas_thread
 from glmkit.errors import DataWarning, GlmkitWarning, check_choice, check_count, counted
-from glmkit.models.quantile.sparsity import median_slope
 from glmkit.solvers.quantile.problem import (
     DependentColumnsError,
     QuantileProblem,
@@ -29,6 +29,7 @@ KINDS = ("iid", "nid", "ker", "boot")
 _NEGLIGIBLE = math.sqrt(EPSILON)
 _MOST_DRAWS_PER_REPLICATE = 10
 
+# An estimator takes the weighted residuals too, and gives a root and its warnings' texts.
 _Estimate = tuple[Floats, list[str]]
 
 
@@ -71,36 +72,36 @@ def quantile_covariance(
     """
     check_choice("se", kind, KINDS)
     replicates = check_count("replicates", replicates, least=2)
+    residuals = solution.residuals * problem.weights
+    bootstrap = partial(_bootstrap, replicates=replicates, seed=seed)
+    estimator = {"iid": _identical, "nid": _neighbouring, "ker": _kernel}.get(kind, bootstrap)
     try:
-        if not solution.residuals.any():
+        if not residuals.any():
             raise _UnestimableError("the fit is exact, so there is no scatter to measure.")
         with single_blas_thread():
-            if kind == "boot":
-                root, notes = _bootstrap(problem, solution, replicates, seed)
-            else:
-                estimator = {"iid": _identical, "nid": _neighbouring, "ker": _kernel}[kind]
-                root, notes = estimator(problem, solution)
-        notes += _thin_tail(len(problem.y), solution.tau)
+            root, own = estimator(problem, solution, residuals)
+        warnings = _heavy_ties(problem, residuals) + own + _thin_tail(len(residuals), solution.tau)
     except _UnestimableError as reason:
         root = np.full_like(problem.to_coef, np.nan)
-        notes = [f"Standard errors (se={kind!r}) at tau={solution.tau:g} are missing: {reason}"]
-    return QuantileCovariance(kind, root, tuple(DataWarning(note) for note in notes))
+        warnings = [f"Standard errors (se={kind!r}) at tau={solution.tau:g} are missing: {reason}"]
+    return QuantileCovariance(kind, root, tuple(map(DataWarning, warnings)))
 
 
-def hall_sheather_bandwidth(n: int, tau: float) -> float:
+def _hall_sheather(n: int, tau: float) -> float:
     """The half-width in tau over which to estimate the density, tuned for 95% intervals."""
     z = ndtri(tau)
     shape = 1.5 * _normal_density(z) ** 2 / (2 * z**2 + 1)
     return float((ndtri(0.975) ** 2 * shape / n) ** (1 / 3))
 
 
-def _identical(problem: QuantileProblem, solution: QuantileSolution) -> _Estimate:
+def _identical(
+    problem: QuantileProblem, solution: QuantileSolution, residuals: Floats
+) -> _Estimate:
     """tau (1 - tau) s^2 (X'X)^-1, where s is the slope of the residuals' quantile function."""
     (n, p), tau = problem.x.shape, solution.tau
-    residuals = solution.residuals * problem.weights
     negligible = _negligible(problem, residuals)
     on_fit = np.count_nonzero(np.abs(residuals) <= negligible)
-    count = 1 + max(p + 1, math.ceil(n * hall_sheather_bandwidth(n, tau)))
+    count = 1 + max(p + 1, math.ceil(n * _hall_sheather(n, tau)))
     if on_fit + count > n:
         raise _UnestimableError(
             f"they need {count} rows off the fit, and there are {n - on_fit}. Try se='boot'."
@@ -110,41 +111,79 @@ def _identical(problem: QuantileProblem, solution: QuantileSolution) -> _Estimat
     if slope * (count - 1) <= np.median(negligible):
         raise _UnestimableError("the residuals nearest the fit are tied. Try se='boot'.")
     root = math.sqrt(tau * (1 - tau)) * slope * (n - p) * problem.to_coef
-    notes = _heavy_ties(problem, residuals)
+    warnings = []
     if high - low > 1e-6 * slope:
-        notes.append(
+        warnings.append(
             f"The 'iid' standard errors at tau={tau:g} rest on a median line that is not unique: "
             f"from {low / slope:.4g} to {high / slope:.4g} times these are equally right, and "
             "other software may report another. se='nid' needs no such line."
         )
-    return root, notes
+    return root, warnings
 
 
-def _neighbouring(problem: QuantileProblem, solution: QuantileSolution) -> _Estimate:
+def median_slope(values: Floats) -> tuple[float, float, float]:
+    """The median line's rise from one sorted value to the next, and its least and greatest.
+
+    The points are evenly spaced, so now and then a range of slopes fits equally well.
+    """
+    problem = QuantileProblem(np.vander(np.arange(float(len(values))), 2), values)
+    line = problem.solve(0.5)
+    if line.is_unique:
+        return float(line.coef[0]), float(line.coef[0]), float(line.coef[0])
+    low, high = problem.extremes(0.5, 0)
+    return min(max(_first_optimum(values), low), high), low, high
+
+
+def _first_optimum(values: Floats) -> float:
+    """Turn a line about one point after another until it stops gaining.
+
+    Starting at the middle point nearer zero and never turning further than pays, this nearly
+    always ends at the same one of the optimal slopes as quantreg does.
+    """
+    places, middle = np.arange(len(values)), (len(values) - 1) // 2
+    pivot = middle if values[middle] > 0 else len(values) // 2
+    slope, least = -math.inf, math.inf
+    while True:
+        others = np.delete(places, pivot)
+        slopes = (values[others] - values[pivot]) / (others - pivot)
+        order = np.argsort(slopes)
+        reach = np.cumsum(np.abs(others - pivot)[order])
+        first, last = (
+            order[np.argmax(past)] for past in (reach >= reach[-1] / 2, reach > reach[-1] / 2)
+        )
+        best = first if slopes[first] >= slope - 1e-12 * abs(slope) else last
+        loss = np.abs(values - values[pivot] - slopes[best] * (places - pivot)).sum()
+        if loss >= least * (1 - 1e-12):
+            return slope
+        slope, least, pivot = float(slopes[best]), loss, int(others[best])
+
+
+def _neighbouring(
+    problem: QuantileProblem, solution: QuantileSolution, residuals: Floats
+) -> _Estimate:
     """Hendricks and Koenker's sandwich: a row's density is 2h over the rise of its quantile."""
     n, tau = len(problem.y), solution.tau
     width = _inner_bandwidth(n, tau)
     lower, upper = (problem.solve(tau + step, solution.coef) for step in (-width, width))
-    residuals = solution.residuals * problem.weights
     rise = (lower.residuals - upper.residuals) * problem.weights
     is_rising = rise > _negligible(problem, residuals)
     density = np.divide(2 * width, rise, out=np.zeros(n), where=is_rising)
-    notes = _heavy_ties(problem, residuals)
+    warnings = []
     if n / 2 < is_rising.sum() < n and (is_unseen := _unseen(problem, is_rising)).any():
         density[is_unseen] = np.median(density[is_rising])
-        notes.append(
+        warnings.append(
             f"At tau={tau:g} no density could be estimated for {counted(is_unseen.sum(), 'row')} "
             "that some coefficient rests on, as in a level with very few rows. The median density "
             "stands in, so standard errors that involve such a level are rough. Merge rare levels."
         )
     if not density.all():
-        notes.append(
+        warnings.append(
             f"The fits at tau={lower.tau:g} and {upper.tau:g} meet or cross at "
             f"{counted(np.sum(density == 0), 'row')} of {n:,}, where the density was taken as "
             "zero. If that is many, the standard errors are unreliable: compare them with "
             "se='boot'."
         )
-    return _sandwich(problem, density, tau), notes
+    return _sandwich(problem, density, tau), warnings
 
 
 def _unseen(problem: QuantileProblem, is_seen: Flags) -> Flags:
@@ -158,11 +197,10 @@ def _unseen(problem: QuantileProblem, is_seen: Flags) -> Flags:
     return is_unseen
 
 
-def _kernel(problem: QuantileProblem, solution: QuantileSolution) -> _Estimate:
+def _kernel(problem: QuantileProblem, solution: QuantileSolution, residuals: Floats) -> _Estimate:
     """Powell's sandwich: a row's density is a normal kernel at its residual."""
     tau = solution.tau
     width = _inner_bandwidth(len(problem.y), tau)
-    residuals = solution.residuals * problem.weights
     size = typical_size(residuals)
     first, third = np.quantile(residuals, [0.25, 0.75])
     spread = min(size * np.std(residuals / size, ddof=1), (third - first) / 1.34)
@@ -170,11 +208,15 @@ def _kernel(problem: QuantileProblem, solution: QuantileSolution) -> _Estimate:
         raise _UnestimableError("the middle half of the residuals are tied. Try se='boot'.")
     window = (ndtri(tau + width) - ndtri(tau - width)) * spread
     density = _normal_density(residuals / window) / window
-    return _sandwich(problem, density, tau), _heavy_ties(problem, residuals)
+    return _sandwich(problem, density, tau), []
 
 
 def _bootstrap(
-    problem: QuantileProblem, solution: QuantileSolution, replicates: int, seed: int
+    problem: QuantileProblem,
+    solution: QuantileSolution,
+    residuals: Floats,
+    replicates: int,
+    seed: int,
 ) -> _Estimate:
     """The covariance of fits to rows drawn with replacement."""
     n, p = problem.x.shape
@@ -200,22 +242,21 @@ def _bootstrap(
     deviations = (changes - np.mean(changes, axis=0)) / math.sqrt(replicates - 1)
     root = np.zeros((p, p))
     root[:, :replicates] = np.transpose(np.linalg.qr(deviations, mode="r"))
-    residuals = solution.residuals * problem.weights
     scale = typical_size(residuals) * np.abs(problem.to_coef).max(axis=1)
     if np.any(np.abs(root).max(axis=1) <= _NEGLIGIBLE * scale):
         raise _UnestimableError(
             "a coefficient is the same in every resample, because of ties in the response or a "
             "level with one row. Try se='ker'."
         )
-    notes = _heavy_ties(problem, residuals)
+    warnings = []
     if redrawn:
-        notes.append(
+        warnings.append(
             f"{counted(redrawn, 'resample')} had dependent columns and had to be redrawn. "
             "Standard errors for rare levels may be too small; merge those levels."
         )
     if replicates <= p:
-        notes.append(f"Joint tests of {p} coefficients need more than {replicates} resamples.")
-    return root, notes
+        warnings.append(f"Joint tests of {p} coefficients need more than {replicates} resamples.")
+    return root, warnings
 
 
 def _sandwich(problem: QuantileProblem, density: Floats, tau: float) -> Floats:
@@ -232,7 +273,7 @@ def _sandwich(problem: QuantileProblem, density: Floats, tau: float) -> Floats:
 
 def _inner_bandwidth(n: int, tau: float) -> float:
     """The bandwidth, halved until both neighbours of tau are quantiles."""
-    width = hall_sheather_bandwidth(n, tau)
+    width = _hall_sheather(n, tau)
     while tau - width <= 0 or tau + width >= 1:
         width /= 2
     return width

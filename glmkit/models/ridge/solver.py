@@ -58,17 +58,11 @@ class Spectrum:
 
     @classmethod
     def of(cls, design: Design, solved: LeastSquares, nobs: int) -> Spectrum:
-        centring, triangle, first = (
-            design.centring,
-            solved.triangle,
-            int(design.layout.has_intercept),
-        )
+        centring, triangle = design.centring, solved.triangle
+        first = 1 if design.layout.has_intercept else 0  # The first penalised column.
         if triangle.rank == first:
             raise FitError("ridge() has nothing to shrink, as no predictor varies. Use lm().")
-        factor = np.empty((triangle.rank, design.width))
-        factor[:, triangle.kept] = triangle.upper
-        factor[:, triangle.aliased] = -triangle.upper @ triangle.null[triangle.kept]
-        effects, level = solved.effects, centring.level
+        factor, effects, level = triangle.with_aliased(), solved.effects, centring.level
         if not first and centring.constant is not None:
             # No free coefficient can carry the level, so it goes back into the response.
             effects, level = effects + level * (factor @ centring.constant), 0.0
@@ -88,11 +82,18 @@ class Spectrum:
             free_root[0] = 1 / factor[0, 0]
             centre[0] = effects[0] / factor[0, 0]
             directions[0] = -factor[0, 1:] @ directions[1:] / factor[0, 0]
-        rss = solved.rss if nobs > triangle.rank else 0.0
         return cls(
-            values, right.T, lengths, left.T @ effects[first:], rss, nobs, level,
-            centre, directions, free_root,
-        )  # fmt: skip
+            values=values,
+            axes=right.T,
+            lengths=lengths,
+            effects=left.T @ effects[first:],
+            rss=solved.rss if nobs > triangle.rank else 0.0,
+            nobs=nobs,
+            level=level,
+            centre=centre,
+            directions=directions,
+            free_root=free_root,
+        )
 
     @property
     def rank(self) -> int:

@@ -32,14 +32,14 @@ class Weighting:
     Attributes:
         coef: The working coefficients, for the response less `level`.
         scale: The residuals' scale. Zero if most rows lie on the fit.
-        grain: The residual below which a row lies on the fit.
+        resolution: The residual below which a row lies on the fit.
     """
 
     loss: Loss
     coef: Floats
     level: float
     scale: float
-    grain: float
+    resolution: float
 
     def residuals(self, x: BlockMatrix, block: Block) -> Floats:
         """Residuals times the root of the precision weight."""
@@ -50,7 +50,7 @@ class Weighting:
         """psi(u) / u; for an exact fit, 1 on it and 0 off it."""
         residuals = self.residuals(x, block)
         if not self.scale:
-            return (np.abs(residuals) <= 1e3 * self.grain).astype(float)
+            return (np.abs(residuals) <= 1e3 * self.resolution).astype(float)
         return self.loss.weight(residuals / self.scale)
 
     def mass(self, x: BlockMatrix, block: Block) -> Floats:
@@ -78,19 +78,21 @@ def m_estimate(
     rows, level = design.rows.whole("rlm()"), design.centring.level
     root = np.sqrt(rows.prior())
     noise = 1e-15 * typical_size(root * shifted_response(rows, level))
-    grain = 100 * noise + 1e-15 * typical_size(root * rows.y)
-    coef, current, converged, n_iter = start, scale or 0.0, False, 0
+    resolution = 100 * noise + 1e-15 * typical_size(root * rows.y)
+    coef, sigma, converged, n_iter = start, scale or 0.0, False, 0
     while not converged and n_iter < max_iter:
         n_iter += 1
         if scale is None:
-            residuals = design.per_row(Weighting(loss, coef, level, 1, grain).residuals, "resid")
+            residuals = design.per_row(
+                Weighting(loss, coef, level, 1, resolution).residuals, "resid"
+            )
             spread = _median(np.abs(residuals.to_numpy()), rows.freq) / _NORMAL_QUARTILE
-            current = spread if n_iter <= _UNDAMPED_STEPS else (current + spread) / 2
-            current = current if spread > grain else 0.0
-        step, size, triangle = _step(design, space, Weighting(loss, coef, level, current, grain))
+            sigma = spread if n_iter <= _UNDAMPED_STEPS else (sigma + spread) / 2
+            sigma = sigma if spread > resolution else 0.0
+        step, size, triangle = _step(design, space, Weighting(loss, coef, level, sigma, resolution))
         coef = coef + step
-        converged = not current or size <= _TOLERANCE * current + noise
-    return MEstimate(Weighting(loss, coef, level, current, grain), triangle, n_iter, converged)
+        converged = not sigma or size <= _TOLERANCE * sigma + noise
+    return MEstimate(Weighting(loss, coef, level, sigma, resolution), triangle, n_iter, converged)
 
 
 def _step(design: Design, space: Subspace, weighting: Weighting) -> tuple[Floats, float, Triangle]:

@@ -18,7 +18,7 @@ _MOST_REPAIRS = 6
 
 
 def approach_quantile(
-    columns: Floats, lengths: Floats, y: Floats, tau: float, *, is_warm: bool, seed: int
+    columns: Floats, lengths: Floats, y: Floats, tau: float, *, is_warm: bool
 ) -> Floats:
     """Nearly optimal coefficients, with Portnoy and Koenker's preprocessing for many rows.
 
@@ -31,11 +31,10 @@ def approach_quantile(
         y: The response, scaled so that a typical residual is about 1.
         tau: The quantile.
         is_warm: Whether zero coefficients are already a good pilot fit.
-        seed: Seeds the pilot's sample.
     """
     p, n = columns.shape
     size = int(0.6 * (n * p) ** (2 / 3))
-    generator = np.random.default_rng(seed)
+    generator = np.random.default_rng(0)
     while n >= max(_FEWEST_ROWS_TO_REDUCE, 2 * size):
         pilot = np.zeros(p) if is_warm else _pilot(columns, lengths, y, tau, size, generator)
         change = _fit_band(columns, lengths, y - pilot @ columns, tau, size)

@@ -38,7 +38,6 @@ class QuantileSolution:
         coef: The coefficients.
         residuals: y - X coef, unweighted, and exactly zero for the rows on the fit.
         loss: The minimum of the weighted check loss.
-        basis: The p rows that determine the fit.
         is_unique: False if other coefficients reach the same loss.
         warnings: What the user should be told.
     """
@@ -47,7 +46,6 @@ class QuantileSolution:
     coef: Floats
     residuals: Floats
     loss: float
-    basis: Integers
     is_unique: bool
     warnings: tuple[GlmkitWarning, ...]
 
@@ -59,19 +57,15 @@ class QuantileProblem:
         x: The n by p design, of full column rank.
         y: The response.
         weights: Positive multipliers of each row's loss.
-        seed: Seeds the route to the optimum. The optimum doesn't depend on it.
 
     Attributes:
         columns: An orthonormal basis for the weighted design, transposed to p by n.
         to_coef: Maps changes in coefficients on `columns` to changes in those on `x`.
     """
 
-    def __init__(
-        self, x: Floats, y: Floats, weights: Floats | None = None, *, seed: int = 0
-    ) -> None:
+    def __init__(self, x: Floats, y: Floats, weights: Floats | None = None) -> None:
         self.x, self.y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
         self.weights = np.ones(len(self.y)) if weights is None else np.asarray(weights, float)
-        self._seed = seed
         _check_data(self.x, self.y, self.weights)
         self._origin = Origin.amid(self.x, self.y)
         self._design = np.subtract(self.x.T, self._origin.x[:, None], order="C")
@@ -103,10 +97,10 @@ class QuantileProblem:
         grain = 2 * EPSILON * (abs(self._origin.y) + np.abs(self._origin.x) @ np.abs(coef))
         if np.all(np.abs(residuals) <= 8 * grain):
             residuals[:] = 0
-        loss = float(np.sum(self.weights * residuals * (tau - (residuals < 0))))
+        loss = float(np.sum(self.weights * residuals * np.where(residuals < 0, tau - 1, tau)))
         warnings = () if is_unique else (_not_unique(tau),)
         coef = self._origin.restore(coef)
-        return QuantileSolution(tau, coef, residuals, loss, vertex.basis, is_unique, warnings)
+        return QuantileSolution(tau, coef, residuals, loss, is_unique, warnings)
 
     def extremes(self, tau: float, column: int) -> tuple[float, float]:
         """The least and the greatest value of one coefficient among all optimal fits."""
@@ -151,14 +145,8 @@ class QuantileProblem:
             return residuals
         # Jitter settles ties the way that the simplex method will, which saves it the work.
         target = residuals / typical_size(residuals) + _JITTER * self._simplex.nudge
-        change = approach_quantile(
-            self.columns,
-            self._simplex.lengths,
-            target,
-            tau,
-            is_warm=start is not None,
-            seed=self._seed,
-        )
+        lengths, is_warm = self._simplex.lengths, start is not None
+        change = approach_quantile(self.columns, lengths, target, tau, is_warm=is_warm)
         return np.asarray(target - change @ self.columns)
 
     def _approach_by_highs(self, tau: float, start: Floats | None) -> Floats:
@@ -194,10 +182,10 @@ class QuantileProblem:
 
 
 def solve_quantile(
-    x: Floats, y: Floats, tau: float, weights: Floats | None = None, *, seed: int = 0
+    x: Floats, y: Floats, tau: float, weights: Floats | None = None
 ) -> QuantileSolution:
     """The exact fit at one quantile. See `QuantileProblem` for the arguments."""
-    return QuantileProblem(x, y, weights, seed=seed).solve(tau)
+    return QuantileProblem(x, y, weights).solve(tau)
 
 
 def typical_size(values: Floats) -> float:

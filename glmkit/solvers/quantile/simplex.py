@@ -97,7 +97,7 @@ class Simplex:
         nudged = self.nudge - (self.edges(basis) @ self.nudge[basis]) @ self.columns
         for _ in range(1000 + 200 * p):
             is_below = np.where(residuals == 0, nudged, residuals) < 0
-            scores = tau - is_below
+            scores = np.where(is_below, tau - 1, tau)
             scores[basis] = 0
             edges = self.edges(basis)
             pull = (self.columns @ scores) @ edges

@@ -10,7 +10,7 @@ from estimator_helpers import R, load, simulate
 from numpy.testing import assert_allclose
 
 import glmkit as gk
-from glmkit.models.quantile.sparsity import median_slope
+from glmkit.models.quantile.covariance import median_slope
 
 AIR, ENGEL = load("airquality"), load("engel")
 FORMULA = "Ozone ~ Solar.R + Wind + Temp"
