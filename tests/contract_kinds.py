@@ -1,0 +1,120 @@
+"""The rows of the contract table: each kind of fit, and the calls that it refuses.
+
+Every call of `contract_calls.CALLS` that a row doesn't list must work. A name without its colon
+stands for all its options.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from contract_calls import DATA
+from scipy import stats
+
+import glmkit as gk
+
+FORMULA = "y ~ x + z + g"
+
+
+@dataclass(frozen=True)
+class Kind:
+    """`fitter(formula, data, **options)` makes the fit."""
+
+    fitter: Callable
+    refuses: str
+    formula: str = FORMULA
+    options: dict = field(default_factory=dict)
+
+    def fit(self, data=DATA, formula=None, **options):
+        return self.fitter(formula or self.formula, data, **{**self.options, **options})
+
+    def expects(self, call):
+        is_listed = {call, call.partition(":")[0]} & set(self.refuses.split())
+        return "refuses" if is_listed else "works"
+
+
+def from_sums(formula, data):
+    x = gk.lm(formula, data).model_matrix()
+    return gk.lm_from_crossproducts(x.T @ x, x.T @ data.y, data.y @ data.y, len(x))
+
+
+def with_sandwich(formula, data, **options):
+    return gk.rlm(formula, data, **options).with_vcov("HC1")
+
+
+# Calls that go together, named for what a fit needs to answer them.
+PROBABILITIES = " classify hosmer_lemeshow "
+COUNTS = " overdispersion_test "
+FIXED_DISPERSION = " goodness_of_fit "
+ITERATIONS = " plot:convergence "
+GLM = PROBABILITIES + COUNTS + FIXED_DISPERSION + ITERATIONS
+PENALTY = " plot:trace "
+SQUARES = " reduction reduction_table "
+LEAST_SQUARES = SQUARES + " breusch_pagan durbin_watson var_test "
+LIKELIHOOD = " loglik aic bic step "
+INFLUENCE = " influence dfbetas outlier_test plot:leverage "
+DISTRIBUTION = " predict:prediction residuals:quantile "
+REFITS = " confint:profile linear_hypothesis:lr linear_hypothesis:score "
+TESTS = """
+    anova confint estimate linear_hypothesis confidence_region drop1 emmeans pairwise
+    marginal_effects plot:ellipse predict:confidence
+"""
+ROWS = """
+    fitted augment model_matrix residuals update with_vcov step predict:fitted anova:nested
+    breusch_pagan durbin_watson calibration emmeans pairwise marginal_effects plot:residuals plot:qq
+    plot:pp plot:scale_location plot:observed plot:fit plot:means plot:calibration
+"""
+OTHER_LOSS = GLM + LEAST_SQUARES + INFLUENCE
+M_ESTIMATE = OTHER_LOSS + PENALTY + LIKELIHOOD + DISTRIBUTION + REFITS
+DENSITY = OTHER_LOSS + PENALTY + "with_vcov residuals:deviance"
+glm = functools.partial(Kind, gk.glm)
+
+KINDS = {
+    "lm": Kind(gk.lm, GLM + PENALTY),
+    "constrained": Kind(
+        gk.lm,
+        GLM
+        + PENALTY
+        + SQUARES
+        + "anova:1 anova:2 anova:3 anova:overall drop1 step vif collinearity",
+        options={"constraints": "g[T.b] = g[T.c]"},
+    ),
+    "sums": Kind(from_sums, GLM + PENALTY + INFLUENCE + ROWS + "formula"),
+    "gaussian": glm(PROBABILITIES + COUNTS + FIXED_DISPERSION + PENALTY + SQUARES),
+    "binomial": glm(COUNTS + PENALTY + LEAST_SQUARES, "won ~ x + z + g", {"family": "binomial"}),
+    "firth": glm(
+        COUNTS + PENALTY + LEAST_SQUARES + "step",
+        "won ~ x + z + g",
+        {"family": "binomial", "firth": True},
+    ),
+    "poisson": glm(
+        PROBABILITIES + PENALTY + LEAST_SQUARES, "count ~ x + z + g", {"family": "poisson"}
+    ),
+    "quasipoisson": glm(
+        PROBABILITIES + FIXED_DISPERSION + PENALTY + LEAST_SQUARES + DISTRIBUTION + "step",
+        "count ~ x + z + g",
+        {"family": "quasipoisson"},
+    ),
+    "ridge": Kind(
+        gk.ridge,
+        OTHER_LOSS + LIKELIHOOD + DISTRIBUTION + TESTS + "with_vcov",
+        options={"penalty": "loocv"},
+    ),
+    "rlm": Kind(gk.rlm, M_ESTIMATE),
+    "sandwich": Kind(with_sandwich, M_ESTIMATE),
+    "rq": Kind(
+        gk.rq,
+        OTHER_LOSS + PENALTY + DISTRIBUTION + REFITS + "with_vcov calibration plot:calibration",
+        options={"tau": 0.43},
+    ),
+    "mle": Kind(gk.mle, DENSITY, options={"errors": stats.logistic()}),
+    "laplace": Kind(gk.mle, DENSITY, options={"errors": stats.laplace_asymmetric(1.1)}),
+    "uniform": Kind(
+        gk.mle, DISTRIBUTION + TESTS + DENSITY, options={"errors": stats.uniform(-1, 2)}
+    ),
+}
+
+
+@functools.cache
+def fit_of(kind):
+    return KINDS[kind].fit()
