@@ -10,11 +10,11 @@ from glmkit.dask.partitions import no_rows_of
 from glmkit.data.libraries import is_lazy
 from glmkit.data.snapshot import Frame
 from glmkit.errors import FormulaError, check_choice
-from glmkit.formula.evaluation.state import Memory
+from glmkit.formula.evaluation.state import LearntState
 from glmkit.formula.model_data import ModelData, data_in_memory
-from glmkit.formula.model_frame import Request
 from glmkit.formula.parsing.formula import fill_dots, parse_formula
 from glmkit.formula.parsing.syntax import Node
+from glmkit.formula.request import Request
 
 _ARGUMENTS = ("weights", "freq", "offset")
 
@@ -73,12 +73,12 @@ def revise(
         parsed = parse_formula(fill_dots(_formula_text(formula), old.formula), frame.names)
         text = str(parsed)
         # Read again, as the tidy text may mention the variables in another order.
-        parsed = replace(parse_formula(text, frame.names), cautions=parsed.cautions)
+        parsed = replace(parse_formula(text, frame.names), warnings=parsed.warnings)
     given = {what: changes.get(what, old.arguments.get(what)) for what in _ARGUMENTS}
     request = Request.of(text, parsed, frame, given, changes.get("missing", old.missing))
     if same_rows:
         return model.on_same_rows(request, data)
-    return _model_data(request, data, model.recipe.memories)
+    return _model_data(request, data, model.recipe.states)
 
 
 def _frame_of(data: Any) -> Frame:
@@ -92,7 +92,7 @@ def _formula_text(formula: object) -> str:
     raise FormulaError(f"The formula must be text such as 'y ~ x', not {type(formula).__name__}.")
 
 
-def _model_data(request: Request, data: Any, inherited: dict[Node, Memory]) -> ModelData:
+def _model_data(request: Request, data: Any, inherited: dict[Node, LearntState]) -> ModelData:
     if is_lazy(data):
         return partitioned_data(request, data, inherited)
     return data_in_memory(request, inherited)

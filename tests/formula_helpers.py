@@ -25,6 +25,10 @@ def with_gaps(values, *rows):
     return [None if row in rows else value for row, value in enumerate(values)]
 
 
+def rows_used(model):
+    return model.request.frame.to_pandas(model.positions)
+
+
 def matrix(model):
     return BlockMatrix(Storage(model.recipe.layout), model.rows.block).matrix()
 

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 from glmkit.tables import Table, format_number, latex, terminal_text
 from glmkit.tables.cells import Column, Grid, sentences
-from glmkit.tables.latex_escape import escape
-from glmkit.tables.output import Target, deliver
+from glmkit.tables.latex import escape
+from glmkit.tables.table import Target, deliver
 
 STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"))
 STATISTICS = {

@@ -1,14 +1,14 @@
-"""What an expression must know about all the rows, asked of each partition and then merged.
+"""Aggregates of all the rows, such as a mean, for an expression that sees one partition.
 
-Every partition evaluates the same expression, and so meets the same questions in the same order.
-At the first one without an answer it stops, and hands back its own share of the answer. The next
-pass gets further. All of a formula's expressions advance together.
+Every partition evaluates the same expression, and so needs the same aggregates in the same order.
+At the first one that isn't known it stops, and hands back its own share of it. The shares are
+merged, and the next pass gets further. All of a formula's expressions advance together.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
@@ -18,41 +18,34 @@ import pandas as pd
 from glmkit.arrays import Floats
 from glmkit.dask.levels import MOST_LEVELS, Levels
 from glmkit.data.columns import Column, as_numbers
-from glmkit.data.snapshot import Frame
 from glmkit.errors import DataError, FormulaError
 from glmkit.formula.evaluation.caller_names import NOT_FOUND, Scope
-from glmkit.formula.evaluation.interpreter import evaluate
-from glmkit.formula.evaluation.state import Context, Memory
+from glmkit.formula.evaluation.state import Environment, LearntState
 from glmkit.formula.functions.aggregates import MemoryPopulation, Population, check_learnable
 from glmkit.formula.functions.transforms import HIGHEST_DEGREE
-from glmkit.formula.model_frame import Evaluated
-from glmkit.formula.parsing.expressions import Expression
 from glmkit.formula.parsing.syntax import Node
 
 # By an expression's tree, and the step of its evaluation at which it asks.
-Answers = dict[tuple[Node, int], Any]
+KnownAggregates = dict[tuple[Node, int], Any]
 
 _MOST_DISTINCT = HIGHEST_DEGREE + 2
 
 
-class Unanswered(BaseException):
+class AggregateNeeded(BaseException):
     """Stops an evaluation. Not an `Exception`, which would be reported as the formula's fault."""
-
-    def __init__(self, step: int, share: Any) -> None:
-        self.step, self.share = step, share
 
 
 @dataclass(frozen=True)
-class Question:
-    """Where an expression stopped, and some partitions' share of the answer."""
+class PendingAggregate:
+    """Where an expression stopped, and some partitions' share of the aggregate."""
 
     step: int
     share: Any
 
-    def merge(self, later: Question) -> Question:
+    def merge(self, later: PendingAggregate) -> PendingAggregate:
         if self.step != later.step:  # One side had nothing to say at the earlier step.
             return self if self.step < later.step else later
-        return Question(self.step, self.share.merge(later.share))
+        return PendingAggregate(self.step, self.share.merge(later.share))
 
 
 @dataclass(frozen=True)
@@ -158,36 +151,37 @@ class _NoScope(Scope):
         return NOT_FOUND
 
 
-class PartitionContext(Context):
+@dataclass(eq=False)
+class PartitionEnvironment(Environment):
     """A partition on which expressions learn from all the data.
 
     Attributes:
+        known: The aggregates that earlier passes found.
+        pending: By expression, the aggregate at which it stopped.
         extrapolated: By expression, how many rows lie past a spline's boundary.
     """
 
-    def __init__(self, frame: Frame, columns: dict[str, Column], answers: Answers) -> None:
-        super().__init__(frame, {}, _NoScope(), columns)
-        self._answers = answers
-        self._tree: Any = None
-        self._step = 0
-        self.extrapolated: dict[str, int] = {}
+    scope: Scope | None = field(default_factory=_NoScope)
+    known: KnownAggregates = field(default_factory=dict)
+    pending: dict[Node, PendingAggregate] = field(default_factory=dict)
+    extrapolated: dict[str, int] = field(default_factory=dict)
 
-    def evaluate(self, expression: Expression, memory: Memory) -> Evaluated:
-        self._tree, self._step = expression.tree, 0
-        return evaluate(expression, self, memory)
+    def begin(self, tree: Node) -> LearntState:
+        self._tree, self._step = tree, 0
+        return super().begin(tree)
 
     def population(self, column: Column) -> Population:
         return _WholePopulation(MemoryPopulation(as_numbers(column), self.counts), self._ask)
 
-    def with_all_levels(self, node: Node, value: Any, memory: Memory, is_needed: bool) -> Any:
+    def with_all_levels(self, node: Node, value: Any, state: LearntState, is_needed: bool) -> Any:
         if not is_needed:
             self._step += 1  # Another partition may need them, and steps must agree.
             return value
         levels: Levels = self._ask(lambda: Levels.of(value, value.codes))
         if levels.is_cut:
             raise DataError(f"a factor has more than {MOST_LEVELS:,} levels. Merge some.")
-        memory.levels[node] = levels.factor().levels
-        return value.within(memory.levels[node])
+        state.levels[node] = levels.factor().levels
+        return value.within(state.levels[node])
 
     def require_all_rows(self, name: str) -> None:
         raise needs_other_rows(name)
@@ -197,6 +191,7 @@ class PartitionContext(Context):
 
     def _ask(self, share: Callable[[], Any]) -> Any:
         self._step += 1
-        if (key := (self._tree, self._step)) not in self._answers:
-            raise Unanswered(self._step, share())
-        return self._answers[key]
+        if (key := (self._tree, self._step)) not in self.known:
+            self.pending[self._tree] = PendingAggregate(self._step, share())
+            raise AggregateNeeded
+        return self.known[key]

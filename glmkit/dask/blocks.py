@@ -11,18 +11,15 @@ import pandas as pd
 
 from glmkit.arrays import Flags, Integers
 from glmkit.dask.rows import changed
-from glmkit.data.columns import Factor, positions_in
-from glmkit.data.dtypes import as_factor, stored_array
-from glmkit.data.missing import Screen, taken
+from glmkit.data.columns import Factor
+from glmkit.data.dtypes import codes_in, stored_array
+from glmkit.data.missing import MissingMask, taken
 from glmkit.data.snapshot import Frame
 from glmkit.design.block import Block
 from glmkit.errors import FitError, listing, shorten
-from glmkit.formula.evaluation.interpreter import evaluate
-from glmkit.formula.evaluation.state import Context, Memory
-from glmkit.formula.model_frame import Evaluated, Reading, Request
-from glmkit.formula.parsing.expressions import Expression
+from glmkit.formula.model_frame import ModelFrame
 from glmkit.formula.recipe import Recipe
-from glmkit.formula.row_arguments import Given
+from glmkit.formula.request import Given, Request
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,18 +40,18 @@ class Template:
     def labels(self) -> list[Hashable]:
         """The columns to read."""
         frame = self.request.frame
-        own = [frame.labels[frame.position(name)] for name in frame.kept]
+        own = [frame.label(name) for name in frame.kept]
         return [*own, *self.attached.values(), *(self.only.template.labels if self.only else ())]
 
     def on(self, partition: pd.DataFrame) -> Request:
         request, frame = self.request, self.request.frame
-        kept = {name: _array(partition[frame.labels[frame.position(name)]]) for name in frame.kept}
+        kept = {name: _array(partition[frame.label(name)]) for name in frame.kept}
         given = {what: Given(_array(partition[label])) for what, label in self.attached.items()}
         return replace(
             request,
             frame=Frame(frame.labels, frame.names, partition.index, None, kept),
             arguments=request.arguments | given,
-            only=None if self.only is None else self.only.reading(partition).used,
+            only=None if self.only is None else self.only.model_frame(partition).used,
         )
 
 
@@ -63,9 +60,9 @@ def _array(column: pd.Series) -> Any:
     return np.ascontiguousarray(values) if isinstance(values, np.ndarray) else values
 
 
-class _CheckedScreen(Screen):
+class _CheckedMask(MissingMask):
     def text(self, factor: Factor, is_response: bool) -> None:
-        """Text was judged on all the rows, and one partition's could look quite different."""
+        """Text was checked on all the rows, and one partition's could look quite different."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,43 +70,38 @@ class BlockReader:
     template: Template
     recipe: Recipe
 
-    def reading(self, partition: pd.DataFrame) -> Reading:
+    def model_frame(self, partition: pd.DataFrame) -> ModelFrame:
         request, recipe = self.template.on(partition), self.recipe
-        context = Context(request.frame, dict(recipe.schema), None)
-        classes = {name: variable.levels for name, variable in recipe.variables.items()}
-        classes.setdefault(recipe.response.name, recipe.response.labels)
+        factors = {name for name, variable in recipe.variables.items() if variable.levels}
+        if recipe.response.labels:
+            factors.add(recipe.response.name)
+        mask = _CheckedMask(partition.index)
+        return ModelFrame(request, recipe.environment(request.frame), mask, factors)
 
-        def recall(expression: Expression) -> Evaluated:
-            memory = recipe.memories.get(expression.tree) or Memory()
-            column = evaluate(expression, context, memory)[0]
-            # Where every value is missing, nothing shows that they would have been a factor.
-            return as_factor(column) if classes.get(expression.text) else column, None
-
-        return Reading(request, context, _CheckedScreen(partition.index), recall)
+    def rows_used(self, partition: pd.DataFrame) -> pd.DataFrame:
+        return partition[self.model_frame(partition).used] if len(partition) else partition
 
     def __call__(self, partition: pd.DataFrame) -> tuple[Block, Flags]:
-        reading, recipe = self.reading(partition), self.recipe
-        rows, left = reading.rows, reading.left
-        if not reading.attendance.n_used:
-            return Block(0, (), (), np.empty(0)), reading.used
+        values, recipe = self.model_frame(partition), self.recipe
+        rows, left = values.rows, values.left
+        if not values.row_counts.n_used:
+            return Block(0, (), (), np.empty(0)), values.used
         if isinstance(left.values, Factor):
             y = _codes(left.name, left.values, recipe.response.labels, rows).astype(float)
         else:
-            y = left.on(rows)[1]
+            _, y = left.on(rows)
         codes = [
-            _codes(shape.name, column, recipe.variables[shape.name].levels, rows)
-            for shape, column in zip(recipe.shapes, reading.columns, strict=True)
+            _codes(variable.name, column, variable.levels, rows)
+            for variable, column in zip(recipe.variables.values(), values.columns, strict=True)
             if isinstance(column, Factor)
         ]
-        if reading.attendance.infinite:
-            raise changed(f"{listing(reading.attendance.infinite)} now has infinite values")
-        return reading.block(y, codes), reading.used
+        if values.row_counts.infinite:
+            raise changed(f"{listing(values.row_counts.infinite)} now has infinite values")
+        return values.block(y, codes), values.used
 
 
 def _codes(name: str, factor: Factor, levels: Any, rows: Integers | None) -> Integers:
-    if factor.levels != levels:
-        factor = factor.recoded(positions_in(levels, factor.levels), levels)
-    codes = taken(factor.codes, rows)
+    codes = taken(codes_in(levels, factor), rows)
     if codes.min() < 0:
         raise changed(f"{shorten(name)} has a new level")
     return codes

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,21 +14,36 @@ from glmkit.dask.learn import learn
 from glmkit.dask.partitions import Partitions, Source, lazily, no_rows_of
 from glmkit.dask.rows import DaskRows
 from glmkit.data.libraries import is_lazy
-from glmkit.data.row_counts import Tally, missing_cluster
+from glmkit.data.missing import RowExamples
 from glmkit.data.snapshot import Frame
 from glmkit.design.block import Block
 from glmkit.design.design import Design
 from glmkit.design.rows import Rows
 from glmkit.errors import DataError
-from glmkit.formula.evaluation.state import Memory
-from glmkit.formula.model_data import NOT_LABELS, OTHER_ROWS, ModelData, PerRow, account
-from glmkit.formula.model_frame import Request
+from glmkit.formula.evaluation.state import LearntState
+from glmkit.formula.model_data import (
+    OTHER_ROWS,
+    ModelData,
+    PerRow,
+    check_clusters,
+    cluster_codes,
+    common_fields,
+)
 from glmkit.formula.parsing.expressions import Expression
-from glmkit.formula.parsing.syntax import Node, Read
-from glmkit.formula.row_arguments import Given, read_argument
+from glmkit.formula.parsing.syntax import Node
+from glmkit.formula.request import Given, Request, read_column
 
-# The clusters' labels, the rows that lack one, and each partition's number of rows.
-_Clusters = tuple[Any, Tally, dict[int, int]]
+
+class _Clusters(NamedTuple):
+    """The clusters' labels, the rows that lack one, and each partition's number of rows."""
+
+    labels: Any
+    missing: RowExamples
+    sizes: dict[int, int]
+
+    def merge(self, later: _Clusters) -> _Clusters:
+        labels = pd.unique(np.concatenate([self.labels, later.labels]))
+        return _Clusters(labels, self.missing + later.missing, self.sizes | later.sizes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +61,9 @@ class PartitionedData(ModelData):
     _samples: dict[int, pd.DataFrame] = field(default_factory=dict, init=False)
 
     def column(self, spec: Any) -> Any:
-        partitions, label, name = self._with_column("The column", spec)
-        return self._rows_used(partitions)[label].rename(name)
+        (partitions, label, name), read = self._with_column("The column", spec), self.read
+        frame = partitions.frame
+        return lazily(frame, read.rows_used, no_rows_of(frame))[label].rename(name)
 
     def thinned_column(self, spec: Any, count: int) -> pd.Series:
         partitions, label, name = self._with_column("The column", spec)
@@ -59,30 +75,15 @@ class PartitionedData(ModelData):
         (partitions, label, name), read = self._with_column("cluster", spec), self.read
 
         def find(partition: pd.DataFrame, number: int) -> _Clusters | None:
-            values = partition[label][read.reading(partition).used] if len(partition) else partition
+            values = read.rows_used(partition)[label]
             if not len(values):
                 return None
-            try:
-                codes, distinct = pd.factorize(values)
-            except (TypeError, NotImplementedError):
-                raise DataError(NOT_LABELS) from None
-            return np.asarray(distinct), Tally.of(codes < 0, values.index), {number: len(values)}
+            codes, labels = cluster_codes(values)
+            return _Clusters(labels, RowExamples.of(codes < 0, values.index), {number: len(values)})
 
-        def merge(a: _Clusters, b: _Clusters) -> _Clusters:
-            return pd.unique(np.concatenate([a[0], b[0]])), a[1] + b[1], a[2] | b[2]
-
-        clusters, gaps, sizes = partitions.reduce(find, merge)
-        title = "an array" if name is None else str(name)
-        if gaps.count:
-            raise missing_cluster(title, gaps)
-        rows = DaskRows(
-            partitions, ClusterReader(read, label, clusters), sizes, self.rows.width + 1
-        )
-        return rows, len(clusters), title
-
-    def frame(self) -> Any:
-        labels = list(self.origin.frame.columns)
-        return self._rows_used(self._widened(labels))[labels]
+        labels, missing, sizes = partitions.reduce(find, _Clusters.merge)
+        rows = DaskRows(partitions, ClusterReader(read, label, labels), sizes, self.rows.width + 1)
+        return rows, len(labels), check_clusters(name, missing)
 
     def augmented(self, design: Design, compute: PerRow, names: list[str]) -> Any:
         labels = tuple(self.origin.frame.columns)
@@ -106,9 +107,7 @@ class PartitionedData(ModelData):
         if not self._comes_from(data):
             raise DataError(OTHER_ROWS)
         only = self.read.template.only or self.read
-        return _learnt(
-            request, self.origin, self.rows.partitions.source, only, self.recipe.memories
-        )
+        return _learnt(request, self.origin, self.rows.partitions.source, only, self.recipe.states)
 
     def _widened(self, labels: Any, source: Source | None = None) -> Partitions:
         own = self.rows.partitions
@@ -119,12 +118,9 @@ class PartitionedData(ModelData):
     def _with_column(self, what: str, spec: Any) -> tuple[Partitions, Hashable, Hashable]:
         """The partitions with one more column, its label there, and its name for the user."""
         frame = Frame.of(no_rows_of(self.origin.frame))
-        argument = read_argument(what, spec, frame)
-        if isinstance(argument, Expression):
-            if not isinstance(argument.tree, Read):
-                raise frame.not_found(argument.text)
-            label = frame.labels[frame.position(argument.text)]
-            return self._widened([label]), label, argument.text
+        argument = read_column(what, spec, frame)
+        if isinstance(argument, str):
+            return self._widened([frame.label(argument)]), frame.label(argument), argument
         source, label = _attached(self.rows.partitions.source, what, argument)
         return self._widened([label], source), label, spec.name
 
@@ -134,22 +130,14 @@ class PartitionedData(ModelData):
         if len(partitions) != len(self.rows.partitions):  # Dask joins partitions of few columns.
 
             def count(partition: pd.DataFrame, number: int) -> dict[int, int]:
-                size = len(partition) and read.reading(partition).attendance.n_used
+                size = len(partition) and read.model_frame(partition).row_counts.n_used
                 return {number: size} if size else {}
 
             sizes = partitions.reduce(count, dict.__or__)
         return replace(self.rows, partitions=partitions, sizes=sizes)
 
-    def _rows_used(self, partitions: Partitions) -> Any:
-        read = self.read
 
-        def work(partition: pd.DataFrame) -> pd.DataFrame:
-            return partition[read.reading(partition).used] if len(partition) else partition
-
-        return lazily(partitions.frame, work, no_rows_of(partitions.frame))
-
-
-def partitioned_data(request: Request, data: Any, inherited: dict[Node, Memory]) -> ModelData:
+def partitioned_data(request: Request, data: Any, inherited: dict[Node, LearntState]) -> ModelData:
     origin = Source(data.copy())  # Assigning a column changes a Dask frame in place.
     return _learnt(request, origin, origin, None, inherited)
 
@@ -159,7 +147,7 @@ def _learnt(
     origin: Source,
     source: Source,
     only: BlockReader | None,
-    inherited: dict[Node, Memory],
+    inherited: dict[Node, LearntState],
 ) -> PartitionedData:
     source, attached = with_arguments(source, request.arguments)
     arguments = {
@@ -167,17 +155,17 @@ def _learnt(
     }
     template = Template(replace(request, arguments=arguments), attached, only)
     partitions = Partitions(source, template.labels)
-    recipe, census, cautions = learn(request, template, partitions, inherited)
+    recipe, summary, warnings = learn(request, template, partitions, inherited)
     read = BlockReader(template, recipe)
     width = recipe.n_numbers + recipe.n_codes
     return PartitionedData(
         recipe=recipe,
-        rows=DaskRows(partitions, read, census.sizes, width + 2 + len(arguments)),
-        nobs=census.nobs,
+        rows=DaskRows(partitions, read, summary.sizes, width + 2 + len(arguments)),
+        nobs=summary.nobs,
         positions=None,
         origin=origin,
         read=read,
-        **account(request, census.attendance, census.notes, cautions),
+        **common_fields(request, summary.row_counts, summary.notes, warnings),
     )
 
 

@@ -16,8 +16,8 @@ from glmkit.dask.partitions import Partitions, lazily, no_rows_of
 from glmkit.design.block import Block
 from glmkit.design.rows import (
     MemoryRows,
+    Partial,
     Rows,
-    Summary,
     beside,
     blank,
     fill_block,
@@ -28,14 +28,14 @@ from glmkit.design.rows import (
 from glmkit.design.threads import single_blas_thread
 from glmkit.errors import DataError, FitError, counted
 
-# One sample serves the choice of a basis, a GLM's start and the plots, so that it costs one pass.
+# One sample serves the centring, a GLM's start and the plots, so that it costs one pass.
 _SAMPLE_SHARE = 20  # As large as the share that a GLM starts from.
 _LEAST_SAMPLE = 50_000
 _MOST_SAMPLE = 500_000
 _MOST_SAMPLE_VALUES = 2**23
 
 # From a partition to its block, and the flags of the rows that are in it.
-Read = Callable[[pd.DataFrame], tuple[Block, Flags]]
+ReadBlock = Callable[[pd.DataFrame], tuple[Block, Flags]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class DaskRows:
     """
 
     partitions: Partitions
-    read: Read
+    read: ReadBlock
     sizes: dict[int, int]
     width: int
     shown: tuple[Hashable, ...] = ()
@@ -66,13 +66,13 @@ class DaskRows:
 
     def reduce(
         self,
-        summarise: Callable[[Block], Summary],
-        merge: Callable[[Summary, Summary], Summary],
+        summarise: Callable[[Block], Partial],
+        merge: Callable[[Partial, Partial], Partial],
         size: int,
-    ) -> Summary:
+    ) -> Partial:
         read = self.read
 
-        def work(partition: pd.DataFrame, expected: int) -> Summary:
+        def work(partition: pd.DataFrame, expected: int) -> Partial:
             return reduce_block(_unchanged(read, partition, expected)[0], summarise, merge, size)
 
         return self.partitions.reduce(work, merge, self.sizes)
@@ -147,7 +147,7 @@ class DaskRows:
         return found
 
 
-def _unchanged(read: Read, partition: pd.DataFrame, expected: int) -> tuple[Block, Flags]:
+def _unchanged(read: ReadBlock, partition: pd.DataFrame, expected: int) -> tuple[Block, Flags]:
     block, used = read(partition)
     if block.size != expected:
         raise changed(
@@ -191,10 +191,10 @@ class HeldRows:
 
     def reduce(
         self,
-        summarise: Callable[[Block], Summary],
-        merge: Callable[[Summary, Summary], Summary],
+        summarise: Callable[[Block], Partial],
+        merge: Callable[[Partial, Partial], Partial],
         size: int,
-    ) -> Summary:
+    ) -> Partial:
         return self._submit(lambda rows: reduce_block(rows.block, summarise, merge, size)).result()
 
     def per_row(

@@ -1,4 +1,4 @@
-"""What one learning pass finds in a partition, and how the findings of two are merged."""
+"""What one learning pass finds in a partition, and how two such results are merged."""
 
 from __future__ import annotations
 
@@ -10,21 +10,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmkit.dask.aggregates import Answers, PartitionContext, Question, Unanswered
+from glmkit.dask.aggregates import (
+    AggregateNeeded,
+    KnownAggregates,
+    PartitionEnvironment,
+    PendingAggregate,
+)
 from glmkit.dask.blocks import Template
 from glmkit.dask.levels import Levels
 from glmkit.data.columns import Column, Factor, Matrix, missing_in
 from glmkit.data.dtypes import Schema, to_column
-from glmkit.data.missing import Screen, taken
-from glmkit.data.row_counts import Attendance, Tally, merged
+from glmkit.data.missing import MissingMask, RowCounts, RowExamples, merged, taken
 from glmkit.errors import DataError, GlmkitError, shorten
-from glmkit.formula.evaluation.caller_names import Captured
-from glmkit.formula.evaluation.state import Memory
-from glmkit.formula.model_frame import Evaluated, Reading, Request
+from glmkit.formula.evaluation.interpreter import evaluate
+from glmkit.formula.evaluation.state import LearntState
+from glmkit.formula.model_frame import ModelFrame
 from glmkit.formula.parsing.expressions import Expression
-from glmkit.formula.parsing.syntax import Node, Read
+from glmkit.formula.parsing.syntax import Node
+from glmkit.formula.request import Request
 
-_MOST_WITNESSES = 32
+_MOST_TRIAL_ROWS = 32
 
 # A variable's levels, or its labels if it is numeric. None while no row of it has been seen.
 Outline = Levels | tuple[str, ...] | None
@@ -62,41 +67,41 @@ class Stored:
 
 
 @dataclass(frozen=True)
-class Census:
-    """The findings of a pass that met no open question.
+class PartitionSummary:
+    """What a pass finds once it knows every aggregate.
 
     Attributes:
         sizes: By partition, the number of rows used, if any.
         outlines: The response's, then each variable's.
-        witnesses: A few rows from different partitions, if functions of the caller's are used.
+        trial_rows: A few rows from different partitions, if functions of the caller's are used.
     """
 
-    attendance: Attendance
+    row_counts: RowCounts
     nobs: int
     sizes: dict[int, int]
     has_trials: bool
     outlines: list[tuple[str, Outline]]
-    memories: dict[Node, Memory]
+    states: dict[Node, LearntState]
     notes: list[str]
     extrapolated: dict[str, int]
-    witnesses: pd.DataFrame | None
+    trial_rows: pd.DataFrame | None
 
-    def merge(self, later: Census) -> Census:
-        witnesses = None
-        if found := [rows for rows in (self.witnesses, later.witnesses) if rows is not None]:
-            witnesses = pd.concat(found)
-            witnesses = witnesses.iloc[:: 1 + len(witnesses) // _MOST_WITNESSES]
+    def merge(self, later: PartitionSummary) -> PartitionSummary:
+        trial_rows = None
+        if found := [rows for rows in (self.trial_rows, later.trial_rows) if rows is not None]:
+            trial_rows = pd.concat(found)
+            trial_rows = trial_rows.iloc[:: 1 + len(trial_rows) // _MOST_TRIAL_ROWS]
         pairs = zip(self.outlines, later.outlines, strict=True)
-        return Census(
-            self.attendance.merge(later.attendance),
+        return PartitionSummary(
+            self.row_counts.merge(later.row_counts),
             self.nobs + later.nobs,
             self.sizes | later.sizes,
             self.has_trials,
             [(name, _merged_outline(name, a, b)) for (name, a), (_, b) in pairs],
-            self.memories if self.sizes else later.memories,
+            self.states if self.sizes else later.states,
             list(dict.fromkeys(self.notes + later.notes)),
             merged(self.extrapolated, later.extrapolated, operator.add),
-            witnesses,
+            trial_rows,
         )
 
 
@@ -112,163 +117,153 @@ def _merged_outline(name: str, a: Outline, b: Outline) -> Outline:
 
 
 @dataclass
-class Findings:
+class ScanResult:
     """All that a learning pass brings back.
 
     Attributes:
         stored: How each column is stored.
         bad_counts: The rows whose weights or counts are impossible.
         texts: The text variables, by column and by whether they are the response.
-        questions: By expression, what it needs to know.
+        pending: By expression, the aggregate that it needs next.
         failure: The first error, which may be due only to how a partition stores a column.
     """
 
     stored: dict[str, Stored] = field(default_factory=dict)
-    bad_counts: dict[tuple[str, bool], Tally] = field(default_factory=dict)
+    bad_counts: dict[tuple[str, bool], RowExamples] = field(default_factory=dict)
     texts: dict[tuple[str, bool], Levels] = field(default_factory=dict)
-    questions: dict[Node, Question] = field(default_factory=dict)
+    pending: dict[Node, PendingAggregate] = field(default_factory=dict)
     failure: GlmkitError | None = None
-    census: Census | None = None
+    summary: PartitionSummary | None = None
 
-    def merge(self, later: Findings) -> Findings:
-        both = Findings(
+    def merge(self, later: ScanResult) -> ScanResult:
+        both = ScanResult(
             merged(self.stored, later.stored, Stored.merge),
             merged(self.bad_counts, later.bad_counts, operator.add),
             merged(self.texts, later.texts, Levels.merge),
-            merged(self.questions, later.questions, Question.merge),
+            merged(self.pending, later.pending, PendingAggregate.merge),
             self.failure or later.failure,
         )
         try:
-            both.census = self.census.merge(later.census) if self.census and later.census else None
+            both.summary = (
+                self.summary.merge(later.summary) if self.summary and later.summary else None
+            )
         except DataError as error:
             both.failure = both.failure or error
         return both
 
 
-class _RecordingScreen(Screen):
-    """Leaves judging to the client, whose messages can then count all the rows."""
+class _RecordingMask(MissingMask):
+    """Leaves refusing to the client, whose messages can then count all the rows."""
 
-    def __init__(self, index: pd.Index, findings: Findings) -> None:
+    def __init__(self, index: pd.Index, result: ScanResult) -> None:
         super().__init__(index)
-        self._findings = findings
+        self._result = result
 
     def text(self, factor: Factor, is_response: bool) -> None:
-        self._findings.texts[factor.source, is_response] = Levels.of(factor, factor.codes)
+        self._result.texts[factor.source, is_response] = Levels.of(factor, factor.codes)
 
-    def _refuse_counts(self, what: str, rows: Tally, whole: bool) -> None:
-        self._findings.bad_counts[what, whole] = rows
+    def refuse_counts(self, what: str, rows: RowExamples, whole: bool) -> None:
+        self._result.bad_counts[what, whole] = rows
 
 
 @dataclass(frozen=True)
-class Survey:
+class Scan:
     """One learning pass, with what the earlier ones found.
 
     Attributes:
-        captured: By expression, the caller's objects that it names.
-        answers: To the questions so far.
+        states: By expression, a state with just the caller's objects that it names.
+        known: The aggregates found so far.
         casts: What to make of the columns that partitions store in different ways.
         factors: The levels and totals of the columns that are factors.
     """
 
     template: Template
-    captured: dict[Node, dict[str, Captured]]
-    answers: Answers = field(default_factory=dict)
+    states: dict[Node, LearntState]
+    known: KnownAggregates = field(default_factory=dict)
     casts: dict[str, Schema] = field(default_factory=dict)
     factors: dict[str, Factor] = field(default_factory=dict)
 
-    def __call__(self, partition: pd.DataFrame, number: int) -> Findings | None:
+    def __call__(self, partition: pd.DataFrame, number: int) -> ScanResult | None:
         if not len(partition):
             return None
-        findings = Findings()
+        result = ScanResult()
         try:
-            findings.census = self._count(partition, number, findings)
+            result.summary = self._count(partition, number, result)
         except GlmkitError as error:
-            findings.failure = error.with_traceback(None)
-        return findings
+            result.failure = error.with_traceback(None)
+        return result
 
-    def cross_examine(self, findings: Findings) -> Findings:
+    def check_user_calls(self, result: ScanResult) -> ScanResult:
         """Try the caller's functions on rows from different partitions, and drop those rows.
 
         One that needs other rows can pass for row-wise in partitions that each hold one value.
         """
-        if findings.census is None or findings.census.witnesses is None:
-            return findings
+        if result.summary is None or result.summary.trial_rows is None:
+            return result
         # Joining rows turns categoricals with different categories into text.
-        casts = {name: stored.schema for name, stored in findings.stored.items()}
-        trial = replace(self, casts=casts)(findings.census.witnesses, 0)
-        failure = findings.failure or (trial.failure if trial else None)
-        return replace(findings, failure=failure, census=replace(findings.census, witnesses=None))
+        casts = {name: stored.schema for name, stored in result.stored.items()}
+        trial = replace(self, casts=casts)(result.summary.trial_rows, 0)
+        failure = result.failure or (trial.failure if trial else None)
+        return replace(result, failure=failure, summary=replace(result.summary, trial_rows=None))
 
-    def _count(self, partition: pd.DataFrame, number: int, findings: Findings) -> Census | None:
+    def _count(
+        self, partition: pd.DataFrame, number: int, result: ScanResult
+    ) -> PartitionSummary | None:
         request = self.template.on(partition)
-        context = self._context(request, findings)
-        memories: dict[Node, Memory] = {}
-        tried: list[Expression] = []
-
-        def learn(expression: Expression) -> Evaluated:
-            tried.append(expression)
-            memory = Memory(dict(self.captured.get(expression.tree, {})))
-            if not isinstance(expression.tree, Read):
-                memories[expression.tree] = memory
-            try:
-                return context.evaluate(expression, memory)
-            except Unanswered as stop:
-                findings.questions[expression.tree] = Question(stop.step, stop.share)
-                raise
-
+        environment = self._environment(request, result)
         try:
-            reading = Reading(request, context, _RecordingScreen(partition.index, findings), learn)
-        except Unanswered:
-            # The others can ask in the same pass, once it is known how often each row counts.
-            if request.formula.response in tried:
-                for expression in expressions_of(request):
-                    if expression not in tried:
-                        with suppress(Unanswered):
-                            learn(expression)
+            values = ModelFrame(request, environment, _RecordingMask(partition.index, result))
+        except AggregateNeeded:
+            # Those not yet begun can ask in the same pass, if it is known how often rows count.
+            counts = [request.arguments.get(what) for what in ("weights", "freq")]
+            if not any(isinstance(a, Expression) and a.tree in result.pending for a in counts):
+                for expression in request.expressions:
+                    if environment.states[expression.tree] is self.states[expression.tree]:
+                        with suppress(AggregateNeeded):
+                            evaluate(expression, environment)
             return None
 
-        n_used, left = reading.attendance.n_used, reading.left
+        n_used, left = values.row_counts.n_used, values.left
         names = [left.name, *[variable.text for variable in request.formula.variables]]
-        outlines = [_outline(column, reading) for column in (left.values, *reading.columns)]
-        states = [state for memory in memories.values() for state in memory.states.values()]
-        is_foreign = n_used and any(isinstance(state, Schema) for state in states)
-        return Census(
-            reading.attendance,
-            reading.nobs,
+        outlines = [_outline(column, values) for column in (left.values, *values.columns)]
+        learnt = [item for state in environment.states.values() for item in state.by_node.values()]
+        has_user_call = n_used and any(isinstance(item, Schema) for item in learnt)
+        return PartitionSummary(
+            values.row_counts,
+            values.nobs,
             {number: n_used} if n_used else {},
             left.trials is not None,
             list(zip(names, outlines, strict=True)),
-            memories,
-            reading.notes,
-            context.extrapolated,
-            partition.iloc[np.flatnonzero(reading.used)[[0, -1]]] if is_foreign else None,
+            environment.states,
+            values.notes,
+            environment.extrapolated,
+            partition.iloc[np.flatnonzero(values.used)[[0, -1]]] if has_user_call else None,
         )
 
-    def _context(self, request: Request, findings: Findings) -> PartitionContext:
+    def _environment(self, request: Request, result: ScanResult) -> PartitionEnvironment:
         columns = {}
         for name, array in request.frame.kept.items():
             column = to_column(array, name)
             if name in self.casts and self.casts[name].kind != Schema.of(column).kind:
                 column = self.casts[name].cast(column, name)
-            findings.stored[name] = Stored.of(column)
+            result.stored[name] = Stored.of(column)
             if isinstance(column, Factor) and (whole := self.factors.get(name)):
                 column = column.within(whole.levels)
                 column.totals = whole.totals if column.levels == whole.levels else None
             columns[name] = column
-        context = PartitionContext(request.frame, columns, self.answers)
-        context.schema.update({name: Schema.of(column) for name, column in columns.items()})
-        return context
+        return PartitionEnvironment(
+            request.frame,
+            states=dict(self.states),
+            schema={name: Schema.of(column) for name, column in columns.items()},
+            columns=columns,
+            known=self.known,
+            pending=result.pending,
+        )
 
 
-def _outline(column: Any, reading: Reading) -> Outline:
+def _outline(column: Any, values: ModelFrame) -> Outline:
     if isinstance(column, Factor):
-        return Levels.of(column, taken(column.codes, reading.rows))
-    if not reading.attendance.n_used:
+        return Levels.of(column, taken(column.codes, values.rows))
+    if not values.row_counts.n_used:
         return None
     return column.labels if isinstance(column, Matrix) else ()
-
-
-def expressions_of(request: Request) -> list[Expression]:
-    formula = request.formula
-    arguments = [a for a in request.arguments.values() if isinstance(a, Expression)]
-    return [*arguments, formula.response, *formula.variables, *formula.offsets]

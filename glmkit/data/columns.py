@@ -75,11 +75,15 @@ class Factor:
         codes = self.lookup(positions, code_type(len(levels))(-1))
         return Factor(codes, levels, self.kind, self.ordered, self.contrast, self.source)
 
+    def under(self, levels: tuple[Any, ...]) -> Factor:
+        """The same rows under these levels. A row in any other level becomes missing."""
+        return self.recoded(positions_in(levels, self.levels), levels)
+
     def within(self, levels: tuple[Any, ...]) -> Factor:
         """The same rows under these levels, followed by any of its own that they lack."""
         known = positions_in(levels, self.levels)
         levels += tuple([level for level, at in zip(self.levels, known, strict=True) if at < 0])
-        return self.recoded(positions_in(levels, self.levels), levels)
+        return self.under(levels)
 
     def objects(self) -> Any:
         return self.lookup(np.fromiter(self.levels, object, len(self.levels)), None)

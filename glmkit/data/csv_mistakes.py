@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,50 +19,58 @@ _PLAIN = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _AMOUNT = r"[-+\u2212]?\s?\d[\d.,'\u2019\s]*|[-+\u2212]?[.,]\d+"
 _MONEY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
 _STRIPPED = "Strip it with .str.replace, then convert with pd.to_numeric"
-# How a number is written, the first match counting: the pattern, its description, the remedy.
+
+
+class _Style(NamedTuple):
+    pattern: str
+    description: str = ""
+    remedy: str = ""
+
+
+# How a number is written, the first match counting.
 _STYLES = {
-    "whole": (r"[-+]?\d+", "", ""),
-    "plain": (rf"[-+]?{_PLAIN}", "", ""),
-    "either": (
+    "whole": _Style(r"[-+]?\d+"),
+    "plain": _Style(rf"[-+]?{_PLAIN}"),
+    "either": _Style(
         r"[-+]?[1-9]\d{0,2},\d{3}",
         "a comma, as a thousands separator or a decimal comma",
         "Read the file with thousands=',' or with decimal=',', whichever is meant",
     ),
-    "comma": (
+    "comma": _Style(
         r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?",
         "decimal commas",
         "Read the file with decimal=','",
     ),
-    "thousands": (
+    "thousands": _Style(
         r"[-+]?\d{1,3}(?:,\d{2,3})+(?:\.\d*)?",
         "thousands separators",
         "Read the file with thousands=','",
     ),
-    "dots": (
+    "dots": _Style(
         r"[-+]?\d{1,3}(?:\.\d{3})+(?:,\d*)?",
         "dots as thousands separators",
         "Read the file with thousands='.' and decimal=','",
     ),
-    "spaces": (
+    "spaces": _Style(
         r"[-+]?\d{1,3}(?:['\u2019\s]\d{3})+(?:[.,]\d*)?",
         "spaces or apostrophes as thousands separators",
         "Read the file with thousands= set to that character",
     ),
-    "percent": (rf"(?:{_AMOUNT})\s?%", "a % sign", _STRIPPED),
-    "currency": (
+    "percent": _Style(rf"(?:{_AMOUNT})\s?%", "a % sign", _STRIPPED),
+    "currency": _Style(
         rf"[-+(]?{_MONEY}\s?(?:{_AMOUNT})\)?|(?:{_AMOUNT})\s?{_MONEY}",
         "a currency sign",
         _STRIPPED,
     ),
-    "minus": (
+    "minus": _Style(
         rf"[\u2212\u2013]{_PLAIN}|\([\d.,]+\)|{_PLAIN}-",
         "brackets, a dash or a trailing sign for minus",
         "Rewrite it as a leading - with .str.replace, then convert with pd.to_numeric",
     ),
-    "units": (r"[-+]?\d[\d.,]*\s?°?[^\W\d]{1,5}", "a unit", _STRIPPED),
-    "guarded": (rf"'-?{_PLAIN}|=\"-?{_PLAIN}\"", "a spreadsheet's quote mark", _STRIPPED),
+    "units": _Style(r"[-+]?\d[\d.,]*\s?°?[^\W\d]{1,5}", "a unit", _STRIPPED),
+    "guarded": _Style(rf"'-?{_PLAIN}|=\"-?{_PLAIN}\"", "a spreadsheet's quote mark", _STRIPPED),
 }
-_STYLE = re.compile("|".join([f"(?P<{name}>{style[0]})" for name, style in _STYLES.items()]))
+_STYLE = re.compile("|".join([f"(?P<{name}>{s.pattern})" for name, s in _STYLES.items()]))
 _DATE = re.compile(r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\w{1,3}[-/.]\d{2,4})(?:[ T].*)?")
 _GAPS = {"", "-", "--", "\u2013", "\u2014", ".", "?", "n/a", "#n/a", "n.a", "nan", "null", "<na>"}
 _MARKS = ("\ufeff", "\xef\xbb\xbf", "\xff\xfe", "\xfe\xff")
@@ -105,11 +113,13 @@ def check_not_numbers(
     share = f"{n_numbers:,} of {'a sample of' if is_sample else 'its'} {total:,} values"
     written, remedy = "", "Convert it with pd.to_numeric"
     # Commas that could be either are explained by the rest of the column, if it has any.
-    styled = sorted([s for s in values if s and _STYLES[s][1]], key=lambda s: s != "either")
+    styled = [s for s in values if s and _STYLES[s].description]
     if styled:
-        style = max(styled[styled[0] == "either" :] or styled, key=rows.__getitem__)
-        written = f" written with {_STYLES[style][1]}, such as {listing(values[style][:2])}"
-        remedy = _STYLES[style][2]
+        style = max([s for s in styled if s != "either"] or styled, key=rows.__getitem__)
+        written = (
+            f" written with {_STYLES[style].description}, such as {listing(values[style][:2])}"
+        )
+        remedy = _STYLES[style].remedy
     elif others:
         remedy += "(..., errors='coerce') to make those missing"
     strays = f" The others: {listing(others)}." if others else ""
@@ -117,34 +127,34 @@ def check_not_numbers(
     raise DataError(f"{subject}, but {share} are numbers{written}.{strays} {remedy}{otherwise}.")
 
 
-def doubts_about_levels(name: str, levels: Sequence[Any], is_declared: bool) -> list[str]:
+def warnings_about_levels(name: str, levels: Sequence[Any], is_declared: bool) -> list[str]:
     """Sentences about levels that look like slips of the keyboard or of the export."""
     alike: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
             alike.setdefault(_folded(level).rstrip(".") or level.strip(), []).append(level)
-    doubts = []
+    warnings = []
     if twins := [level for group in alike.values() if len(group) > 1 for level in group]:
-        doubts.append(
+        warnings.append(
             f"{name} has levels that differ only in case or spaces, in a final dot, in encoding "
             "or in invisible characters: "
             f"{listing(twins, 6)}. They were kept apart. If they mean the same, tidy them, as with "
             ".str.strip().str.lower()."
         )
     if is_declared:
-        return doubts
+        return warnings
     gaps = [level for key in alike if key in _GAPS for level in alike[key]]
     if gaps and not {"-", "+"} <= alike.keys():  # Those two are a designed experiment's levels.
-        doubts.append(
+        warnings.append(
             f"{name} has the level {listing(gaps)}, which looks like a missing value. If it is "
             f"one, read the file with na_values=. If not, write C({name})."
         )
     if len(levels) > 5 and all(_DATE.fullmatch(level) for level in levels[:50]):
-        doubts.append(
+        warnings.append(
             f"{name} holds dates as text, such as {levels[0]!r}, so each date is a level. For a "
             f"trend, convert it with pd.to_datetime. For a factor, write C({name})."
         )
-    return doubts
+    return warnings
 
 
 def why_not_found(name: str, columns: Sequence[str], first_rows: Sequence[Any]) -> str:
@@ -167,7 +177,7 @@ def why_not_found(name: str, columns: Sequence[str], first_rows: Sequence[Any]) 
                 return f"{found}, which is the same but for how its characters are encoded."
             return f"{found}, with stray spaces. Tidy the names with data.columns.str.strip()."
     for column in columns:
-        for separator in ";\t,|" + " " * (len(columns) == 1):
+        for separator in ";\t,| " if len(columns) == 1 else ";\t,|":
             if separator in column and wanted in map(_folded, column.split(separator)):
                 return (
                     f" It is part of the name {shorten(repr(column))}, so the file was split at "

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from glmkit.arrays import Integers
 from glmkit.config import options
 from glmkit.data.columns import (
     DATE_TYPES,
@@ -23,7 +24,6 @@ from glmkit.data.columns import (
     code_type,
     label,
     missing_in,
-    positions_in,
 )
 from glmkit.errors import DataError, listing, plain, shorten
 
@@ -95,10 +95,16 @@ def as_factor(column: Column) -> Factor:
     return _merged(codes, [v if v.is_integer() else float(f"{v:.15g}") for v in values], "declared")
 
 
+def codes_in(levels: tuple[Any, ...], column: Column) -> Integers:
+    """Each row's place among a fit's levels, or -1 if its value is missing or not one of them."""
+    factor = as_factor(column)
+    return factor.codes if factor.levels == levels else factor.under(levels).codes
+
+
 def _merged(codes: Any, values: list[Any], kind: Literal["text", "declared"]) -> Factor:
     """A factor with sorted levels, from codes into values that may repeat."""
     levels = tuple(sorted(dict.fromkeys(values)))
-    return Factor(codes, tuple(values), kind).recoded(positions_in(levels, values), levels)
+    return Factor(codes, tuple(values), kind).under(levels)
 
 
 def _text(array: Any, name: str) -> Factor:
@@ -121,6 +127,7 @@ def _objects(array: Any, name: str) -> Column:
     if pd.api.types.infer_dtype(array, skipna=True) == "string":
         return _text(array, name)
     missing = pd.isna(array)
+    absent: Any = None
     types = set(map(type, array[~missing]))
 
     def are_all(*kinds: Any) -> bool:
@@ -131,13 +138,13 @@ def _objects(array: Any, name: str) -> Column:
             codes = np.where(missing, -1, array).astype(np.int8)
             return Factor(codes, (False, True), "logical", source=name)
         if types and are_all(*DURATION_TYPES):
-            return Times(pd.Series(pd.to_timedelta(np.where(missing, None, array))))
+            return Times(pd.Series(pd.to_timedelta(np.where(missing, absent, array))))
         if are_all(numbers.Real, decimal.Decimal, np.bool_):
-            exact = np.where(missing, None, array) if types == {int} else None
+            exact = np.where(missing, absent, array) if types == {int} else None
             return Numbers(np.where(missing, np.nan, array).astype(float), exact)
         if are_all(*DATE_TYPES):
             zoned = any(getattr(date, "tzinfo", None) for date in array[~missing])
-            return Times(pd.Series(pd.to_datetime(np.where(missing, None, array), utc=zoned)))
+            return Times(pd.Series(pd.to_datetime(np.where(missing, absent, array), utc=zoned)))
         if not any(issubclass(kind, complex | np.complexfloating) for kind in types):
             codes, distinct = pd.factorize(array)
             values = [v.decode() if isinstance(v, bytes) else label(plain(v)) for v in distinct]
@@ -167,7 +174,8 @@ class Schema:
             return Schema("durations")
         if not isinstance(column, Factor):
             return _NUMBERS
-        return Schema(column.kind, column.levels * (column.kind == "declared"), column.ordered)
+        categories = column.levels if column.kind == "declared" else ()
+        return Schema(column.kind, categories, column.ordered)
 
     def cast(self, column: Column, name: str) -> Column:
         """New values as the kind of column that was fitted, where the meaning is plain."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,26 +16,29 @@ from glmkit.errors import DataError, listing, shorten
 _PANDAS_3 = int(pd.__version__.partition(".")[0]) >= 3
 
 
-class Reader(Protocol):
+class Reader(ABC):
     """Data as the user holds it, which the user may edit at any time."""
 
-    labels: list[Any]
-    index: pd.Index
+    def __init__(self, data: Any, labels: list[Any], index: pd.Index) -> None:
+        self.data, self.labels, self.index = data, labels, index
 
+    @abstractmethod
     def read(self, position: int) -> Any:
         """A column as a NumPy or pandas array, possibly a view."""
 
     def guard(self, position: int) -> object | None:
-        """An object that keeps edits away from the column's view while it lives, if any can."""
+        """An object that keeps edits away from the column's view while it lives, if any can.
+
+        Arrow and Polars have none: they may be wrapping a NumPy array that the user edits.
+        """
+        return None
 
     def weakly(self) -> Callable[[], object | None]:
         """A function that returns the data for as long as the user keeps it."""
+        return weakref.ref(self.data)
 
 
-class PandasReader:
-    def __init__(self, data: pd.DataFrame) -> None:
-        self.data, self.labels, self.index = data, data.columns.tolist(), data.index
-
+class PandasReader(Reader):
     def read(self, position: int) -> Any:
         # Making a Series takes twenty times as long, which shows in a small fit.
         if fetch := getattr(self.data, "_get_column_array", None):
@@ -44,9 +48,6 @@ class PandasReader:
     def guard(self, position: int) -> object | None:
         copies_on_write = _PANDAS_3 or pd.options.mode.copy_on_write is True
         return self.data.iloc[:, position] if copies_on_write else None
-
-    def weakly(self) -> Callable[[], object | None]:
-        return weakref.ref(self.data)
 
 
 class DictReader(PandasReader):
@@ -60,12 +61,13 @@ class DictReader(PandasReader):
             )
         try:
             index = None if lengths else pd.RangeIndex(1)
-            super().__init__(pd.DataFrame(self.columns, index=index, copy=False))
+            frame = pd.DataFrame(self.columns, index=index, copy=False)
         except (TypeError, ValueError, OverflowError) as error:
             raise DataError(
                 f"The columns {listing(data)} don't make a frame ({error}). Give plain lists or "
                 "arrays of one length."
             ) from None
+        super().__init__(frame, frame.columns.tolist(), frame.index)
 
     def guard(self, position: int) -> object | None:
         return None
@@ -75,51 +77,25 @@ class DictReader(PandasReader):
         return lambda: {k: v for k, alive in arrays.items() if (v := alive()) is not None}
 
 
-class Snapshot:
+class Snapshot(Reader):
     """A copy of every column, which no one else can edit."""
 
     def __init__(self, reader: Reader) -> None:
-        self.labels, self.index = reader.labels, reader.index
-        self._arrays = [reader.read(position).copy() for position in range(len(self.labels))]
+        arrays = [reader.read(position).copy() for position in range(len(reader.labels))]
+        super().__init__(arrays, reader.labels, reader.index)
 
     def read(self, position: int) -> Any:
-        return self._arrays[position]
-
-    def guard(self, position: int) -> object | None:
-        return self
-
-    def weakly(self) -> Callable[[], object | None]:
-        return weakref.ref(self)
+        return self.data[position]
 
 
-class ArrowReader:
-    def __init__(self, data: Any) -> None:
-        self.data, self.labels = data, list(data.schema.names)
-        self.index = pd.RangeIndex(data.num_rows)
-
+class ArrowReader(Reader):
     def read(self, position: int) -> Any:
         return arrow_array(self.data.column(position))
 
-    def guard(self, position: int) -> object | None:
-        # Arrow never edits a buffer, but it may be wrapping a NumPy array that the user does.
-        return None
 
-    def weakly(self) -> Callable[[], object | None]:
-        return weakref.ref(self.data)
-
-
-class PolarsReader:
-    def __init__(self, data: Any) -> None:
-        self.data, self.labels, self.index = data, list(data.columns), pd.RangeIndex(data.height)
-
+class PolarsReader(Reader):
     def read(self, position: int) -> Any:
         return polars_array(self.data.to_series(position))
-
-    def guard(self, position: int) -> object | None:
-        return None
-
-    def weakly(self) -> Callable[[], object | None]:
-        return weakref.ref(self.data)
 
 
 def library_of(value: object) -> str:
@@ -133,13 +109,13 @@ def is_lazy(value: object) -> bool:
 
 def reader_for(data: Any) -> Reader:
     if isinstance(data, pd.DataFrame):
-        return PandasReader(data)
+        return PandasReader(data, data.columns.tolist(), data.index)
     if isinstance(data, Mapping):
         return DictReader(data)
     if library_of(data) == "polars" and hasattr(data, "to_series"):
-        return PolarsReader(data)
+        return PolarsReader(data, list(data.columns), pd.RangeIndex(data.height))
     if library_of(data) == "pyarrow" and hasattr(data, "num_rows"):
-        return ArrowReader(data)
+        return ArrowReader(data, list(data.schema.names), pd.RangeIndex(data.num_rows))
     hint = ""
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         hint = " Read a file first, as with pd.read_csv."

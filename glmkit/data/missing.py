@@ -1,9 +1,11 @@
-"""The one row mask: which rows are complete, and whether what is left can be used."""
+"""Which rows are complete, and counts of the others that add up across parts of the data."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,10 +13,136 @@ import pandas as pd
 from glmkit.arrays import Flags, Floats, Integers
 from glmkit.data.columns import Column, Factor, Matrix, as_numbers
 from glmkit.data.csv_mistakes import check_not_numbers
-from glmkit.data.row_counts import Tally, bad_counts
+from glmkit.errors import DataError, counted, listing, shorten
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
+_EXAMPLES = 3
 
 
-class Screen:
+@dataclass(frozen=True, slots=True)
+class RowExamples:
+    """How many rows there are, the labels of the first few, and the first one's value."""
+
+    count: int
+    labels: tuple[Any, ...]
+    value: float = np.nan
+
+    @staticmethod
+    def of(chosen: Flags, index: pd.Index, values: Floats | None = None) -> RowExamples:
+        rows = np.flatnonzero(chosen)
+        value = np.nan if values is None or not len(rows) else float(values[rows[0]])
+        return RowExamples(len(rows), tuple(index[rows[:_EXAMPLES]]), value)
+
+    def __add__(self, later: RowExamples) -> RowExamples:
+        labels = (self.labels + later.labels)[:_EXAMPLES]
+        return RowExamples(
+            self.count + later.count, labels, self.value if self.count else later.value
+        )
+
+    def __str__(self) -> str:
+        first = f"row {listing(self.labels[:1])}"
+        return first if self.count == 1 else f"{counted(self.count, 'row')}, such as {first}"
+
+
+def merged(
+    a: dict[Key, Value], b: dict[Key, Value], merge: Callable[[Value, Value], Value]
+) -> dict[Key, Value]:
+    return a | {key: merge(a[key], value) if key in a else value for key, value in b.items()}
+
+
+class RowCounts(NamedTuple):
+    """What became of the rows.
+
+    Attributes:
+        size: How many the data has.
+        n_zero: How many have a zero weight, freq or number of trials.
+        n_wanted: How many would be used if nothing were missing.
+        n_used: How many of those are complete.
+        gaps: By variable, the wanted rows where it is missing.
+        infinite: By variable, the rows used where it is infinite.
+        undefined: By expression, the wanted rows that it made missing by itself.
+    """
+
+    size: int
+    n_zero: int
+    n_wanted: int
+    n_used: int
+    gaps: dict[str, RowExamples]
+    infinite: dict[str, RowExamples]
+    undefined: dict[str, RowExamples]
+
+    @property
+    def n_missing(self) -> int:
+        return self.size - self.n_zero - self.n_used
+
+    def merge(self, later: RowCounts) -> RowCounts:
+        pairs: list[Any] = list(zip(self, later, strict=True))
+        both: list[Any] = [
+            merged(a, b, RowExamples.__add__) if isinstance(a, dict) else a + b for a, b in pairs
+        ]
+        return RowCounts(*both)
+
+    def check(self, missing: str, is_fixed: bool) -> list[str]:
+        """Refuse rows that can't be fitted, and return sentences for warnings.
+
+        Args:
+            missing: "drop" or "raise".
+            is_fixed: Whether the rows must be those of another fit.
+        """
+        if self.n_used < self.n_wanted and (is_fixed or missing == "raise"):
+            remedy = "Fill them in, or pass missing='drop' to leave those rows out."
+            if is_fixed:
+                remedy = "Models are compared on the same rows, so drop those from the data first."
+            raise DataError(f"Values are missing: {self._worst_gaps()}. {remedy}")
+        if not self.n_used:
+            raise self._no_rows()
+        refuse_infinite(self.infinite)
+        return [
+            f"{shorten(name)} is undefined in {rows}, though no input is missing there. Such rows "
+            "were dropped. Check the range of its values."
+            for name, rows in self.undefined.items()
+        ]
+
+    def _worst_gaps(self) -> str:
+        worst = sorted(self.gaps, key=lambda name: -self.gaps[name].count)[:5]
+        return "; ".join([f"{shorten(name)} in {self.gaps[name]}" for name in worst])
+
+    def _no_rows(self) -> DataError:
+        if not self.size:
+            return no_rows()
+        if not self.n_wanted:
+            return DataError("No rows can be used: each has a weight, freq or total of zero.")
+        return DataError(
+            f"None of the {counted(self.size, 'row')} can be used, as each has a value that is "
+            f"missing or undefined: {self._worst_gaps()}. Fill in or remove those."
+        )
+
+
+def no_rows() -> DataError:
+    return DataError("The data has no rows. Check the filter or the file that it came from.")
+
+
+def refuse_infinite(found: dict[str, RowExamples]) -> None:
+    for name, rows in found.items():
+        hint = " The log of 0 is -inf: log1p() may suit." if "log" in name else ""
+        raise DataError(
+            f"{shorten(name)} is {rows.value} in {rows}. Drop those rows, or make the values "
+            f"missing.{hint}"
+        )
+
+
+def bad_counts(what: str, rows: RowExamples, whole: bool) -> DataError:
+    need = "whole numbers of 0 or more" if whole else "finite and not negative"
+    hint = " For fractions, use weights=." if whole and rows.value > 0 else ""
+    return DataError(
+        f"{what} must be {need}, but row {listing(rows.labels[:1])} has {rows.value:g} "
+        f"({counted(rows.count, 'such row')}). Correct or drop them.{hint}"
+    )
+
+
+class MissingMask:
     """Collects the gaps and infinities of a model's columns, at the cost of one read each."""
 
     def __init__(self, index: pd.Index) -> None:
@@ -30,14 +158,22 @@ class Screen:
                 self._infinite.append((name, values))
         return values
 
-    def columns(self, name: str, column: Column) -> list[Floats]:
-        """The arrays of a numeric variable."""
-        arrays = column.columns if isinstance(column, Matrix) else [as_numbers(column)]
-        return [self.numbers(name, values) for values in arrays]
+    def columns(self, name: str, column: Column) -> Matrix:
+        """A numeric variable as labelled columns."""
+        matrix = column if isinstance(column, Matrix) else Matrix((as_numbers(column),))
+        arrays = tuple([self.numbers(name, values) for values in matrix.columns])
+        return Matrix(arrays, matrix.labels or tuple([str(i + 1) for i in range(len(arrays))]))
 
-    def factor(self, name: str, factor: Factor) -> Factor:
-        if len(factor.codes) and factor.codes.min() < 0:
-            self._note_gaps(name, factor.codes < 0)
+    def codes(self, name: str, codes: Integers) -> Integers:
+        if len(codes) and codes.min() < 0:
+            self._note_gaps(name, codes < 0)
+        return codes
+
+    def factor(self, name: str, factor: Factor, is_response: bool) -> Factor:
+        """A factor of the data to be fitted, whose text must not be numbers."""
+        if factor.kind == "text":
+            self.text(factor, is_response)
+        self.codes(name, factor.codes)
         return factor
 
     def complete(self, ignoring: tuple[str, ...] = ()) -> Flags:
@@ -53,24 +189,26 @@ class Screen:
         if whole:
             bad |= np.floor(values) < values
         if bad.any():
-            self._refuse_counts(what, Tally.of(bad, self.index, values), whole)
+            self.refuse_counts(what, RowExamples.of(bad, self.index, values), whole)
 
     def text(self, factor: Factor, is_response: bool) -> None:
-        check_text(factor, is_response)
+        refuse_numbers_as_text(factor, is_response)
 
-    def tallies(self, flags: dict[str, Flags], among: Flags) -> dict[str, Tally]:
+    def examples(self, flags: dict[str, Flags], among: Flags) -> dict[str, RowExamples]:
         """The flagged rows among these, for the names that have any."""
         found = {name: rows & among for name, rows in flags.items()}
-        return {name: Tally.of(rows, self.index) for name, rows in found.items() if rows.any()}
+        return {
+            name: RowExamples.of(rows, self.index) for name, rows in found.items() if rows.any()
+        }
 
-    def infinite(self, used: Flags) -> dict[str, Tally]:
-        found: dict[str, Tally] = {}
+    def infinite(self, used: Flags) -> dict[str, RowExamples]:
+        found: dict[str, RowExamples] = {}
         for name, values in self._infinite:
             if name not in found and (rows := np.isinf(values) & used).any():
-                found[name] = Tally.of(rows, self.index, values)
+                found[name] = RowExamples.of(rows, self.index, values)
         return found
 
-    def _refuse_counts(self, what: str, rows: Tally, whole: bool) -> None:
+    def refuse_counts(self, what: str, rows: RowExamples, whole: bool) -> None:
         raise bad_counts(what, rows, whole)
 
     def _note_gaps(self, name: str, gaps: Flags) -> None:
@@ -78,7 +216,7 @@ class Screen:
             self.gaps[name] = self.gaps[name] | gaps if name in self.gaps else gaps
 
 
-def check_text(factor: Factor, is_response: bool) -> None:
+def refuse_numbers_as_text(factor: Factor, is_response: bool) -> None:
     """Refuse text that is really numbers. A response of two classes may be named anyhow."""
     if len(factor.levels) > 2 if is_response else factor.source:
         check_not_numbers(

@@ -66,6 +66,10 @@ class Frame:
             )
         return position
 
+    def label(self, name: str) -> Any:
+        """The label that the data has for the column of this name."""
+        return self.labels[self.position(name)]
+
     def not_found(self, name: str, remark: str = "") -> FormulaError:
         if name in self.index.names:
             remark = " It is the index: make it a column with data.reset_index()."
@@ -191,12 +195,12 @@ def _buffer(array: Any) -> Any:
 def _copies(arrays: list[Any]) -> list[Any]:
     """Contiguous copies, a stretch of rows at a time: a row-major matrix is then read once."""
     copies = [np.empty(len(array), array.dtype) for array in arrays]
-    size, errand = len(arrays[0]), 64 * _COPY_ROWS
+    size, batch = len(arrays[0]), 64 * _COPY_ROWS
 
     def copy(first: int) -> None:
-        for start in range(first, min(first + errand, size), _COPY_ROWS):
+        for start in range(first, min(first + batch, size), _COPY_ROWS):
             for source, target in zip(arrays, copies, strict=True):
                 target[start : start + _COPY_ROWS] = source[start : start + _COPY_ROWS]
 
-    list(in_parallel(copy, range(0, size, errand)))
+    list(in_parallel(copy, range(0, size, batch)))
     return copies

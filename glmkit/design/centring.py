@@ -12,6 +12,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +26,18 @@ _SAMPLE = 2000
 _MOST_SHIFTED = 4  # A term's margins double with each variable that is shifted in it.
 _LARGEST = 1e120  # Beyond this or its inverse, sums of squares leave the range of float64.
 
-_Extent = tuple[int, Floats, Floats, Floats]  # Rows, and each column's sum, least and most.
+
+class _Extent(NamedTuple):
+    """A number of rows, and each column's sum, least value and greatest."""
+
+    size: int
+    totals: Floats
+    lows: Floats
+    highs: Floats
+
+    def merge(self, later: _Extent) -> _Extent:
+        ends = np.minimum(self.lows, later.lows), np.maximum(self.highs, later.highs)
+        return _Extent(self.size + later.size, self.totals + later.totals, *ends)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,12 +125,9 @@ def _centres(layout: Layout, sample: Rows) -> list[float]:
     def summarise(block: Block) -> _Extent:
         y = block.y if block.offset is None else block.y - block.offset
         values = np.array([*block.numbers, y])
-        return block.size, values.sum(axis=1), values.min(axis=1), values.max(axis=1)
+        return _Extent(block.size, values.sum(axis=1), values.min(axis=1), values.max(axis=1))
 
-    def merge(a: _Extent, b: _Extent) -> _Extent:
-        return a[0] + b[0], a[1] + b[1], np.minimum(a[2], b[2]), np.maximum(a[3], b[3])
-
-    count, totals, lows, highs = sample.reduce(summarise, merge, 2 * _SAMPLE)
+    count, totals, lows, highs = sample.reduce(summarise, _Extent.merge, 2 * _SAMPLE)
     centres = []
     for slot, (total, low, high) in enumerate(np.array([totals, lows, highs]).T.tolist()):
         size = max(-low, high)

@@ -20,7 +20,7 @@ from glmkit.design.rows import MemoryRows, Rows, add
 from glmkit.design.storage import Storage
 from glmkit.design.threads import single_blas_thread
 
-Summary = TypeVar("Summary")
+Partial = TypeVar("Partial")
 Result = TypeVar("Result")
 
 _SMALL = 20_000  # Floats. A block this small is built once and kept.
@@ -53,22 +53,22 @@ class Design:
 
     def reduce(
         self,
-        summarise: Callable[[BlockMatrix, Block], Summary],
-        merge: Callable[[Summary, Summary], Summary] = add,
+        summarise: Callable[[BlockMatrix, Block], Partial],
+        merge: Callable[[Partial, Partial], Partial] = add,
         *,
         dense: bool = False,
-    ) -> Summary:
+    ) -> Partial:
         """One pass: summarise each block, then merge."""
         if self._only_block is not None:
             with np.errstate(all="ignore"):
                 return summarise(*self._only_block)
-        run: Callable[[Block], Summary] = _with_columns(self.storage, summarise)
+        run: Callable[[Block], Partial] = _with_columns(self.storage, summarise)
         return self.rows.reduce(run, merge, self._size(dense))
 
-    def sum(self, summarise: Callable[[Block], Summary]) -> Summary:
+    def sum(self, summarise: Callable[[Block], Partial]) -> Partial:
         """One pass that needs no columns."""
 
-        def quietly(block: Block) -> Summary:
+        def quietly(block: Block) -> Partial:
             with np.errstate(all="ignore"):
                 return summarise(block)
 

@@ -14,10 +14,10 @@ from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.threads import in_parallel
 
-Summary = TypeVar("Summary")
+Partial = TypeVar("Partial")
 
-# A thread's errand is a few blocks: enough to hide its cost, few enough for a prompt Ctrl-C.
-_BLOCKS_PER_ERRAND = 8
+# A thread's batch is a few blocks: enough to hide its cost, few enough for a prompt Ctrl-C.
+_BLOCKS_PER_BATCH = 8
 
 
 class Rows(Protocol):
@@ -33,10 +33,10 @@ class Rows(Protocol):
 
     def reduce(
         self,
-        summarise: Callable[[Block], Summary],
-        merge: Callable[[Summary, Summary], Summary],
+        summarise: Callable[[Block], Partial],
+        merge: Callable[[Partial, Partial], Partial],
         size: int,
-    ) -> Summary:
+    ) -> Partial:
         """Merge the summaries of non-empty blocks of at most `size` rows."""
 
     def per_row(
@@ -60,10 +60,10 @@ def add(left: Any, right: Any) -> Any:
 
 def reduce_block(
     block: Block,
-    summarise: Callable[[Block], Summary],
-    merge: Callable[[Summary, Summary], Summary],
+    summarise: Callable[[Block], Partial],
+    merge: Callable[[Partial, Partial], Partial],
     size: int,
-) -> Summary:
+) -> Partial:
     """Summarise a non-empty block in pieces of at most `size` rows, in the calling thread."""
     if block.size <= size:
         return summarise(block)
@@ -117,17 +117,17 @@ class MemoryRows:
 
     def reduce(
         self,
-        summarise: Callable[[Block], Summary],
-        merge: Callable[[Summary, Summary], Summary],
+        summarise: Callable[[Block], Partial],
+        merge: Callable[[Partial, Partial], Partial],
         size: int,
-    ) -> Summary:
+    ) -> Partial:
         if self.count <= size:
             return summarise(self.block)
 
-        def run(rows: slice) -> Summary:
+        def run(rows: slice) -> Partial:
             return reduce_block(self.block.take(rows), summarise, merge, size)
 
-        return functools.reduce(merge, in_parallel(run, self._errands(size)))
+        return functools.reduce(merge, in_parallel(run, self._batches(size)))
 
     def per_row(
         self, compute: Callable[[Block], Floats], names: str | Sequence[Hashable], size: int
@@ -139,7 +139,7 @@ class MemoryRows:
         def fill(rows: slice) -> None:
             fill_block(values[rows], self.block.take(rows), compute, size)
 
-        for _ in in_parallel(fill, self._errands(size)):
+        for _ in in_parallel(fill, self._batches(size)):
             pass
         return labelled(values, self.index, names)
 
@@ -152,8 +152,8 @@ class MemoryRows:
     def whole(self, purpose: str) -> Block:
         return self.block
 
-    def _errands(self, size: int) -> list[slice]:
-        blocks = min(_BLOCKS_PER_ERRAND, max(1, self.count // (16 * size)))
+    def _batches(self, size: int) -> list[slice]:
+        blocks = min(_BLOCKS_PER_BATCH, max(1, self.count // (16 * size)))
         return _slices(self.count, size * blocks)
 
 

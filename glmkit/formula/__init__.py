@@ -2,8 +2,7 @@
 
 from glmkit.formula.model_data import ModelData
 from glmkit.formula.parsing.tokens import canonical, check_text
-from glmkit.formula.recipe import NewData, Recipe, Variable
-from glmkit.formula.response import Response
+from glmkit.formula.recipe import NewData, Recipe, Response, Variable
 
 __all__ = [
     "ModelData",

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats, Integers
-from glmkit.data.columns import Column, take
+from glmkit.data.columns import Column, Factor, take
 from glmkit.data.dtypes import to_column
 from glmkit.data.libraries import is_lazy
-from glmkit.data.row_counts import Attendance, Tally, missing_cluster
+from glmkit.data.missing import MissingMask, RowCounts, RowExamples, without_unused_levels
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
@@ -23,16 +23,15 @@ from glmkit.errors import (
     DataWarning,
     GlmkitWarning,
     counted,
+    listing,
 )
-from glmkit.formula.evaluation.state import Memory
-from glmkit.formula.learning import Learning
-from glmkit.formula.model_frame import Request
-from glmkit.formula.parsing.expressions import Expression
-from glmkit.formula.parsing.syntax import Node, Read
+from glmkit.formula.evaluation.caller_names import Scope
+from glmkit.formula.evaluation.state import Environment, LearntState
+from glmkit.formula.model_frame import ModelFrame, learn_recipe
+from glmkit.formula.parsing.syntax import Node
 from glmkit.formula.recipe import Recipe
-from glmkit.formula.row_arguments import Given, check_aligned, read_argument
+from glmkit.formula.request import Given, Request, check_aligned, read_column
 
-NOT_LABELS = "cluster must be one label a row, such as a number or text."
 OTHER_ROWS = "The new data must have the same rows as the fitted data."
 
 PerRow = Callable[[BlockMatrix, Block], Floats]
@@ -93,23 +92,14 @@ class ModelData:
     def clustered(self, spec: Any) -> tuple[Rows, int, str]:
         """The rows with their clusters, the number of clusters, and a label for them."""
         values = self._column("cluster", spec)
-        name = "an array" if values.name is None else str(values.name)
-        try:
-            codes, distinct = pd.factorize(values)
-        except (TypeError, NotImplementedError):
-            raise DataError(NOT_LABELS) from None
-        if (gaps := codes < 0).any():
-            raise missing_cluster(name, Tally.of(gaps, values.index))
+        codes, distinct = cluster_codes(values)
+        name = check_clusters(values.name, RowExamples.of(codes < 0, values.index))
         block = replace(self.rows.whole("Clustering"), groups=codes)
         return MemoryRows(block, values.index), len(distinct), name
 
-    def frame(self) -> pd.DataFrame:
-        """The rows used, with all columns if they are still at hand, or else the model's."""
-        return self.request.frame.to_pandas(self.positions)
-
     def augmented(self, design: Design, compute: PerRow, names: list[str]) -> Any:
-        """`frame()` with more columns, which are computed on a design of these rows."""
-        return beside(self.frame(), design.per_row(compute, names))
+        """The rows used, beside more columns that are computed on a design of these rows."""
+        return beside(self.request.frame.to_pandas(self.positions), design.per_row(compute, names))
 
     def paired(self, other: ModelData, join: Callable[[Block, Block], Block]) -> Rows | None:
         """Two models' blocks of the same rows, joined. None if they can't be read side by side."""
@@ -125,18 +115,15 @@ class ModelData:
             raise DataError(OTHER_ROWS)
         only = np.zeros(frame.size, dtype=bool)
         only[slice(None) if self.positions is None else self.positions] = True
-        return data_in_memory(replace(request, only=only), self.recipe.memories)
+        return data_in_memory(replace(request, only=only), self.recipe.states)
 
     def _column(self, what: str, spec: Any) -> pd.Series:
         frame, rows = self.request.frame, self.positions
         index = frame.index.copy() if rows is None else frame.index[rows]
-        argument = read_argument(what, spec, frame)
+        argument = read_column(what, spec, frame)
         name = spec.name if isinstance(spec, pd.Series) else None
-        if isinstance(argument, Expression):
-            if not isinstance(argument.tree, Read):
-                raise frame.not_found(argument.text)
-            name = argument.text
-            argument = Given(frame.array(name))
+        if isinstance(argument, str):
+            name, argument = argument, Given(frame.array(argument))
         if not argument.values.ndim:
             raise DataError(f"{what} must be a column's name or one value a row, not {spec!r}.")
         if argument.lazy is None and argument.covers(frame.index):
@@ -153,37 +140,68 @@ class ModelData:
         return pd.Series(values, index=index, name=name, dtype=values.dtype)
 
 
-def data_in_memory(request: Request, inherited: dict[Node, Memory]) -> ModelData:
-    learning = Learning(request, inherited)
-    reading, index = learning.reading, request.frame.index
+def cluster_codes(values: pd.Series) -> tuple[Integers, Any]:
+    """Each row's cluster as a code, -1 where it is missing, and the clusters' labels."""
+    try:
+        codes, distinct = pd.factorize(values)
+    except (TypeError, NotImplementedError):
+        raise DataError("cluster must be one label a row, such as a number or text.") from None
+    return codes, np.asarray(distinct)
+
+
+def check_clusters(name: object, missing: RowExamples) -> str:
+    """Refuse rows without a cluster, and return what to call the clusters."""
+    title = "an array" if name is None else str(name)
+    if missing.count:
+        raise DataError(
+            f"The cluster ({title}) is missing in {counted(missing.count, 'row')} of the fit, such "
+            f"as {listing(missing.labels)}. Fill those in, or refit without them."
+        )
+    return title
+
+
+def data_in_memory(request: Request, inherited: dict[Node, LearntState]) -> ModelData:
+    """A model's rows. `inherited` has the caller's objects that an earlier fit used."""
+    index, trees = request.frame.index, [expression.tree for expression in request.expressions]
+    states = {tree: LearntState.after(inherited[tree]) for tree in trees if tree in inherited}
+    environment = Environment(request.frame, Scope(), states)
+    values = ModelFrame(request, environment, MissingMask(index))
+    environment.warnings += values.row_counts.check(request.missing, request.only is not None)
+    rows = values.rows
+    response, y = values.left.on(rows)
+    columns = [
+        without_unused_levels(c, rows) if isinstance(c, Factor) else c for c in values.columns
+    ]
+    recipe = learn_recipe(request, response, columns, environment)
+    block = values.block(y, [column.codes for column in columns if isinstance(column, Factor)])
     return ModelData(
-        recipe=learning.recipe,
-        rows=MemoryRows(learning.block, index if reading.rows is None else index[reading.rows]),
-        nobs=reading.nobs,
-        positions=reading.rows,
-        **account(request, reading.attendance, reading.notes, learning.cautions),
+        recipe=recipe,
+        rows=MemoryRows(block, index if rows is None else index[rows]),
+        nobs=values.nobs,
+        positions=rows,
+        **common_fields(request, values.row_counts, values.notes, environment.warnings),
     )
 
 
-def account(
-    request: Request, attendance: Attendance, notes: list[str], cautions: list[str]
+def common_fields(
+    request: Request, row_counts: RowCounts, notes: list[str], warnings: list[str]
 ) -> dict[str, Any]:
     """The fields of `ModelData` that say what was asked for and what was found."""
     sources = {
         k: a.text if not isinstance(a, Given) else "an array" for k, a in request.arguments.items()
     }
-    cautions = [*request.formula.cautions, *cautions]
-    cautions += [
+    warnings = [*request.formula.warnings, *warnings]
+    warnings += [
         f"The . in the formula makes {source} a predictor, though it is also the {what}. If that "
         f"isn't meant, write . - {source}."
         for what, source in sources.items()
         if source in request.formula.dotted
     ]
     return {
-        "n_missing": attendance.n_missing,
-        "n_zero": attendance.n_zero,
+        "n_missing": row_counts.n_missing,
+        "n_zero": row_counts.n_zero,
         "notes": tuple(dict.fromkeys(notes)),
-        "warnings": tuple(map(DataWarning, dict.fromkeys(cautions))),
+        "warnings": tuple(map(DataWarning, dict.fromkeys(warnings))),
         "sources": sources,
         "request": request,
     }

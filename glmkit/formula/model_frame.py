@@ -1,83 +1,43 @@
-"""Evaluate a model's expressions on a frame, and choose the rows to use."""
+"""Evaluate a model on a frame, choose the rows to use, and learn the recipe from them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Container, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from glmkit.arrays import Flags, Floats, Integers
-from glmkit.data.columns import Column, Factor, Matrix
-from glmkit.data.missing import Screen, positions_of, taken
-from glmkit.data.row_counts import Attendance
-from glmkit.data.snapshot import Frame
+from glmkit.config import options
+from glmkit.data.columns import Column, Factor, Matrix, label
+from glmkit.data.csv_mistakes import warnings_about_levels
+from glmkit.data.dtypes import as_factor
+from glmkit.data.missing import MissingMask, RowCounts, positions_of, taken, without_unused_levels
 from glmkit.design.block import Block
-from glmkit.errors import FormulaError, GlmkitError, check_choice, shorten
-from glmkit.formula.evaluation.caller_names import Scope
+from glmkit.errors import (
+    DataError,
+    FormulaError,
+    counted,
+    listing,
+    shorten,
+)
 from glmkit.formula.evaluation.interpreter import evaluate
-from glmkit.formula.evaluation.state import Context, Memory
+from glmkit.formula.evaluation.state import Environment
+from glmkit.formula.functions.contrasts import TREATMENT
 from glmkit.formula.parsing.expressions import Expression
-from glmkit.formula.parsing.formula import Formula
-from glmkit.formula.response import LeftSide
-from glmkit.formula.row_arguments import (
+from glmkit.formula.recipe import Recipe, Response, Variable
+from glmkit.formula.request import (
     Given,
+    Request,
     check_aligned,
     given_numbers,
     numbers_for,
-    read_argument,
 )
-
-Evaluated = tuple[Column, Flags | None]
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """A model as it was asked for.
-
-    Attributes:
-        text: The formula's text.
-        formula: The formula, expanded.
-        frame: The data, keeping the columns in use.
-        arguments: Those of `weights`, `freq` and `offset` that were given.
-        missing: "drop" or "raise".
-        only: The rows that must be used, and no others, or None for every complete row.
-    """
-
-    text: str
-    formula: Formula
-    frame: Frame
-    arguments: dict[str, Expression | Given]
-    missing: str
-    only: Flags | None = None
-
-    @staticmethod
-    def of(
-        text: str, formula: Formula, frame: Frame, given: dict[str, Any], missing: str
-    ) -> Request:
-        """Check the user's arguments, and take hold of the columns in use."""
-        check_choice("missing", missing, ["drop", "raise"])
-        arguments = {k: read_argument(k, v, frame) for k, v in given.items() if v is not None}
-        for expression in formula.removed:
-            _check_exists(expression, frame)
-        read = [name for a in arguments.values() if isinstance(a, Expression) for name in a.columns]
-        return Request(text, formula, frame.keeping([*formula.columns, *read]), arguments, missing)
+from glmkit.formula.term_columns import Shape, lay_out
 
 
-def _check_exists(removed: Expression, frame: Frame) -> None:
-    """Refuse a misspelt name after a minus, which would leave the real column in the model."""
-    for name in removed.columns:
-        if name not in frame.names:
-            raise frame.not_found(name)
-    if not removed.columns:
-        try:
-            evaluate(removed, Context(frame, {}, Scope()), Memory())
-        except GlmkitError as error:
-            raise FormulaError(f"Can't remove {shorten(removed.text)}. {error}") from None
-
-
-class Reading:
+class ModelFrame:
     """A request's values on one frame, which is all the data or a partition of it.
 
     Attributes:
@@ -85,39 +45,40 @@ class Reading:
         columns: The variables of the right side, on all rows.
         used: Which rows are complete and have some weight.
         rows: Their positions, or None for all.
-        attendance: What became of the others.
+        row_counts: What became of the others.
         notes: Sentences for the summary.
     """
 
     def __init__(
         self,
         request: Request,
-        context: Context,
-        screen: Screen,
-        evaluate: Callable[[Expression], Evaluated],
+        environment: Environment,
+        mask: MissingMask,
+        factors: Container[str] = (),
     ) -> None:
-        self._request, self._context, self._screen = request, context, screen
-        self._evaluate = evaluate
+        """`factors` names the known factors, which a partition with only gaps wouldn't show."""
+        self._request, self._environment, self._mask = request, environment, mask
+        self._factors = factors
         self._undefined: dict[str, Flags] = {}
         self._absent: dict[str, Flags | None] = {}
         self.notes: list[str] = []
 
         formula = request.formula
         self._weights, self._freq = self._counts("weights"), self._counts("freq")
-        context.counts = _learning_counts(self._weights, self._freq)
-        self.left = LeftSide(formula.response.text, self._column(formula.response), screen)
+        environment.counts = _learning_counts(self._weights, self._freq)
+        self.left = LeftSide(formula.response.text, self._column(formula.response), mask)
         self.columns = [self._variable(expression) for expression in formula.variables]
         self._offsets = [self._numbers(offset.text, offset) for offset in formula.offsets]
         if "offset" in request.arguments:
             self._offsets.append(self._numbers("offset", request.arguments["offset"]))
-        self.used, self.attendance = self._choose_rows()
+        self.used, self.row_counts = self._choose_rows()
         self.rows = positions_of(self.used)
 
     @property
     def nobs(self) -> int:
         """The number of rows used, each counted `freq` times."""
         freq = self._freq
-        return self.attendance.n_used if freq is None else int(taken(freq, self.rows).sum())
+        return self.row_counts.n_used if freq is None else int(taken(freq, self.rows).sum())
 
     def block(self, y: Floats, codes: Iterable[Integers]) -> Block:
         """The rows used, given their response and their factors' final codes."""
@@ -132,12 +93,14 @@ class Reading:
         return Block(len(y), tuple(numbers), tuple(codes), y, *per_row)
 
     def _column(self, expression: Expression) -> Column:
-        column, made = self._evaluate(expression)
-        if made is not None:
-            self._undefined[expression.text] = made
+        column, undefined = evaluate(expression, self._environment)
+        if expression.text in self._factors:
+            column = as_factor(column)
+        if undefined is not None:
+            self._undefined[expression.text] = undefined
         if not isinstance(column, Factor) and ".dt." not in expression.text:
             for name in expression.columns:
-                kind = self._context.schema[name].kind
+                kind = self._environment.schema[name].kind
                 if kind in ("dates", "durations"):
                     origin = " since 1970-01-01" if kind == "dates" else ""
                     self.notes.append(f"The {kind} in {name} count as days{origin}.")
@@ -146,30 +109,26 @@ class Reading:
     def _variable(self, expression: Expression) -> Factor | Matrix:
         column = self._column(expression)
         if isinstance(column, Factor):
-            if column.kind == "text":
-                self._screen.text(column, is_response=False)
-            return self._screen.factor(expression.text, column)
-        arrays = self._screen.columns(expression.text, column)
-        labels = column.labels if isinstance(column, Matrix) else ()
-        return Matrix(tuple(arrays), labels or tuple([str(i + 1) for i in range(len(arrays))]))
+            return self._mask.factor(expression.text, column, is_response=False)
+        return self._mask.columns(expression.text, column)
 
     def _numbers(self, what: str, argument: Expression | Given) -> Floats:
         if isinstance(argument, Expression):
-            return self._screen.numbers(what, numbers_for(what, self._column(argument)))
-        values, self._absent[what] = given_numbers(what, argument, self._screen.index)
+            return self._mask.numbers(what, numbers_for(what, self._column(argument)))
+        values, self._absent[what] = given_numbers(what, argument, self._mask.index)
         if argument.values.dtype.kind == "m":
             self.notes.append(f"The durations in {what} count as days.")
-        return self._screen.numbers(what, values)
+        return self._mask.numbers(what, values)
 
     def _counts(self, what: str) -> Floats | None:
         if what not in self._request.arguments:
             return None
         values = self._numbers(what, self._request.arguments[what])
-        self._screen.counts(what, values, whole=what == "freq")
+        self._mask.counts(what, values, whole=what == "freq")
         return values
 
-    def _choose_rows(self) -> tuple[Flags, Attendance]:
-        screen, only, size = self._screen, self._request.only, self._request.frame.size
+    def _choose_rows(self) -> tuple[Flags, RowCounts]:
+        mask, only, size = self._mask, self._request.only, self._request.frame.size
         wanted = np.ones(size, dtype=bool)
         for values in (self._weights, self._freq, self.left.trials):
             if values is not None:
@@ -178,16 +137,16 @@ class Reading:
         if only is not None:
             wanted &= only
         for what, absent in self._absent.items():
-            check_aligned(what, absent, wanted & screen.complete(tuple(self._absent)), screen.index)
-        used = wanted & screen.complete() if screen.gaps else wanted
-        return used, Attendance(
+            check_aligned(what, absent, wanted & mask.complete(tuple(self._absent)), mask.index)
+        used = wanted & mask.complete() if mask.gaps else wanted
+        return used, RowCounts(
             size,
             n_zero,
             int(np.count_nonzero(wanted)),
             int(np.count_nonzero(used)),
-            screen.tallies(screen.gaps, wanted),
-            screen.infinite(used),
-            screen.tallies(self._undefined, wanted),
+            mask.examples(mask.gaps, wanted),
+            mask.infinite(used),
+            mask.examples(self._undefined, wanted),
         )
 
 
@@ -195,5 +154,102 @@ def _learning_counts(weights: Floats | None, freq: Floats | None) -> Any:
     """How often each row counts when a transform learns: `freq` times, unless its weight is 0."""
     counts = None if freq is None else np.nan_to_num(freq)
     if weights is not None and not weights.all():
-        counts = (weights != 0) * (1.0 if counts is None else counts)
+        counts = np.where(weights == 0, 0.0, 1.0 if counts is None else counts)
     return counts
+
+
+class LeftSide:
+    """A response's values on all rows, before the rows to use are known."""
+
+    def __init__(self, name: str, column: Column, mask: MissingMask) -> None:
+        self.name = name
+        self.trials: Floats | None = None
+        self.values: Factor | Floats
+        if isinstance(column, Factor):
+            self.values = mask.factor(name, column, is_response=True)
+            return
+        self.values, *others = mask.columns(name, column).columns
+        if others:
+            if len(others) > 1 or not name.startswith("cbind"):
+                raise FormulaError(
+                    f"The response {shorten(name)} has {len(others) + 1} columns. Fit one response "
+                    "at a time, or write cbind(successes, failures)."
+                )
+            mask.counts(f"The successes in {shorten(name)}", self.values)
+            mask.counts(f"The failures in {shorten(name)}", others[0])
+            self.trials = self.values + others[0]
+
+    def on(self, rows: Integers | None) -> tuple[Response, Floats]:
+        """The kind of response, and y on these rows."""
+        if not isinstance(self.values, Factor):
+            y = taken(self.values, rows)
+            if self.trials is None:
+                return Response(self.name, "numeric"), y
+            return Response(self.name, "counts"), y / taken(self.trials, rows)
+        response, factor = two_classes(self.name, self.values, rows)
+        return response, factor.codes.astype(float)
+
+
+def two_classes(name: str, factor: Factor, rows: Integers | None) -> tuple[Response, Factor]:
+    """A binary response, and its factor on these rows."""
+    if len(factor.levels) == 2:
+        factor = replace(factor, codes=taken(factor.codes, rows))
+    else:
+        factor = without_unused_levels(factor, rows)
+    if len(factor.levels) != 2:
+        raise DataError(
+            f"The response {shorten(name)} has {counted(len(factor.levels), 'level')} "
+            f"({listing(factor.levels)}), but it must be numbers or two classes. To model one "
+            f"class against the rest, write ({name} == {factor.levels[-1]!r}) ~ ..."
+        )
+    return Response(name, "binary", factor.levels), factor
+
+
+def learn_recipe(
+    request: Request, response: Response, columns: list[Factor | Matrix], environment: Environment
+) -> Recipe:
+    """The recipe, from each variable's labels or levels in use. Warnings go to `environment`."""
+    formula, shapes, variables = request.formula, [], {}
+    for expression, column in zip(formula.variables, columns, strict=True):
+        name, levels = expression.text, column.levels if isinstance(column, Factor) else None
+        shapes.append(_shape(name, column))
+        variables[name] = Variable(name, expression.columns, levels)
+    layout = lay_out(formula.terms, formula.intercept, tuple(shapes))
+    for name, column in zip(variables, columns, strict=True):
+        if isinstance(column, Factor):
+            environment.warnings += _level_warnings(name, column)
+    argument = request.arguments.get("offset")
+    return Recipe(
+        formula=request.text,
+        layout=layout,
+        response=response,
+        variables=variables,
+        parsed=formula,
+        shapes=tuple(shapes),
+        states=environment.states,
+        schema=environment.schema,
+        offset_argument="array" if isinstance(argument, Given) else argument,
+    )
+
+
+def _level_warnings(name: str, factor: Factor) -> list[str]:
+    warnings = warnings_about_levels(name, factor.levels, factor.kind != "text")
+    if len(factor.levels) > 1:
+        return warnings
+    constant = (
+        f"{shorten(name)} is {factor.levels[0]!r} in every row used, so it has no effect to "
+        "estimate, and its contrasts were left out."
+    )
+    return [constant, *warnings]
+
+
+def _shape(name: str, column: Factor | Matrix) -> Shape:
+    if isinstance(column, Matrix):
+        return Shape(name, column.labels)
+    contrast = (column.contrast or TREATMENT).settled(name, column.levels)
+    # Too many levels are about to be refused, and labelling a million would only delay that.
+    is_refused = contrast.n_columns(len(column.levels)) > options.max_columns
+    labels = (
+        column.levels if column.kind == "text" or is_refused else tuple(map(label, column.levels))
+    )
+    return Shape(name, labels, contrast)

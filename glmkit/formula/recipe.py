@@ -5,29 +5,27 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from glmkit.arrays import Flags, Floats
-from glmkit.data.columns import Column, Factor, Matrix, as_numbers, positions_in
-from glmkit.data.dtypes import Schema, as_factor
-from glmkit.data.missing import Screen, positions_of, taken
-from glmkit.data.row_counts import Tally, refuse_infinite
+from glmkit.arrays import Flags, Floats, Integers
+from glmkit.data.columns import Column, Matrix, as_numbers
+from glmkit.data.dtypes import Schema, as_factor, codes_in
+from glmkit.data.missing import MissingMask, RowExamples, positions_of, refuse_infinite
 from glmkit.data.snapshot import Frame
 from glmkit.design.block import Block
 from glmkit.design.layout import Layout
 from glmkit.errors import DataError, DataWarning, GlmkitWarning, check_choice, listing, shorten
 from glmkit.formula.evaluation.caller_names import Scope
 from glmkit.formula.evaluation.interpreter import evaluate
-from glmkit.formula.evaluation.state import Context, Memory
+from glmkit.formula.evaluation.state import Environment, LearntState
 from glmkit.formula.functions.contrasts import SUM
-from glmkit.formula.parsing.expressions import Expression
+from glmkit.formula.parsing.expressions import Expression, columns_of
 from glmkit.formula.parsing.formula import Formula
-from glmkit.formula.parsing.syntax import Call, Name, Node, walk
-from glmkit.formula.response import Response
-from glmkit.formula.row_arguments import (
+from glmkit.formula.parsing.syntax import Node, calls
+from glmkit.formula.request import (
     Given,
     check_aligned,
     given_numbers,
@@ -35,6 +33,21 @@ from glmkit.formula.row_arguments import (
     read_argument,
 )
 from glmkit.formula.term_columns import Shape, lay_out, number_slots
+
+
+@dataclass(frozen=True)
+class Response:
+    """What the model explains.
+
+    Attributes:
+        name: The left side as written.
+        kind: "binary" for a bool or a factor of two levels, and "counts" for `cbind()`.
+        labels: For a binary response, the data's values for failure and for success.
+    """
+
+    name: str
+    kind: Literal["numeric", "binary", "counts"]
+    labels: tuple[Any, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -80,7 +93,7 @@ class Recipe:
         variables: The right side's variables by name, without offsets.
         parsed: The formula, expanded.
         shapes: Each variable's labels and contrast.
-        memories: What each expression learnt, by its tree.
+        states: What each expression learnt, by its tree.
         schema: What each column was.
         offset_argument: `offset=` as an expression, "array" if it can't be evaluated, or None.
     """
@@ -91,17 +104,20 @@ class Recipe:
     variables: dict[str, Variable]
     parsed: Formula
     shapes: tuple[Shape, ...]
-    memories: dict[Node, Memory]
+    states: dict[Node, LearntState]
     schema: dict[str, Schema]
     offset_argument: Expression | str | None
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """All that is evaluated on new data: the variables and the offsets."""
+        argument = [self.offset_argument] if isinstance(self.offset_argument, Expression) else []
+        return [*self.parsed.variables, *self.parsed.offsets, *argument]
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
         """The columns that new data must hold."""
-        used = [*self.parsed.variables, *self.parsed.offsets]
-        if isinstance(self.offset_argument, Expression):
-            used.append(self.offset_argument)
-        return tuple(dict.fromkeys([name for expression in used for name in expression.columns]))
+        return columns_of(self.expressions)
 
     @cached_property
     def slots(self) -> Mapping[str, range]:
@@ -149,36 +165,34 @@ class Recipe:
         """
         check_choice("unseen", unseen, ["raise", "nan"])
         frame = Frame.of(_as_rows(newdata))
-        context, screen = Context(frame, dict(self.schema), None), Screen(frame.index)
+        environment, mask = self.environment(frame), MissingMask(frame.index)
         numbers: list[Floats] = []
         codes = []
         for expression, shape in zip(self.parsed.variables, self.shapes, strict=True):
-            column, name = self._column(expression, context, screen), shape.name
+            column, name = self._column(expression, environment), shape.name
             if (levels := self.variables[name].levels) is not None:
-                codes.append(screen.factor(name, _recoded(name, column, levels, unseen)).codes)
+                codes.append(mask.codes(name, _new_codes(name, column, levels, unseen)))
                 continue
-            numbers += (arrays := screen.columns(name, column))
+            numbers += (arrays := mask.columns(name, column).columns)
             if len(arrays) != len(shape.labels):
                 raise DataError(
                     f"{shorten(name)} has {len(arrays)} columns on the new data, but had "
                     f"{len(shape.labels)} in the fit. Make it return the same columns each time."
                 )
-        offsets = self._offsets(offset, context, screen)
-        prior = None if weights is None else _argument("weights", weights, context, screen)
-        if prior is not None:
-            screen.counts("weights", prior)
-        complete = screen.complete()
-        refuse_infinite(screen.infinite(complete))
-        rows = positions_of(complete)
-        block = Block(
-            int(complete.sum()),
-            tuple([taken(values, rows) for values in numbers]),
-            tuple([taken(values, rows) for values in codes]),
-            np.empty(0),
-            weights=None if prior is None else taken(prior, rows),
-            offset=np.sum([taken(values, rows) for values in offsets], axis=0) if offsets else None,
-        )
-        return NewData(block, complete, frame.index, tuple(map(DataWarning, context.cautions)))
+        total_offset = self._offset(offset, environment, mask)
+        if weights is not None:
+            weights = _argument("weights", weights, environment, mask)
+            mask.counts("weights", weights)
+        complete = mask.complete()
+        refuse_infinite(mask.infinite(complete))
+        block = Block(frame.size, (*numbers,), (*codes,), np.empty(0), weights, offset=total_offset)
+        if (rows := positions_of(complete)) is not None:
+            block = block.take(rows)
+        return NewData(block, complete, frame.index, tuple(map(DataWarning, environment.warnings)))
+
+    def environment(self, frame: Frame) -> Environment:
+        """Where expressions are evaluated on other rows, with what they learnt at the fit."""
+        return Environment(frame, None, self.states, dict(self.schema))
 
     def evaluate_variable(
         self, expression: Expression, columns: Mapping[str, Column], size: int
@@ -192,30 +206,17 @@ class Recipe:
             a row for each of the variable's columns.
         """
         frame = Frame([*columns], (*columns,), pd.RangeIndex(size), None)
-        column = evaluate(expression, Context(frame, {}, None, columns), self.state_of(expression))[
-            0
-        ]
+        environment = Environment(frame, None, self.states, columns=dict(columns))
+        column = evaluate(expression, environment).column
         variable = self.variables.get(expression.text)
         if variable is not None and variable.levels is not None:
-            factor = as_factor(column)
-            return factor.lookup(positions_in(variable.levels, factor.levels), -1)
+            return codes_in(variable.levels, column).astype(np.intp)
         return np.array(column.columns if isinstance(column, Matrix) else [as_numbers(column)])
 
     def reads_other_rows(self, expression: Expression) -> bool:
         """Whether a row's value depends on other rows, as with `lag(x)` or `x.rank()`."""
-        calls = [node.function for node in walk(expression.tree) if isinstance(node, Call)]
-        return bool(self.state_of(expression).needs_all_rows) or Name("lag") in calls
-
-    def state_of(self, expression: Expression) -> Memory:
-        """What an expression learnt at the fit."""
-        return self.memories.get(expression.tree) or Memory()
-
-    def columns_for(self, frame: Frame, has_offset: bool) -> list[str]:
-        """The columns to read from new data, which must have them. A given offset needs none."""
-        used = [*self.parsed.variables, *self.parsed.offsets]
-        names = [name for e in used for name in e.columns] if has_offset else list(self.columns)
-        self._require(names, frame)
-        return names
+        state = self.states.get(expression.tree)
+        return bool(state and state.needs_all_rows) or calls(expression.tree, "lag")
 
     def check_offset(self, is_given: bool) -> None:
         """Refuse an `offset=` for new rows that the fit has no place for, or the lack of one."""
@@ -229,33 +230,36 @@ class Recipe:
                 "offset= with their values, or 0 for none."
             )
 
-    def _require(self, names: Iterable[str], frame: Frame) -> None:
+    def require(self, names: Iterable[str], frame: Frame) -> None:
+        """Refuse new data that lacks any of these columns."""
         for name in names:
             if name not in frame.names:
                 cause = str(frame.not_found(name)).removeprefix("The data")
                 raise DataError(f"The new data{cause} The model needs {listing(self.columns, 12)}.")
 
-    def _column(self, expression: Expression, context: Context, screen: Screen) -> Column:
-        self._require(expression.columns, context.frame)
-        column, made = evaluate(expression, context, self.state_of(expression))
-        if made is not None:
-            context.cautions.append(
-                f"{shorten(expression.text)} is undefined in {Tally.of(made, screen.index)}, so "
-                "the result there is NaN."
+    def _column(self, expression: Expression, environment: Environment) -> Column:
+        self.require(expression.columns, environment.frame)
+        column, undefined = evaluate(expression, environment)
+        if undefined is not None:
+            rows = RowExamples.of(undefined, environment.frame.index)
+            environment.warnings.append(
+                f"{shorten(expression.text)} is undefined in {rows}, so the result there is NaN."
             )
         return column
 
-    def _offsets(self, given: Any, context: Context, screen: Screen) -> list[Floats]:
+    def _offset(self, given: Any, environment: Environment, mask: MissingMask) -> Floats | None:
+        """The sum of all offsets."""
         expressions, offsets = list(self.parsed.offsets), []
         self.check_offset(given is not None)
         if given is not None:
-            offsets.append(_argument("offset", given, context, screen))
+            offsets.append(_argument("offset", given, environment, mask))
         elif isinstance(self.offset_argument, Expression):
             expressions.append(self.offset_argument)
         for expression in expressions:
-            values = numbers_for(expression.text, self._column(expression, context, screen))
-            offsets.append(screen.numbers(expression.text, values))
-        return offsets
+            values = numbers_for(expression.text, self._column(expression, environment))
+            offsets.append(mask.numbers(expression.text, values))
+        with np.errstate(invalid="ignore"):  # Infinite offsets are about to be refused.
+            return np.sum(offsets, axis=0) if offsets else None
 
 
 def _as_rows(newdata: Any) -> Any:
@@ -267,24 +271,24 @@ def _as_rows(newdata: Any) -> Any:
     return newdata
 
 
-def _argument(what: str, value: Any, context: Context, screen: Screen) -> Floats:
-    argument = read_argument(what, value, context.frame)
+def _argument(what: str, value: Any, environment: Environment, mask: MissingMask) -> Floats:
+    argument = read_argument(what, value, environment.frame)
     if isinstance(argument, Given):
-        values, absent = given_numbers(what, argument, screen.index)
-        check_aligned(what, absent, True, screen.index)
+        values, absent = given_numbers(what, argument, mask.index)
+        check_aligned(what, absent, True, mask.index)
     else:
-        own = Context(context.frame, context.schema, Scope())
-        values = numbers_for(what, evaluate(argument, own, Memory())[0])
-    return screen.numbers(what, values)
+        own = Environment(environment.frame, Scope(), schema=environment.schema)
+        values = numbers_for(what, evaluate(argument, own).column)
+    return mask.numbers(what, values)
 
 
-def _recoded(name: str, column: Column, levels: tuple[Any, ...], unseen: str) -> Factor:
+def _new_codes(name: str, column: Column, levels: tuple[Any, ...], unseen: str) -> Integers:
     factor = as_factor(column)
-    recoded = factor.recoded(positions_in(levels, factor.levels), levels)
-    if unseen == "raise" and (strange := (recoded.codes < 0) & (factor.codes >= 0)).any():
+    codes = codes_in(levels, factor)
+    if unseen == "raise" and (strange := (codes < 0) & (factor.codes >= 0)).any():
         values = [factor.levels[code] for code in np.unique(factor.codes[strange])]
         raise DataError(
             f"{shorten(name)} has {listing(values)} in the new data, which the fit did not see. "
             f"Its levels are {listing(levels, 10)}. Pass unseen='nan' to get NaN for those rows."
         )
-    return recoded
+    return codes

@@ -51,8 +51,8 @@ def _lay_out(
 ) -> Layout:
     reduced = _reduced_factors(terms, intercept, shapes)
     widths = [
-        math.prod([_width(shapes[i], i in lean) for i in term])
-        for term, lean in zip(terms, reduced, strict=True)
+        math.prod([_width(shapes[i], i in contrasted) for i in term])
+        for term, contrasted in zip(terms, reduced, strict=True)
     ]
     if sum(widths) + intercept > limit:
         widest = terms[widths.index(max(widths))]
@@ -62,11 +62,11 @@ def _lay_out(
         lambda i, is_reduced: _part(shapes[i], slots[shapes[i].name], is_reduced)
     )
     built = [
-        Term(tuple([part(i, i in lean) for i in term]))
-        for term, lean, width in zip(terms, reduced, widths, strict=True)
+        Term(tuple([part(i, i in contrasted) for i in term]))
+        for term, contrasted, width in zip(terms, reduced, widths, strict=True)
         if width
     ]
-    layout = Layout((*[Term(())] * intercept, *built))
+    layout = Layout((Term(()), *built) if intercept else tuple(built))
     if twins := [name for name, count in Counter(layout.names).items() if count > 1]:
         raise DataError(
             f"More than one coefficient would be named {listing(twins)}. Rename the levels or "
@@ -83,21 +83,21 @@ def _reduced_factors(
     R's rule: a factor gets contrasts if the rest of its term lies within an earlier term. Without
     an intercept, the first factor of all never does: it takes the intercept's place.
     """
-    holders: dict[int, set[int]] = {}
+    terms_with: dict[int, set[int]] = {}
     reduced = []
     for number, term in enumerate(terms):
-        lean = set()
+        contrasted = set()
         for factor in (i for i in term if shapes[i].contrast is not None):
-            rest = [holders.get(i, set()) for i in term if i != factor]
+            rest = [terms_with.get(i, set()) for i in term if i != factor]
             if not rest or set.intersection(*rest):
-                lean.add(factor)
-        reduced.append(lean)
+                contrasted.add(factor)
+        reduced.append(contrasted)
         for i in term:
-            holders.setdefault(i, set()).add(number)
+            terms_with.setdefault(i, set()).add(number)
     if not intercept:
-        for term, lean in zip(terms, reduced, strict=True):
+        for term, contrasted in zip(terms, reduced, strict=True):
             if factors := [i for i in term if shapes[i].contrast is not None]:
-                lean.discard(factors[0])
+                contrasted.discard(factors[0])
                 break
     return reduced
 

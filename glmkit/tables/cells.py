@@ -59,7 +59,7 @@ class Page:
     warnings: Sequence[str]
 
 
-def lay_out(
+def format_grid(
     frame: pd.DataFrame,
     title: str,
     notes: Sequence[str],

@@ -10,8 +10,7 @@ import pandas as pd
 
 from glmkit.tables import html, latex, markdown, text
 from glmkit.tables.cells import Page, Pairs, sentences
-from glmkit.tables.output import Target, deliver
-from glmkit.tables.table import Table
+from glmkit.tables.table import Table, Target, deliver
 from glmkit.tables.terminal import terminal_text
 
 

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, ClassVar
+from pathlib import Path
+from typing import IO, Any, ClassVar, TypeAlias
 
 import pandas as pd
 
+from glmkit.errors import GlmkitError
 from glmkit.tables import html, latex, markdown, text
-from glmkit.tables.cells import Grid, lay_out, sentences
-from glmkit.tables.output import Target, deliver
+from glmkit.tables.cells import Grid, format_grid, sentences
 from glmkit.tables.terminal import terminal_text
+
+Target: TypeAlias = str | os.PathLike[str] | IO[str] | None
 
 
 class Table(pd.DataFrame):
@@ -74,7 +78,7 @@ class Table(pd.DataFrame):
         return html.table(self._grid(cut=True)) if wanted else None
 
     def _grid(self, *, cut: bool = False) -> Grid:
-        return lay_out(self, str(self.title), sentences(self.notes), self._headers, cut=cut)
+        return format_grid(self, str(self.title), sentences(self.notes), self._headers, cut=cut)
 
     def to_text(self, buf: Target = None) -> str | None:
         """The table as it prints in a terminal, with every row and column.
@@ -132,3 +136,19 @@ class Table(pd.DataFrame):
             return deliver(latex.table(self._grid()), buf)
         result: str | None = pd.DataFrame(self).to_latex(buf=buf, **{"escape": True, **options})
         return result
+
+
+def deliver(text: str, target: Target) -> str | None:
+    """Return an export, or write it to a path or an open file."""
+    if target is None:
+        return text
+    if isinstance(target, str | os.PathLike):
+        Path(target).expanduser().write_text(text, encoding="utf-8")
+    elif hasattr(target, "write"):
+        target.write(text)
+    else:
+        raise GlmkitError(
+            f"Can't write a table to {type(target).__name__}. Give a path or an open text file, "
+            "or nothing to get the text back."
+        )
+    return None

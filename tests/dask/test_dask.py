@@ -125,7 +125,7 @@ def test_inference(use):
         lambda fit, data: fit.predict(data, interval="confidence", offset=data["z"] / 3),
         lambda fit, data: fit.augment()[["z", "fitted", "cooks_d"]],
         lambda fit, data: fit._data.column("year"),
-        lambda fit, data: fit._data.frame()[["x", "year"]],
+        lambda fit, data: fit.augment()[["x", "year"]],
     ],
 )
 def test_per_row_results_are_lazy(use):

@@ -12,7 +12,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from formula_helpers import X, matrix, names, new_matrix, said, sample, with_gaps
+from formula_helpers import X, matrix, names, new_matrix, rows_used, said, sample, with_gaps
 from numpy.testing import assert_allclose, assert_array_equal
 
 from glmkit.errors import DataError, FormulaError
@@ -68,7 +68,7 @@ def test_other_kinds_of_data(kind):
     assert model.n_missing == 4
     assert_array_equal(matrix(model), matrix(expected))
     assert_array_equal(new_matrix(expected, kind(columns)), matrix(expected))
-    assert model.frame().shape == (8, 9)
+    assert rows_used(model).shape == (8, 9)
 
 
 def test_polars_enums_keep_their_order():
@@ -106,7 +106,7 @@ def test_new_dates_take_the_fitted_time_zone():
 
 def test_duplicate_names_matter_only_if_used():
     data = sample().set_axis(["y", "x", "a", "a", "h"], axis=1)
-    assert list(prepare("y ~ x", data).frame().columns) == list(data.columns)
+    assert list(rows_used(prepare("y ~ x", data)).columns) == list(data.columns)
     with pytest.raises(DataError, match="2 columns named 'a'"):
         prepare("y ~ a", data)
 
@@ -207,7 +207,7 @@ def test_later_edits_change_nothing(size, as_dict):
     for found in (model, revise(model)):
         assert_array_equal(matrix(found)[0], [1, 1, 0])
         assert (found.rows.block.weights[0], found.rows.index.name) == (1, None)
-    assert model.frame().loc[0, "x"] == 1
+    assert rows_used(model).loc[0, "x"] == 1
 
 
 @pytest.mark.skipif(pd.__version__ < "3", reason="needs copy-on-write")
@@ -224,7 +224,7 @@ def test_unused_columns_of_a_small_frame_are_a_snapshot_that_is_not_pickled():
     data.loc[0, "z"] = 99
     assert model.column("z")[0] == 2
     loaded = pickle.loads(pickle.dumps(model))
-    assert list(loaded.frame().columns) == ["y", "x"]
+    assert list(rows_used(loaded).columns) == ["y", "x"]
     assert revise(loaded, ". ~ log(x)").nobs == 10
     with pytest.raises(DataError, match="Pass data="):
         revise(loaded, ". ~ . + z")
@@ -239,4 +239,4 @@ def test_unused_columns_of_a_large_frame_are_checked_before_use():
         model.column("z")
     del data
     gc.collect()
-    assert list(model.frame().columns) == ["y", "x"]
+    assert list(rows_used(model).columns) == ["y", "x"]

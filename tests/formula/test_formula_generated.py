@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
-from formula_helpers import X, matrix, new_matrix, sample, with_gaps
+from formula_helpers import X, matrix, new_matrix, rows_used, sample, with_gaps
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -91,7 +91,7 @@ def test_any_frame(formula, x, other):
     for what in ("weights", "freq", "offset"):
         check("y ~ 1", {"y": y}, **{what: x})
     if model := check(formula, {"y": y, "x": x}):
-        model.frame()
+        rows_used(model)
         with contextlib.suppress(GlmkitError):
             model.recipe.evaluate({"x": other, "y": other})
         with contextlib.suppress(GlmkitError):

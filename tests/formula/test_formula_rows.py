@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from formula_helpers import X, matrix, new_matrix, sample, with_gaps
+from formula_helpers import X, matrix, new_matrix, rows_used, sample, with_gaps
 from numpy.testing import assert_allclose, assert_array_equal
 
 from glmkit.errors import DataError, FormulaError, GlmkitError
@@ -165,4 +165,4 @@ def test_columns_and_clusters():
         model.column("firm")
     with pytest.raises(DataError, match="3 values"):
         model.column([1, 2, 3])
-    pd.testing.assert_frame_equal(model.frame(), data[1:])
+    pd.testing.assert_frame_equal(rows_used(model), data[1:])

@@ -11,16 +11,12 @@ import pandas as pd
 
 from glmkit.analysis.requirements import rows_of
 from glmkit.arrays import Floats, Integers
-from glmkit.data.columns import Column, Factor, Matrix, Numbers, Times, as_numbers, positions_in
+from glmkit.data.columns import Column, Factor, Numbers, Times, as_numbers
 from glmkit.data.dtypes import as_factor, to_column
-from glmkit.data.snapshot import Frame
 from glmkit.design.block import Block
 from glmkit.errors import FitError, GlmkitError, listing, shorten, suggestion
 from glmkit.fit import Fit
-from glmkit.formula.evaluation.interpreter import evaluate
-from glmkit.formula.evaluation.state import Context, Memory
 from glmkit.formula.parsing.expressions import Expression
-from glmkit.formula.parsing.syntax import Call, Name, walk
 from glmkit.inference.estimate import Estimate
 
 
@@ -95,18 +91,10 @@ class Predictors:
     def evaluate(self, expression: Expression, columns: Mapping[str, Column], size: int) -> Any:
         """A factor's codes, -1 for a level not fitted; or numbers, with a row for each column."""
         self.check_rowwise(expression)
-        memory = self.recipe.memories.get(expression.tree) or Memory()
-        result = evaluate(expression, _Supplied(columns, size), memory)[0]
-        variable = self.recipe.variables.get(expression.text)
-        if variable is not None and variable.levels is not None:
-            factor = as_factor(result)
-            return factor.lookup(positions_in(variable.levels, factor.levels), -1)
-        return np.array(result.columns if isinstance(result, Matrix) else [as_numbers(result)])
+        return self.recipe.evaluate_variable(expression, columns, size)
 
     def check_rowwise(self, expression: Expression) -> None:
-        memory = self.recipe.memories.get(expression.tree) or Memory()
-        calls = [node.function for node in walk(expression.tree) if isinstance(node, Call)]
-        if memory.needs_all_rows or Name("lag") in calls:
+        if self.recipe.reads_other_rows(expression):
             raise FitError(
                 f"{shorten(expression.text)} takes its value from other rows, so {self._purpose} "
                 "can't set it. Compute it as a column of the data, and fit again."
@@ -120,17 +108,6 @@ class Predictors:
             for slot, array in zip(self.slots[name], np.atleast_2d(value), strict=True):
                 target[slot] = np.broadcast_to(array, block.size)
         return replace(block, numbers=tuple(numbers), codes=tuple(codes))
-
-
-class _Supplied(Context):
-    """New data that is already in the form of the fitted columns."""
-
-    def __init__(self, columns: Mapping[str, Column], size: int) -> None:
-        super().__init__(Frame([*columns], (*columns,), pd.RangeIndex(size), None), {}, None)
-        self._supplied = columns
-
-    def read(self, name: str) -> Column:
-        return self._supplied[name]
 
 
 def take(column: Column, rows: Integers) -> Column:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,9 +30,9 @@ from glmkit.errors import (
     suggestion,
 )
 from glmkit.formula.evaluation.caller_names import NOT_FOUND, Captured, standard
-from glmkit.formula.evaluation.state import Context, Memory
+from glmkit.formula.evaluation.state import Environment
 from glmkit.formula.evaluation.user_functions import (
-    Foreign,
+    UserCall,
     column_from,
     holds_columns,
     is_unfinished,
@@ -50,15 +50,19 @@ _AGGREGATE_METHODS = {"std": "sd"} | {n: n for n in ("mean", "var", "median", "m
 _FROM_OTHER_ROWS = {"shift", "ffill", "bfill", "interpolate", "transform"}
 
 
-def evaluate(
-    expression: Expression, context: Context, memory: Memory
-) -> tuple[Column, Flags | None]:
-    """An expression's column, and the rows, if any, that it made missing by itself."""
+class Evaluated(NamedTuple):
+    """An expression's column, and the rows, if any, that it made missing though no input is."""
+
+    column: Column
+    undefined: Flags | None = None
+
+
+def evaluate(expression: Expression, environment: Environment) -> Evaluated:
     if isinstance(expression.tree, Read):
-        return context.read(expression.tree.column), None
+        return Evaluated(environment.read(expression.tree.column))
     try:
         with np.errstate(all="ignore"):
-            return _Evaluation(context, expression, memory).run()
+            return _Evaluation(environment, expression).run()
     except GlmkitError as error:
         kind = DataError if isinstance(error, DataError) else FormulaError
         message = str(error)[:1].lower() + str(error)[1:]
@@ -71,50 +75,51 @@ def evaluate(
 
 
 class _Evaluation:
-    def __init__(self, context: Context, expression: Expression, memory: Memory) -> None:
-        self.context, self.expression, self.memory = context, expression, memory
-        self.is_learning = context.scope is not None
+    def __init__(self, environment: Environment, expression: Expression) -> None:
+        self.environment, self.expression = environment, expression
+        self.state = environment.begin(expression.tree)
+        self.is_learning = environment.scope is not None
         # The rows that are missing for a known reason: a missing input, or the start of a lag.
-        self.excused: Flags = np.zeros(context.frame.size, dtype=bool)
+        self.known_missing: Flags = np.zeros(environment.frame.size, dtype=bool)
 
-    def run(self) -> tuple[Column, Flags | None]:
-        if self.memory.needs_all_rows and not self.is_learning:
+    def run(self) -> Evaluated:
+        if self.state.needs_all_rows and not self.is_learning:
             raise FormulaError(
-                f"{self.memory.needs_all_rows[0]}() gives each row a value that depends on the "
+                f"{self.state.needs_all_rows[0]}() gives each row a value that depends on the "
                 "other rows, so it would mean something else on new data. Compute it as a column "
                 "before fitting, or use scale(), center(), lag() or fixed cut points."
             )
         result = self.value(self.expression.tree)
         if not isinstance(result, Column):
-            for name, captured in self.memory.captured.items():
+            for name, captured in self.state.captured.items():
                 if not callable(captured.value):
                     raise self._not_a_column(name)
             raise FormulaError(
                 "the result is not one value for each row. Use a column of the data."
             )
-        made = missing_in(result) & ~self.excused
-        return result, made if made.any() else None
+        undefined = missing_in(result) & ~self.known_missing
+        return Evaluated(result, undefined if undefined.any() else None)
 
     def value(self, node: Node) -> Any:
-        if self.memory.constants and node in self.memory.constants:
-            return self.memory.constants[node].get()
+        if self.state.constants and node in self.state.constants:
+            return self.state.constants[node].get()
         match node:
             case Constant(value):
                 return value
             case Read(name):
-                column = self.context.read(name)
-                self.excused |= missing_in(column)
+                column = self.environment.read(name)
+                self.known_missing |= missing_in(column)
                 return column
             case Name(text):
                 return self._named(text, is_called=False)
             case Attribute(owner, name):
-                return self._foreign(
-                    node, getattr, [self._ranked(owner, self.value(owner)), name], name
-                )
+                value = self._all_levels(owner, self.value(owner))
+                return self._user_call(node, name, getattr, [value, name], {})
             case Operation("[]", operands):
-                return self._foreign(node, operator.getitem, [*map(self.value, operands)], "[]")
+                values = list(map(self.value, operands))
+                return self._user_call(node, "[]", operator.getitem, values, {})
             case Operation("<" | "<=" | ">" | ">=" as symbol, operands):
-                sides = [self._ranked(side, self._operand(side)) for side in operands]
+                sides = [self._all_levels(side, self._operand(side)) for side in operands]
                 return OPERATORS[symbol](*sides)
             case Operation(symbol, operands):
                 return OPERATORS[symbol](*map(self._operand, operands))
@@ -125,37 +130,31 @@ class _Evaluation:
         value = self.value(node)
         # R's T and F suit raw=T, but in x * T a missing column is far more likely.
         if isinstance(node, Name) and node.text in ("T", "F") and isinstance(value, bool):
-            raise self.context.frame.not_found(node.text)
+            raise self.environment.frame.not_found(node.text)
         return value
 
-    def _ranked(self, node: Node, value: Any) -> Any:
-        """A value that goes where a categorical's list of levels may matter."""
-        return self.context.with_all_levels(node, value, self.memory, _is_declared(value))
+    def _all_levels(self, node: Node, value: Any, always: bool = False) -> Any:
+        """A value with the whole data's levels, for a use in which their order may matter."""
+        is_needed = always or (isinstance(value, Factor) and value.kind == "declared")
+        return self.environment.with_all_levels(node, value, self.state, is_needed)
 
     def _named(self, name: str, is_called: bool) -> Any:
-        captured, scope = self.memory.captured, self.context.scope
-        key = f"{name}()" if is_called else name  # The caller's c = 2 doesn't hide c().
-        if (
-            key not in captured
-            and scope
-            and (found := scope.find(name, is_called)) is not NOT_FOUND
-        ):
-            captured[key] = Captured(key, found)
-        found = captured[key].get() if key in captured else standard(name, is_called)
+        captured = self.state.capture(name, is_called, self.environment.scope)
+        found = captured.get() if captured else standard(name, is_called)
         if found is NOT_FOUND and is_called:
             raise FormulaError(
                 f"there is no function {name!r}.{suggestion(name, FUNCTIONS)} Define or import it "
                 "where the model is fitted."
             )
         if found is NOT_FOUND:
-            raise self.context.frame.not_found(name)
+            raise self.environment.frame.not_found(name)
         if isinstance(found, float) and np.isnan(found):
-            self.excused[:] = True
+            self.known_missing[:] = True
         return found
 
     def _not_a_column(self, name: str) -> FormulaError:
         remark = " A variable of that name can't stand in for one: add it to the data."
-        return self.context.frame.not_found(name, remark)
+        return self.environment.frame.not_found(name, remark)
 
     def _call(self, node: Call) -> Any:
         callee = node.function
@@ -172,18 +171,18 @@ class _Evaluation:
             ):
                 aggregate = FUNCTIONS[_AGGREGATE_METHODS[name]]
                 return self._learnt(node, aggregate, [owner], {})
-            owner = self._ranked(callee.owner, owner)
-            function = self._foreign(callee, getattr, [owner, name], name)
+            owner = self._all_levels(callee.owner, owner)
+            function = self._user_call(callee, name, getattr, [owner, name], {})
         else:
             name, function = "the function", self.value(callee)
         if not keywords:
             function = equivalent(function, arguments)
         if not isinstance(function, Builtin) or function.kind in ("codes", "cells"):
-            arguments = list(map(self._ranked, node.arguments, arguments))
-            keywords = {key: self._ranked(value, keywords[key]) for key, value in node.keywords}
+            arguments = list(map(self._all_levels, node.arguments, arguments))
+            keywords = {key: self._all_levels(value, keywords[key]) for key, value in node.keywords}
         if isinstance(function, Builtin):
             return self._builtin(node, name, function, arguments, keywords)
-        return self._foreign(node, _invoke, [function, arguments, keywords], name)
+        return self._user_call(node, name, function, arguments, keywords)
 
     def _builtin(
         self, node: Call, name: str, builtin: Builtin, arguments: list[Any], given: dict[str, Any]
@@ -194,9 +193,9 @@ class _Evaluation:
         is_factor = builtin in (FUNCTIONS["factor"], FUNCTIONS["ordered"]) and len(arguments) == 1
         if is_factor and keywords.get("labels") is not None and "levels" not in keywords:
             # The labels go with the fit's levels, whichever of them new data has.
-            factor = self._ranked(node.arguments[0], FUNCTIONS["factor"].function(*arguments))
+            factor = self._all_levels(node.arguments[0], FUNCTIONS["factor"].function(*arguments))
             arguments = [self._level_numbers(node, factor)]
-            keywords["levels"] = range(1, len(self.memory.states[node]) + 1)
+            keywords["levels"] = range(1, len(self.state.by_node[node]) + 1)
         if builtin.kind == "aggregate" and keywords.pop("na_rm", True) is not True:
             raise FormulaError("missing values are always left out. Remove na.rm.")
         if builtin.kind not in ("rowwise", "cells") and not arguments:
@@ -206,10 +205,7 @@ class _Evaluation:
         if builtin.kind == "reorder" and not self.is_learning:
             return FUNCTIONS["factor"].function(arguments[0])
         if builtin.kind == "reorder" and isinstance(arguments[0], Column):
-            factor = as_factor(arguments[0])
-            arguments[0] = self.context.with_all_levels(
-                node.arguments[0], factor, self.memory, True
-            )
+            arguments[0] = self._all_levels(node.arguments[0], as_factor(arguments[0]), always=True)
         try:
             if builtin.kind in ("aggregate", "transform"):
                 return self._learnt(node, builtin, arguments, keywords)
@@ -219,13 +215,13 @@ class _Evaluation:
             raise
         if builtin.kind == "lag":
             self._refuse_repeats(name)
-            gaps = Numbers(np.where(self.excused, np.nan, 0.0))
-            self.excused |= missing_in(builtin.function(gaps, *arguments[1:], **keywords))
+            gaps = Numbers(np.where(self.known_missing, np.nan, 0.0))
+            self.known_missing |= missing_in(builtin.function(gaps, *arguments[1:], **keywords))
         return result
 
     def _refuse_repeats(self, name: str) -> None:
-        self.context.require_all_rows(name)
-        if self.context.counts is not None and (self.context.counts > 1).any():
+        self.environment.require_all_rows(name)
+        if self.environment.counts is not None and (self.environment.counts > 1).any():
             raise FormulaError(
                 f"{name}() looks at other rows, so it can't honour freq. Compute it as a column."
             )
@@ -240,80 +236,72 @@ class _Evaluation:
                 "the first argument must be a column of the data, and the others constants. "
                 "For the least or greatest of several columns, use pmin() or pmax()."
             )
-        if node not in self.memory.states:
-            population = self.context.population(column)
+        if node not in self.state.by_node:
+            population = self.environment.population(column)
             learnt = builtin.function(population, *settings, **keywords)
             if builtin.kind == "aggregate":
-                self.memory.constants[node] = Captured(self.expression.text, learnt)
+                self.state.constants[node] = Captured(self.expression.text, learnt)
                 return learnt
-            self.memory.states[node] = learnt
-        transform, values = self.memory.states[node], as_numbers(column)
-        counts = self.context.counts
+            self.state.by_node[node] = learnt
+        transform, values = self.state.by_node[node], as_numbers(column)
+        counts = self.environment.counts
         counted_values = values if counts is None else values[counts > 0]
         if isinstance(transform, Spline) and (count := transform.outside(counted_values)):
-            self.context.note_extrapolation(self.expression.text, count)
+            self.environment.note_extrapolation(self.expression.text, count)
         return transform(values)
 
     def _level_numbers(self, node: Call, value: Any) -> Any:
         """A factor as R's as.numeric() gives it: 1 for its first level at the fit, and so on."""
         if not isinstance(value, Factor) or value.kind != "declared":
             return value
-        levels = self.memory.states.setdefault(node, value.levels)
+        levels = self.state.by_node.setdefault(node, value.levels)
         numbers = value.lookup(np.add(positions_in(levels, value.levels), 1), np.nan)
         if (numbers == 0).any():
             unseen = dict.fromkeys(value.objects()[numbers == 0])
             raise DataError(f"the fit did not see {listing(unseen)}. It saw {listing(levels)}.")
         return Numbers(numbers)
 
-    def _foreign(
-        self, node: Node, function: Callable[..., Any], arguments: list[Any], name: str
+    def _user_call(
+        self, node: Node, name: str, function: Any, arguments: list[Any], keywords: dict[str, Any]
     ) -> Any:
-        if not holds_columns(arguments):
-            result = function(*arguments)
+        if not holds_columns([function, arguments, keywords]):
+            result = function(*arguments, **keywords)
             if self.is_learning and not callable(result):
-                self.memory.constants[node] = Captured(self.expression.text, result)
+                self.state.constants[node] = Captured(self.expression.text, result)
             return result
-        work = Foreign.of(function, arguments, name.rpartition(".")[2])
-        result, size = work.run(), self.context.frame.size
+        work = UserCall.of(function, arguments, keywords, name.rpartition(".")[2])
+        result, size = work.run(), self.environment.frame.size
         if is_unfinished(result):
             return work
         column = column_from(np.atleast_1d(result) if self._is_lone(result) else result, size)
         if column is None:
             if not self.is_learning:
                 raise DataError(f"{name}() did not return one value for each new row.")
-            self.context.require_all_rows(name)
-            if self.context.counts is not None:
-                result = work.run_repeated(self.context.counts)
-            self.memory.constants[node] = Captured(self.expression.text, result)
+            self.environment.require_all_rows(name)
+            if self.environment.counts is not None:
+                result = work.run_repeated(self.environment.counts)
+            self.state.constants[node] = Captured(self.expression.text, result)
             return result
         if self.is_learning:
-            self.memory.states[node] = Schema.of(column)
+            self.state.by_node[node] = Schema.of(column)
         elif missing_in(column).all():  # Nothing then shows whether it is text or numbers.
-            column = self.memory.states[node].cast(column, name)
+            column = self.state.by_node[node].cast(column, name)
         if not self.is_learning or work.is_rowwise(column):
             return blanked(column, work.missing())
-        for key, captured in self.memory.captured.items():
+        for key, captured in self.state.captured.items():
             if (
                 pd.api.types.is_list_like(captured.value)
                 and operator.length_hint(captured.value) == size
             ):
                 raise self._not_a_column(key)
         self._refuse_repeats(name)
-        self.memory.needs_all_rows.append(name)
-        self.excused |= missing_in(column)
+        self.state.needs_all_rows.append(name)
+        self.known_missing |= missing_in(column)
         return column if name in _FROM_OTHER_ROWS else blanked(column, work.missing())
 
     def _is_lone(self, result: object) -> bool:
         """Whether a row-wise function has squeezed its answer for one new row to a scalar."""
-        return not self.is_learning and self.context.frame.size == 1 and np.isscalar(result)
-
-
-def _is_declared(value: object) -> bool:
-    return isinstance(value, Factor) and value.kind == "declared"
-
-
-def _invoke(function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]) -> Any:
-    return function(*arguments, **keywords)
+        return not self.is_learning and self.environment.frame.size == 1 and np.isscalar(result)
 
 
 def _check_arguments(

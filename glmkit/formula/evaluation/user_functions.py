@@ -33,7 +33,7 @@ _HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "nan_to_num",
 
 
 @dataclass(frozen=True)
-class Foreign:
+class UserCall:
     """A computation on columns that can be run again on any of their rows.
 
     Attributes:
@@ -47,11 +47,11 @@ class Foreign:
     name: str = ""
 
     @staticmethod
-    def of(function: Callable[..., Any], arguments: list[Any], name: str) -> Foreign:
-        """A call whose arguments may be, or hold, columns and unfinished computations."""
+    def of(function: Any, arguments: list[Any], keywords: dict[str, Any], name: str) -> UserCall:
+        """A call whose parts may be, or hold, columns and unfinished computations."""
         inputs: list[Column] = []
-        fill = _template(arguments, inputs)
-        return Foreign(tuple(inputs), lambda series: function(*fill(series)), name)
+        callee, given, named = [_template(part, inputs) for part in (function, arguments, keywords)]
+        return UserCall(tuple(inputs), lambda s: callee(s)(*given(s), **named(s)), name)
 
     def run(self, rows: Integers | None = None) -> Any:
         series = [as_series(column) for column in self.inputs]
@@ -115,7 +115,7 @@ def holds_columns(value: object) -> bool:
         return any(map(holds_columns, value))
     if isinstance(value, dict):
         return any(map(holds_columns, value.values()))
-    return isinstance(value, Column | Foreign)
+    return isinstance(value, Column | UserCall)
 
 
 def is_unfinished(result: object) -> bool:
@@ -150,7 +150,7 @@ def _template(value: Any, inputs: list[Column]) -> Callable[[list[Any]], Any]:
     if isinstance(value, Column):
         inputs.append(value)
         return lambda series: series[start]
-    if isinstance(value, Foreign):
+    if isinstance(value, UserCall):
         inputs.extend(value.inputs)
         return lambda series: value.compute(series[start : start + len(value.inputs)])
     if not holds_columns(value):

@@ -86,7 +86,8 @@ class Contrast:
 
     def _omitting_one(self, labels: tuple[str, ...]) -> tuple[Any, list[str]]:
         is_sum, places = self.kind == "sum", list(range(len(labels)))
-        omitted = places[-is_sum if self.position is None else self.position]
+        usual = -1 if is_sum else 0
+        omitted = places[usual if self.position is None else self.position]
         scheme = formulaic.SumContrasts() if is_sum else formulaic.TreatmentContrasts(places[-1])
         matrix = sparse.csr_array(scheme.get_coding_matrix(places, sparse=True))
         others = [place for place in places if place != omitted]

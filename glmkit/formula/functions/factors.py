@@ -35,7 +35,7 @@ def declared(x: Any, levels: Any = None, labels: Any = None, *, ordered: bool = 
         levels = tuple(pd.Index(list(levels), tupleize_cols=False).tolist())
         if len(set(levels)) < len(levels):
             raise FormulaError(f"the levels {listing(levels)} repeat. Give each once.")
-        factor = factor.recoded(positions_in(levels, factor.levels), levels)
+        factor = factor.under(levels)
     if labels is not None:
         if len(labels) != len(factor.levels):
             raise FormulaError(f"there are {len(factor.levels)} levels. Give a label for each.")
@@ -74,7 +74,7 @@ def relevel(x: Any, ref: Any) -> Factor:
     if first < 0:
         raise DataError(f"{ref!r} is not a level. Choose from {listing(factor.levels, 10)}.")
     levels = (factor.levels[first], *factor.levels[:first], *factor.levels[first + 1 :])
-    return factor.recoded(positions_in(levels, factor.levels), levels)
+    return factor.under(levels)
 
 
 def cut(

@@ -150,7 +150,7 @@ def if_else(test: Any, yes: Any, no: Any) -> Any:
             for x in branches
         )
         return blanked(to_column(np.where(truth != 0, a, b), ""), np.isnan(truth))
-    chosen = np.where(truth != 0, *map(as_numbers, branches))
+    chosen = np.where(truth != 0, as_numbers(branches[0]), as_numbers(branches[1]))
     if all(isinstance(branch, bool | Factor) for branch in branches):
         return logical(chosen == 1, np.isnan(chosen) | np.isnan(truth))
     return blanked(Numbers(chosen), np.isnan(truth))

@@ -250,11 +250,8 @@ def equivalent(function: Any, arguments: list[Any]) -> Any:
     if ours and ours.kind == "rowwise":
         return ours
     # An aggregate's other arguments mean something else to NumPy, but for a quantile's.
-    if (
-        ours
-        and isinstance(arguments[0], Numbers)
-        and len(arguments) == 1 + (function is np.quantile)
-    ):
+    count = 2 if function is np.quantile else 1
+    if ours and isinstance(arguments[0], Numbers) and len(arguments) == count:
         return ours
     is_ufunc = isinstance(function, np.ufunc) and not function.signature and function.nout == 1
     if is_ufunc and len(arguments) == function.nin and not isinstance(arguments[0], Matrix):

@@ -3,15 +3,23 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 
 import pandas as pd
 
-from glmkit.errors import FormulaError, shorten
 from glmkit.formula.functions.contrasts import CONTRASTS
 from glmkit.formula.functions.registry import FUNCTIONS, MODULES
-from glmkit.formula.parsing.syntax import Attribute, Call, Name, Node, Operation, Read, walk
+from glmkit.formula.parsing.syntax import (
+    Attribute,
+    Call,
+    Name,
+    Node,
+    Operation,
+    Read,
+    too_long,
+    walk,
+)
 
 _SERIES_ATTRIBUTES = frozenset(dir(pd.Series))
 
@@ -36,13 +44,16 @@ def bind(text: str, tree: Node, columns: Container[str]) -> Expression:
         tree = _bound(tree, columns)
         hash(tree)  # Trees are keys, so one too deep to hash is refused here.
     except RecursionError:
-        raise FormulaError(
-            f"{shorten(text)} is too long to evaluate. Compute it as a column of the data."
-        ) from None
+        raise too_long(text) from None
     if isinstance(tree, Name):
         tree = Read(tree.text)
     read = [node.column for node in walk(tree) if isinstance(node, Read)]
     return Expression(text, tree, tuple(dict.fromkeys(read)))
+
+
+def columns_of(expressions: Iterable[Expression]) -> tuple[str, ...]:
+    """The columns that these expressions read, each once."""
+    return tuple(dict.fromkeys([name for expression in expressions for name in expression.columns]))
 
 
 def _bound(node: Node, columns: Container[str]) -> Node:

@@ -47,7 +47,7 @@ class Formula:
         intercept: Whether the model has one.
         removed: Variables that were only subtracted. They must exist, and are never read.
         dotted: The columns that are variables only because of a `.`.
-        cautions: What is probably not meant, a sentence each.
+        warnings: What is probably not meant, a sentence each.
     """
 
     response: Expression
@@ -57,13 +57,7 @@ class Formula:
     intercept: bool
     removed: tuple[Expression, ...]
     dotted: frozenset[str]
-    cautions: tuple[str, ...]
-
-    @functools.cached_property
-    def columns(self) -> tuple[str, ...]:
-        """The columns that a fit reads."""
-        used = (self.response, *self.variables, *self.offsets)
-        return tuple(dict.fromkeys([name for expression in used for name in expression.columns]))
+    warnings: tuple[str, ...]
 
     @property
     def right_side(self) -> str:
@@ -128,7 +122,7 @@ def _parse(text: str, columns: tuple[str, ...], max_terms: int) -> Formula:
     terms = expansion.terms(masked)
     found = masker.found
     offsets = _offsets(found, terms, expansion)
-    cautions = _cautions(found, terms, expansion)
+    warnings = _warnings(found, terms, expansion)
     terms = [t for t in terms if t != (0,) and not any(_is_offset(found[i].tree) for i in t)]
     used = {old: new for new, old in enumerate(sorted({i for term in terms for i in term}))}
     return Formula(
@@ -141,7 +135,7 @@ def _parse(text: str, columns: tuple[str, ...], max_terms: int) -> Formula:
         dotted=frozenset(
             [found[i].columns[0] for i in masker.dot if i in used and i not in masker.written]
         ),
-        cautions=cautions,
+        warnings=warnings,
     )
 
 
@@ -262,18 +256,18 @@ def _offsets(
     return offsets
 
 
-def _cautions(
+def _warnings(
     found: list[Expression], terms: list[tuple[int, ...]], expansion: Expansion
 ) -> tuple[str, ...]:
     def name(term: tuple[int, ...]) -> str:
         return shorten(":".join([found[i].text for i in term]))
 
-    cautions = [
+    warnings = [
         f"{name(term)}^{power} in a formula means just {name(term)}, because ^ crosses terms. "
         f"For the power, write I({name(term)}^{power})."
         for term, power in expansion.powered
     ]
-    cautions += [
+    warnings += [
         f"The formula removes {name(term)}, which is not one of its terms, so that has no "
         "effect. For a difference, write I(a - b)."
         for term in expansion.absent[:3]
@@ -281,12 +275,12 @@ def _cautions(
     ]
     response = found[0]
     if (0,) in terms:
-        cautions.append(f"The response {name((0,))} is also on the right side, and was dropped.")
+        warnings.append(f"The response {name((0,))} is also on the right side, and was dropped.")
     if len(response.columns) == 1 and not _SHIFTS.search(response.text):
-        cautions += [
+        warnings += [
             f"The right side uses the response's column {response.columns[0]!r}, in "
             f"{name((i,))}, so the model explains it by itself. Remove that term."
             for i in sorted({i for term in terms if term != (0,) for i in term})
             if response.columns[0] in found[i].columns and not _SHIFTS.search(found[i].text)
         ]
-    return tuple(dict.fromkeys(cautions))
+    return tuple(dict.fromkeys(warnings))

@@ -90,9 +90,7 @@ def parse_expression(text: str) -> Node:
     try:
         return _Converter(names).convert(ast.parse(source, mode="eval").body)
     except (RecursionError, MemoryError):
-        raise FormulaError(
-            f"{shorten(text)} is too long to evaluate. Compute it as a column of the data."
-        ) from None
+        raise too_long(text) from None
     except (SyntaxError, ValueError):
         raise FormulaError(
             f"Can't read {shorten(text)!r}. An expression holds columns, numbers, operators and "
@@ -116,6 +114,17 @@ def walk(node: Node) -> Iterator[Node]:
             waiting.extend(reversed([node.function, *node.arguments, *values]))
 
 
+def calls(tree: Node, function: str) -> bool:
+    """Whether an expression calls this function anywhere."""
+    return any(isinstance(node, Call) and node.function == Name(function) for node in walk(tree))
+
+
+def too_long(text: str) -> FormulaError:
+    return FormulaError(
+        f"{shorten(text)} is too long to evaluate. Compute it as a column of the data."
+    )
+
+
 def _as_python(text: str) -> tuple[str, dict[str, Name | Read]]:
     """Python source with a placeholder for each name, since most of R's names aren't Python's."""
     tokens = tokenize(text)
@@ -137,7 +146,7 @@ def _as_python(text: str) -> tuple[str, dict[str, Name | Read]]:
             bare = piece[1:] if is_attribute else piece.rpartition("::")[2]
             key = f"_{len(names)}"
             names[key] = Read(piece[1:-1]) if token.kind == "quoted" else Name(bare)
-            piece = "." * is_attribute + key
+            piece = f".{key}" if is_attribute else key
         elif token.kind == "number":
             piece = piece.removesuffix("L")
         elif piece in _R_OPERATORS:

@@ -124,6 +124,8 @@ def canonical(name: str) -> str:
             piece = piece[1:-1]
         depth += (piece in BRACKETS) - (piece in CLOSERS)
         is_word = kind in ("name", "number", "quoted")
-        parts[-1] += " " * (is_word and after_word) + ("^" if piece == "**" else piece)
+        if is_word and after_word:
+            parts[-1] += " "
+        parts[-1] += "^" if piece == "**" else piece
         after_word = is_word
     return ":".join(sorted(parts))

@@ -1,4 +1,4 @@
-"""Read what is given beside the formula, one value a row: weights, freq, offsets and clusters."""
+"""A model as it was asked for: its formula, its data, and weights, freq and offset."""
 
 from __future__ import annotations
 
@@ -13,9 +13,20 @@ from glmkit.data.columns import Column, Times, as_numbers
 from glmkit.data.dtypes import stored_array, to_column
 from glmkit.data.libraries import from_other_library, is_lazy
 from glmkit.data.snapshot import Frame
-from glmkit.errors import DataError, FormulaError, GlmkitError, counted, listing, shorten
-from glmkit.formula.evaluation.caller_names import Captured
-from glmkit.formula.parsing.expressions import Expression, bind
+from glmkit.errors import (
+    DataError,
+    FormulaError,
+    GlmkitError,
+    check_choice,
+    counted,
+    listing,
+    shorten,
+)
+from glmkit.formula.evaluation.caller_names import Captured, Scope
+from glmkit.formula.evaluation.interpreter import evaluate
+from glmkit.formula.evaluation.state import Environment
+from glmkit.formula.parsing.expressions import Expression, bind, columns_of
+from glmkit.formula.parsing.formula import Formula
 from glmkit.formula.parsing.syntax import Read, parse_expression
 from glmkit.formula.parsing.tokens import check_text
 
@@ -89,6 +100,58 @@ class Given:
         return pd.api.extensions.take(self.values, positions, allow_fill=True), positions < 0
 
 
+@dataclass(frozen=True, eq=False)
+class Request:
+    """A model as it was asked for.
+
+    Attributes:
+        text: The formula's text.
+        formula: The formula, expanded.
+        frame: The data, keeping the columns in use.
+        arguments: Those of `weights`, `freq` and `offset` that were given.
+        missing: "drop" or "raise".
+        only: The rows that must be used, and no others, or None for every complete row.
+    """
+
+    text: str
+    formula: Formula
+    frame: Frame
+    arguments: dict[str, Expression | Given]
+    missing: str
+    only: Flags | None = None
+
+    @staticmethod
+    def of(
+        text: str, formula: Formula, frame: Frame, given: dict[str, Any], missing: str
+    ) -> Request:
+        """Check the user's arguments, and take hold of the columns in use."""
+        check_choice("missing", missing, ["drop", "raise"])
+        arguments = {k: read_argument(k, v, frame) for k, v in given.items() if v is not None}
+        for expression in formula.removed:
+            _check_exists(expression, frame)
+        read = [a for a in arguments.values() if isinstance(a, Expression)]
+        names = columns_of([formula.response, *formula.variables, *formula.offsets, *read])
+        return Request(text, formula, frame.keeping(names), arguments, missing)
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """All that is evaluated: the arguments, the response, the variables and the offsets."""
+        arguments = [a for a in self.arguments.values() if isinstance(a, Expression)]
+        return [*arguments, self.formula.response, *self.formula.variables, *self.formula.offsets]
+
+
+def _check_exists(removed: Expression, frame: Frame) -> None:
+    """Refuse a misspelt name after a minus, which would leave the real column in the model."""
+    for name in removed.columns:
+        if name not in frame.names:
+            raise frame.not_found(name)
+    if not removed.columns:
+        try:
+            evaluate(removed, Environment(frame, Scope()))
+        except GlmkitError as error:
+            raise FormulaError(f"Can't remove {shorten(removed.text)}. {error}") from None
+
+
 def read_argument(what: str, value: Any, frame: Frame) -> Expression | Given:
     """An argument as a column, an expression in columns such as "log(n)", or outside values."""
     if isinstance(value, Expression):
@@ -109,6 +172,16 @@ def read_argument(what: str, value: Any, frame: Frame) -> Expression | Given:
             raise frame.not_found(name)
         return expression
     return Expression(name, Read(name), (name,))
+
+
+def read_column(what: str, spec: Any, frame: Frame) -> str | Given:
+    """An argument that must be a column's name or outside values, and not an expression."""
+    argument = read_argument(what, spec, frame)
+    if isinstance(argument, Given):
+        return argument
+    if not isinstance(argument.tree, Read):
+        raise frame.not_found(argument.text)
+    return argument.text
 
 
 def given_numbers(what: str, given: Given, index: pd.Index) -> tuple[Floats, Flags | None]:
