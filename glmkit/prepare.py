@@ -9,10 +9,11 @@ from glmkit.dask.model_data import PartitionedData, partitioned_data
 from glmkit.dask.partitions import no_rows_of
 from glmkit.data.libraries import is_lazy
 from glmkit.data.snapshot import Frame
-from glmkit.errors import FormulaError, check_choice
+from glmkit.errors import check_choice
 from glmkit.formula.evaluation.state import LearntState
 from glmkit.formula.model_data import ModelData, data_in_memory
-from glmkit.formula.parsing.formula import fill_dots, parse_formula
+from glmkit.formula.parsing.formula import SecondPartAs, fill_dots, parse_formula
+from glmkit.formula.parsing.formulaic_objects import formula_text, is_formula
 from glmkit.formula.parsing.syntax import Node
 from glmkit.formula.request import Request
 
@@ -27,22 +28,26 @@ def prepare(
     freq: Any = None,
     offset: Any = None,
     missing: str = "drop",
+    second_part: SecondPartAs | None = None,
 ) -> ModelData:
     """Check a formula against data, and make the model's rows. Warnings are returned, not given.
 
     Args:
-        formula: The formula. It may change places with `data`.
+        formula: Text, or a `formulaic.Formula`. It may change places with `data`.
         data: A pandas, Polars or Dask frame, an Arrow table, or a dict of columns.
         weights: Precision weights: a column's name, an array, or a Series aligned by index.
         freq: How many times each row counts, given in the same ways.
         offset: A known part of the linear predictor, given in the same ways.
         missing: "drop" to leave out incomplete rows, or "raise".
+        second_part: Allows `y ~ x | z`. "terms" reads what follows the bar like any right side.
+            "factors" reads each variable `v` there as `factor(v)`, for the sake of its codes.
     """
-    if isinstance(data, str) and not isinstance(formula, str):
+    if is_formula(data) and not is_formula(formula):
         formula, data = data, formula
-    text, frame = _formula_text(formula), _frame_of(data)
+    text, frame = formula_text(formula), _frame_of(data)
     given = {"weights": weights, "freq": freq, "offset": offset}
-    request = Request.of(text, parse_formula(text, frame.names), frame, given, missing)
+    parsed = parse_formula(text, frame.names, second_part)
+    request = Request.of(text, parsed, frame, given, missing, second_part)
     return _model_data(request, data, {})
 
 
@@ -67,15 +72,17 @@ def revise(
         data, frame = model.origin.frame, _frame_of(model.origin.frame)
     else:
         data, frame = None, old.frame
-    if formula is None:
-        text, parsed = old.text, parse_formula(old.text, frame.names)
-    else:
-        parsed = parse_formula(fill_dots(_formula_text(formula), old.formula), frame.names)
+    text = old.text if formula is None else fill_dots(formula_text(formula), old.formula)
+    parsed = parse_formula(text, frame.names, old.second_part)
+    if formula is not None:
         text = str(parsed)
         # Read again, as the tidy text may mention the variables in another order.
-        parsed = replace(parse_formula(text, frame.names), warnings=parsed.warnings)
+        parsed = replace(
+            parse_formula(text, frame.names, old.second_part), warnings=parsed.warnings
+        )
     given = {what: changes.get(what, old.arguments.get(what)) for what in _ARGUMENTS}
-    request = Request.of(text, parsed, frame, given, changes.get("missing", old.missing))
+    missing = changes.get("missing", old.missing)
+    request = Request.of(text, parsed, frame, given, missing, old.second_part)
     if same_rows:
         return model.on_same_rows(request, data)
     return _model_data(request, data, model.recipe.states)
@@ -84,12 +91,6 @@ def revise(
 def _frame_of(data: Any) -> Frame:
     """The data by column name. A Dask frame's has no rows."""
     return Frame.of(no_rows_of(data) if is_lazy(data) else data)
-
-
-def _formula_text(formula: object) -> str:
-    if isinstance(formula, str):
-        return formula
-    raise FormulaError(f"The formula must be text such as 'y ~ x', not {type(formula).__name__}.")
 
 
 def _model_data(request: Request, data: Any, inherited: dict[Node, LearntState]) -> ModelData:

@@ -22,6 +22,7 @@ from glmkit.errors import DataError, FormulaError
 from glmkit.formula.evaluation.caller_names import NOT_FOUND, Scope
 from glmkit.formula.evaluation.state import Environment, LearntState
 from glmkit.formula.functions.aggregates import MemoryPopulation, Population, check_learnable
+from glmkit.formula.functions.stateful import SPLINES
 from glmkit.formula.functions.transforms import HIGHEST_DEGREE
 from glmkit.formula.parsing.syntax import Node
 
@@ -137,6 +138,11 @@ class _WholePopulation:
 
 
 def needs_other_rows(name: str) -> FormulaError:
+    if name in SPLINES:
+        return FormulaError(
+            f"{name}() learns from all the rows at once, and a Dask frame keeps them in "
+            "partitions. Use ns() with knots=, or fourier() for a cycle."
+        )
     example = ", as with data['previous'] = data['y'].shift(1)" if name == "lag" else ""
     return FormulaError(
         f"{name}() depends on other rows, which a Dask frame keeps in other partitions. "

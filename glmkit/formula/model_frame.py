@@ -68,6 +68,8 @@ class ModelFrame:
         environment.counts = _learning_counts(self._weights, self._freq)
         self.left = LeftSide(formula.response.text, self._column(formula.response), mask)
         self.columns = [self._variable(expression) for expression in formula.variables]
+        for place in formula.second.offsets if formula.second else ():
+            numbers_for(formula.variables[place].text, self.columns[place])  # Or it is refused.
         self._offsets = [self._numbers(offset.text, offset) for offset in formula.offsets]
         if "offset" in request.arguments:
             self._offsets.append(self._numbers("offset", request.arguments["offset"]))

@@ -88,9 +88,9 @@ class Recipe:
 
     Attributes:
         formula: The formula's text.
-        layout: The design's terms and columns.
+        layout: The design's terms and columns. With a bar in the formula, the first part's.
         response: The kind of response.
-        variables: The right side's variables by name, without offsets.
+        variables: The variables that a block holds, by name.
         parsed: The formula, expanded.
         shapes: Each variable's labels and contrast.
         states: What each expression learnt, by its tree.
@@ -150,6 +150,11 @@ class Recipe:
             for s in self.shapes
         ]
         return lay_out(self.parsed.terms, self.parsed.intercept, tuple(shapes))
+
+    def second_layout(self) -> Layout:
+        """The columns of the part after the bar, on the same blocks. Without one, the first's."""
+        part = self.parsed.second
+        return self.layout if part is None else lay_out(part.terms, part.intercept, self.shapes)
 
     def evaluate(
         self, newdata: Any, *, unseen: str = "raise", weights: Any = None, offset: Any = None

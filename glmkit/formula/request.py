@@ -26,7 +26,7 @@ from glmkit.formula.evaluation.caller_names import Captured, Scope
 from glmkit.formula.evaluation.interpreter import evaluate
 from glmkit.formula.evaluation.state import Environment
 from glmkit.formula.parsing.expressions import Expression, bind, columns_of
-from glmkit.formula.parsing.formula import Formula
+from glmkit.formula.parsing.formula import Formula, SecondPartAs
 from glmkit.formula.parsing.syntax import Read, parse_expression
 from glmkit.formula.parsing.tokens import check_text
 
@@ -110,6 +110,7 @@ class Request:
         frame: The data, keeping the columns in use.
         arguments: Those of `weights`, `freq` and `offset` that were given.
         missing: "drop" or "raise".
+        second_part: How to read what follows a bar in a formula, or None to refuse one.
         only: The rows that must be used, and no others, or None for every complete row.
     """
 
@@ -118,11 +119,17 @@ class Request:
     frame: Frame
     arguments: dict[str, Expression | Given]
     missing: str
+    second_part: SecondPartAs | None
     only: Flags | None = None
 
     @staticmethod
     def of(
-        text: str, formula: Formula, frame: Frame, given: dict[str, Any], missing: str
+        text: str,
+        formula: Formula,
+        frame: Frame,
+        given: dict[str, Any],
+        missing: str,
+        second_part: SecondPartAs | None,
     ) -> Request:
         """Check the user's arguments, and take hold of the columns in use."""
         check_choice("missing", missing, ["drop", "raise"])
@@ -131,7 +138,7 @@ class Request:
             _check_exists(expression, frame)
         read = [a for a in arguments.values() if isinstance(a, Expression)]
         names = columns_of([formula.response, *formula.variables, *formula.offsets, *read])
-        return Request(text, formula, frame.keeping(names), arguments, missing)
+        return Request(text, formula, frame.keeping(names), arguments, missing, second_part)
 
     @property
     def expressions(self) -> list[Expression]:

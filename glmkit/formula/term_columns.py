@@ -42,7 +42,9 @@ def lay_out(
     terms: tuple[tuple[int, ...], ...], intercept: bool, shapes: tuple[Shape, ...]
 ) -> Layout:
     """The layout of these terms. One without columns, from a factor of one level, is left out."""
-    return _lay_out(terms, intercept, shapes, options.max_columns)
+    # Later variables belong to a second part. They may have very many levels to hash and to keep.
+    used = shapes[: 1 + max(map(max, terms), default=-1)]
+    return _lay_out(terms, intercept, used, options.max_columns)
 
 
 @functools.lru_cache(maxsize=64)

@@ -8,15 +8,18 @@ import importlib
 import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms import stateful_transform
 
 from glmkit.errors import FormulaError, caller
 from glmkit.formula.functions.contrasts import CONTRASTS
 from glmkit.formula.functions.registry import CONSTANTS, FUNCTIONS, MODULES
+from glmkit.formula.functions.stateful import SPLINES, is_stateful
 
 NOT_FOUND: Any = object()
 
@@ -65,6 +68,8 @@ def standard(name: str, is_called: bool) -> Any:
     """What a name means when the caller doesn't define it."""
     if is_called and name in FUNCTIONS:
         return FUNCTIONS[name]
+    if is_called and name in SPLINES:
+        return SPLINES[name]
     if name in CONTRASTS:
         return CONTRASTS[name]
     if name in CONSTANTS and not is_called:
@@ -95,25 +100,28 @@ class Captured:
     def __reduce__(self) -> tuple[Any, ...]:
         if isinstance(self.value, ModuleType):
             return _restore, (self.name, self.value.__name__)
-        try:
-            return _restore, (self.name, None if self.is_lost else _pickler().dumps(self.value))
-        except Exception:  # Pickling runs the object's own code, which may raise anything.
-            return _restore, (self.name, None)
+        saved = None if self.is_lost else _dumps(self.value)
+        if saved is None and is_stateful(self.value):
+            # Formulaic's wrapper pickles only by name, so save the function inside it.
+            return _restore, (self.name, _dumps(self.value.dispatch(pd.Series)), True)
+        return _restore, (self.name, saved)
 
 
-def _pickler() -> Any:
+def _dumps(value: Any) -> bytes | None:
+    pickler = importlib.import_module("cloudpickle") if find_spec("cloudpickle") else pickle
     try:
-        return importlib.import_module("cloudpickle")
-    except ImportError:
-        return pickle
+        return bytes(pickler.dumps(value))
+    except Exception:  # Pickling runs the object's own code, which may raise anything.
+        return None
 
 
-def _restore(name: str, saved: str | bytes | None) -> Captured:
+def _restore(name: str, saved: str | bytes | None, is_unwrapped: bool = False) -> Captured:
     try:
         if isinstance(saved, str):
             return Captured(name, importlib.import_module(saved))
         if saved is not None:
-            return Captured(name, pickle.loads(saved))
+            value = pickle.loads(saved)
+            return Captured(name, stateful_transform(value) if is_unwrapped else value)
     except Exception:  # The fit is still good for all but new data.
         pass
     return Captured(name, None, is_lost=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import operator
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from glmkit.data.columns import (
     Column,
     Factor,
     Numbers,
+    Times,
     as_numbers,
     blanked,
     missing_in,
@@ -40,6 +42,7 @@ from glmkit.formula.evaluation.user_functions import (
 from glmkit.formula.functions.operators import OPERATORS
 from glmkit.formula.functions.registry import EQUAL_CUT, FUNCTIONS, Builtin, equivalent
 from glmkit.formula.functions.splines import Spline
+from glmkit.formula.functions.stateful import SPLINES, TransformState, is_stateful
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.formula.parsing.syntax import Attribute, Call, Constant, Name, Node, Operation, Read
 
@@ -142,9 +145,10 @@ class _Evaluation:
         captured = self.state.capture(name, is_called, self.environment.scope)
         found = captured.get() if captured else standard(name, is_called)
         if found is NOT_FOUND and is_called:
+            hint = suggestion(name, [*FUNCTIONS, *SPLINES])
             raise FormulaError(
-                f"there is no function {name!r}.{suggestion(name, FUNCTIONS)} Define or import it "
-                "where the model is fitted."
+                f"there is no function {name!r}.{hint} Define or import it where the model is "
+                "fitted."
             )
         if found is NOT_FOUND:
             raise self.environment.frame.not_found(name)
@@ -182,7 +186,23 @@ class _Evaluation:
             keywords = {key: self._all_levels(value, keywords[key]) for key, value in node.keywords}
         if isinstance(function, Builtin):
             return self._builtin(node, name, function, arguments, keywords)
+        if is_stateful(function):
+            function = self._stateful(node, name, function, arguments, keywords)
         return self._user_call(node, name, function, arguments, keywords)
+
+    def _stateful(
+        self, node: Call, name: str, transform: Any, arguments: list[Any], keywords: dict[str, Any]
+    ) -> Callable[..., Any]:
+        """One of formulaic's transforms as a plain function, learning first if this is the fit."""
+        if node not in self.state.transforms:
+            if not arguments or not isinstance(arguments[0], Numbers | Factor | Times):
+                raise FormulaError(f"{name}() needs one column as its first argument.")
+            self.environment.require_all_rows(name)
+            learnt = TransformState()
+            call = UserCall.of(learnt.learn, [transform, *arguments], keywords, name)
+            call.run_on_complete(self.environment.counts)
+            self.state.transforms[node] = Captured(self.expression.text, learnt)
+        return functools.partial(self.state.transforms[node].get().apply, transform)
 
     def _builtin(
         self, node: Call, name: str, builtin: Builtin, arguments: list[Any], given: dict[str, Any]

@@ -26,6 +26,7 @@ class LearntState:
         constants: The values of the nodes that aren't columns, such as `x.mean()`.
         by_node: The frozen transforms, the levels behind `as.numeric()`, and the kind of column
             that each of the caller's functions gave.
+        transforms: The `TransformState` of each of formulaic's stateful transforms.
         needs_all_rows: The functions whose result for one row depends on the others.
         levels: For data in partitions, the levels of the inner factors whose order matters.
     """
@@ -33,6 +34,7 @@ class LearntState:
     captured: dict[str, Captured] = field(default_factory=dict)
     constants: dict[Node, Captured] = field(default_factory=dict)
     by_node: dict[Node, Any] = field(default_factory=dict)
+    transforms: dict[Node, Captured] = field(default_factory=dict)
     needs_all_rows: list[str] = field(default_factory=list)
     levels: dict[Node, tuple[Any, ...]] = field(default_factory=dict)
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import FactorValues
 
 from glmkit.arrays import Flags, Floats, Integers
 from glmkit.data.columns import (
@@ -25,6 +26,8 @@ from glmkit.data.columns import (
 )
 from glmkit.data.dtypes import as_factor, stored_array, to_column
 from glmkit.errors import DataError
+from glmkit.formula.functions.aggregates import check_learnable
+from glmkit.formula.functions.stateful import as_pandas
 
 _ARRAYS = (np.ndarray, pd.Series, pd.Index, pd.DataFrame, pd.api.extensions.ExtensionArray, list)
 _MOST_REPEATED_ROWS = 20_000_000
@@ -61,9 +64,16 @@ class UserCall:
 
     def run_repeated(self, counts: Floats) -> Any:
         """The result if each row were there as often as it counts."""
-        if counts.sum() > _MOST_REPEATED_ROWS:
+        if counts.sum() > max(_MOST_REPEATED_ROWS, len(counts)):
             raise DataError("freq is too large to repeat the rows for this. Write the number in.")
         return self.run(np.repeat(np.arange(len(counts)), counts.astype(np.intp)))
+
+    def run_on_complete(self, counts: Floats | None) -> Any:
+        """The result on the rows that a transform learns from: no gaps, and `counts` of each."""
+        times = np.where(self.missing(), 0.0, 1.0 if counts is None else counts)
+        numbers = [c.values[times > 0] for c in self.inputs if isinstance(c, Numbers)]
+        check_learnable(times.sum(), bool(np.isinf(numbers).any()))
+        return self.run_repeated(times)
 
     def missing(self) -> Flags:
         """The rows whose result has to be missing."""
@@ -127,6 +137,8 @@ def is_unfinished(result: object) -> bool:
 
 def column_from(result: Any, size: int) -> Column | None:
     """A result as a column, if it has one value, or one row of values, for each row."""
+    if isinstance(result, FactorValues):
+        result = as_pandas(result)
     if not isinstance(result, _ARRAYS) or not getattr(result, "ndim", 1) or len(result) != size:
         return None
     if isinstance(result, pd.Series | pd.DataFrame) and not result.index.equals(

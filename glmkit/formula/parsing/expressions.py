@@ -62,6 +62,11 @@ def _bound(node: Node, columns: Container[str]) -> Node:
             return Read(text) if text in columns else _attribute_of_column(node, columns)
         case Attribute(owner, name):
             return Attribute(_bound(owner, columns), name)
+        case Operation("{}", (only,)):
+            # Around columns, braces are formulaic's quoting. Around a constant they are a set.
+            inner = _bound(only, columns)
+            is_quoting = any(isinstance(part, Read) for part in walk(inner))
+            return inner if is_quoting else Operation("list", (inner,))
         case Operation(symbol, operands):
             return Operation(symbol, tuple([_bound(operand, columns) for operand in operands]))
         case Call(function, arguments, keywords):

@@ -36,15 +36,35 @@ _PARSER = DefaultFormulaParser(operator_resolver=_ROperators(), include_intercep
 _CROSS = next(op for op in _PARSER.operator_resolver.operators if op.symbol == ":")
 
 
+def expand(
+    masked: str, text: str, variable_of: Callable[[str], int], dot: list[int], max_terms: int
+) -> list[Expansion]:
+    """The expansion of a masked right side, or of each side of its bar."""
+    try:
+        tree: Any = _PARSER.get_ast(masked)
+        is_split = isinstance(tree, ASTNode) and tree.operator.symbol == "|"
+        parts = tree.args if is_split else [tree]
+        return [Expansion(text, variable_of, dot, max_terms).of(part) for part in parts]
+    except FormulaicError:
+        raise FormulaError(
+            f"Can't read {shorten(text)!r}. Check that each operator has a term on both sides."
+        ) from None
+    except RecursionError:
+        raise FormulaError(
+            f"{shorten(text)!r} chains too many operators. Write it as a sum of terms."
+        ) from None
+
+
 @dataclass
 class Expansion:
-    """One right side's expansion, and what was noticed on the way.
+    """One part's expansion, and what was noticed on the way.
 
     Attributes:
         text: The formula, for messages.
         variable_of: The variable that a masked number stands for, as in `y ~ 2020`.
         dot: The variables that `.` stands for.
         max_terms: The limit on the number of terms.
+        terms: Each term's variables, by degree and then as written.
         intercept: Whether the model has one.
         powered: Lone terms that were raised to a power, to no effect.
         absent: Terms that were subtracted without being there.
@@ -54,25 +74,20 @@ class Expansion:
     variable_of: Callable[[str], int]
     dot: list[int]
     max_terms: int
+    terms: list[tuple[int, ...]] = field(default_factory=list)
     intercept: bool = True
     powered: list[tuple[tuple[int, ...], int]] = field(default_factory=list)
     absent: list[tuple[int, ...]] = field(default_factory=list)
     _work: int = 0
+    _mentions: dict[int, int] = field(default_factory=lambda: {0: 0})  # The response is first.
 
-    def terms(self, masked: str) -> list[tuple[int, ...]]:
-        """Each term's variables, by degree and then as written."""
-        try:
-            terms = self._expand(_PARSER.get_ast(masked), adding=True)
-        except FormulaicError:
-            raise FormulaError(
-                f"Can't read {shorten(self.text)!r}. Check that each operator has a term on "
-                "both sides."
-            ) from None
-        except RecursionError:
-            raise FormulaError(
-                f"{shorten(self.text)!r} chains too many operators. Write it as a sum of terms."
-            ) from None
-        return sorted(map(_variables, terms), key=len)
+    def of(self, tree: Any) -> Expansion:
+        self.terms = sorted(map(self._variables, self._expand(tree, adding=True)), key=len)
+        return self
+
+    def _variables(self, term: Any) -> tuple[int, ...]:
+        """A term's variables in the order that its part first mentions them, as in R."""
+        return tuple(sorted([int(f.expr) for f in term.factors], key=self._mentions.__getitem__))
 
     def _expand(self, node: Any, adding: bool) -> Any:
         if not isinstance(node, ASTNode):
@@ -98,6 +113,8 @@ class Expansion:
             self._spend(len(variables))
         else:
             variables = [int(token[1:]) if token[0] == "v" else self.variable_of(token[1:])]
+        for number in variables:
+            self._mentions.setdefault(number, len(self._mentions))
         return self._limited(OrderedSet(Term([Factor(str(number))]) for number in variables))
 
     def _sum(self, node: Any, adding: bool) -> Any:
@@ -114,7 +131,7 @@ class Expansion:
                 self._limited(terms)
                 continue
             if not any(term in terms for term in others):
-                self.absent.extend(map(_variables, others))
+                self.absent.extend(map(self._variables, others))
             for term in others:
                 terms.pop(term, None)
         return OrderedSet(terms)
@@ -136,7 +153,7 @@ class Expansion:
             )
         power = int(digits.lstrip("0")[:9])
         if len(base) == 1 and power > 1:
-            self.powered.append((_variables(next(iter(base))), power))
+            self.powered.append((self._variables(next(iter(base))), power))
         terms = base
         for _ in range(min(power, len(base)) - 1):
             terms = self._apply(_CROSS, base, terms)
@@ -161,8 +178,3 @@ class Expansion:
             f"{shorten(self.text)!r} expands past the limit of {self.max_terms:,} terms. Use "
             "fewer interactions, or raise gk.options.max_terms."
         )
-
-
-def _variables(term: Any) -> tuple[int, ...]:
-    """A term's variables in the order that the formula first mentions them, as in R."""
-    return tuple(sorted([int(factor.expr) for factor in term.factors]))

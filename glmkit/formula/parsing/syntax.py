@@ -205,6 +205,8 @@ class _Converter:
                 )
             case ast.IfExp():
                 return self._operation("if", node.test, node.body, node.orelse)
+            case ast.Set(elts=[only]):
+                return self._operation("{}", only)
             case ast.List() | ast.Tuple() | ast.Set():
                 return self._operation("tuple" if type(node) is ast.Tuple else "list", *node.elts)
             case ast.Dict():
