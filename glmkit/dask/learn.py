@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from glmkit import progress
+from glmkit.dask.aggregates import MOST_LEVELS, Levels
 from glmkit.dask.blocks import Template
-from glmkit.dask.levels import MOST_LEVELS, Levels
 from glmkit.dask.partitions import Partitions
 from glmkit.dask.scan import Outline, PartitionSummary, Scan, ScanResult
 from glmkit.data.columns import Factor, Matrix

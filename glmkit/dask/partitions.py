@@ -6,7 +6,6 @@ Dask is imported where it is used, so that a saved fit can be loaded without it.
 from __future__ import annotations
 
 import functools
-import importlib
 import pickle
 import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -20,6 +19,7 @@ import pandas as pd
 from glmkit import progress
 from glmkit.design.threads import single_blas_thread
 from glmkit.errors import DataError, GlmkitError, shorten
+from glmkit.formula.evaluation.caller_names import pickled
 
 _FAN_IN = 4
 _MOST_WATCHED = 16  # A cluster keeps the summaries whose tasks are watched for progress.
@@ -48,12 +48,7 @@ class Source:
         return self._frame
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._frame is None:
-            return Source, (None, self._saved)
-        try:
-            return Source, (None, importlib.import_module("cloudpickle").dumps(self._frame))
-        except Exception:  # As for loading.
-            return Source, (None, b"")
+        return Source, (None, self._saved if self._frame is None else pickled(self._frame) or b"")
 
 
 class Partitions:
@@ -86,6 +81,7 @@ class Partitions:
         merge: Merge,
         details: Mapping[int, Any] | None = None,
         finish: Callable[[Any], Any] | None = None,
+        hold: bool = False,
     ) -> Any:
         """Merge what `work` makes of each partition, in their order.
 
@@ -95,24 +91,15 @@ class Partitions:
             details: By number, the partitions to read and what to tell `work` about each. By
                 default all of them, each with its number.
             finish: Applied to the merged result before it leaves the workers.
+            hold: On a cluster, leave the result there and return its future.
         """
-        result = self.hold(work, merge, details, finish)
-        return result if self.client is None else result.result()
-
-    def hold(
-        self,
-        work: Work,
-        merge: Merge,
-        details: Mapping[int, Any] | None = None,
-        finish: Callable[[Any], Any] | None = None,
-    ) -> Any:
-        """As `reduce`, but on a cluster the result stays there, and this returns its future."""
         if details is None:
             details = {number: number for number in range(len(self))}
         graph, levels = self._graph(_Job(work, merge, finish), details)
         try:
             if (client := self.client) is not None:
-                return _on_cluster(client, graph, levels)
+                future = _on_cluster(client, graph, levels)
+                return future if hold else future.result()
             return _locally(self._scheduler(), graph, levels)
         except ValueError as error:
             if "Mismatched dtypes" not in str(error):

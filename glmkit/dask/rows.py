@@ -108,7 +108,7 @@ class DaskRows:
 
             details = self._by_partition(spread(self.count, drawn))
             with progress.task("Drawing a sample"):
-                held = self.partitions.hold(work, list.__add__, details, _joined)
+                held = self.partitions.reduce(work, list.__add__, details, _joined, hold=True)
             sample = self._samples[drawn] = held if client is None else HeldRows(held, drawn)
         return sample.thinned(count)
 

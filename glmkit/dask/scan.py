@@ -13,11 +13,11 @@ import pandas as pd
 from glmkit.dask.aggregates import (
     AggregateNeeded,
     KnownAggregates,
+    Levels,
     PartitionEnvironment,
     PendingAggregate,
 )
 from glmkit.dask.blocks import Template
-from glmkit.dask.levels import Levels
 from glmkit.data.columns import Column, Factor, Matrix, missing_in
 from glmkit.data.dtypes import Schema, to_column
 from glmkit.data.missing import MissingMask, RowCounts, RowExamples, merged, taken

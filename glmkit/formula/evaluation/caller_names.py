@@ -100,14 +100,15 @@ class Captured:
     def __reduce__(self) -> tuple[Any, ...]:
         if isinstance(self.value, ModuleType):
             return _restore, (self.name, self.value.__name__)
-        saved = None if self.is_lost else _dumps(self.value)
+        saved = None if self.is_lost else pickled(self.value)
         if saved is None and is_stateful(self.value):
             # Formulaic's wrapper pickles only by name, so save the function inside it.
-            return _restore, (self.name, _dumps(self.value.dispatch(pd.Series)), True)
+            return _restore, (self.name, pickled(self.value.dispatch(pd.Series)), True)
         return _restore, (self.name, saved)
 
 
-def _dumps(value: Any) -> bytes | None:
+def pickled(value: Any) -> bytes | None:
+    """An object as bytes, or None if it can't be pickled."""
     pickler = importlib.import_module("cloudpickle") if find_spec("cloudpickle") else pickle
     try:
         return bytes(pickler.dumps(value))
