@@ -73,7 +73,8 @@ def evaluate(expression: Expression, environment: Environment) -> Evaluated:
     except Exception as error:  # A formula can call anything.
         raise FormulaError(
             f"Can't evaluate {shorten(expression.text)}: {type(error).__name__}: "
-            f"{shorten(str(error), 200)}. Check its arguments, or compute it as a column."
+            f"{shorten(str(error).rstrip('.'), 200)}. Check its arguments, or compute it as a "
+            "column."
         ) from error
 
 
