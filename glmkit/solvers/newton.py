@@ -51,10 +51,6 @@ class State:
         """A change in deviance that may be only rounding."""
         return 1e-13 * (abs(self.deviance) + self.magnitude)
 
-    @property
-    def is_finite(self) -> bool:
-        return math.isfinite(self.deviance + self.score.sum() + self.information.trace())
-
 
 S = TypeVar("S", bound=State)
 
@@ -133,7 +129,9 @@ class Objective(Protocol[S]):
 
     def search(self, current: Iterate[S], space: Subspace) -> tuple[S, int] | None:
         """The next point and the halvings that it took, or None if no progress is possible."""
-        return None if current.is_stalled else halve(self.evaluate, current.state, current.step)
+        if current.is_stalled:
+            return None
+        return halve(lambda coef: _if_finite(self.evaluate(coef)), current.state, current.step)
 
 
 class Iteration(NamedTuple):
@@ -191,10 +189,10 @@ def minimise(
         space = Subspace.whole(len(start.coef if isinstance(start, State) else start))
     with np.errstate(all="ignore"):  # Trial steps overflow on purpose, and are then refused.
         if isinstance(start, np.ndarray):
-            state = objective.evaluate(space.point(start[space.free].astype(float)))
+            state = _if_finite(objective.evaluate(space.point(start[space.free].astype(float))))
         else:
             state = start
-        if state is None or not state.is_finite:
+        if state is None:
             raise FitError("The likelihood is zero or undefined at the start. Give another.")
         history: list[Iteration] = []
         previous, halvings, method = None, 0, "start"
@@ -225,7 +223,7 @@ def halve(evaluate: Callable[[Floats], S | None], state: S, step: Floats) -> tup
     promise, halvings = float(step @ state.score), 0
     for attempt in range(_MOST_TRIALS):
         trial = evaluate(state.coef + step / 2.0**halvings)
-        if trial is not None and trial.is_finite:
+        if trial is not None:
             rise = trial.deviance - state.deviance
             # Near the optimum the deviance is flat to rounding, but its slope is not.
             overshoots = float(step @ trial.score) < -promise / 2
@@ -233,6 +231,13 @@ def halve(evaluate: Callable[[Floats], S | None], state: S, step: Floats) -> tup
                 return trial, halvings
         halvings += 1 if attempt < 10 else 4
     return None
+
+
+def _if_finite(state: S | None) -> S | None:
+    if state is None:
+        return None
+    total = state.deviance + state.score.sum() + state.information.sum()
+    return state if math.isfinite(total) else None
 
 
 def _compare(current: Iterate[S], previous: Iterate[S], space: Subspace, is_regular: bool) -> None:

@@ -13,7 +13,6 @@ from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.design.design import Design
 from glmkit.families.discrete import NegativeBinomial
-from glmkit.families.family import Contributions
 from glmkit.families.links import Link
 from glmkit.families.response_model import ResponseModel
 from glmkit.models.glm.irls import Guess, fit_glm
@@ -105,13 +104,13 @@ class _LogTheta(Objective[State]):
         model, fixed, theta = self.model, self.coef, math.exp(coef.item())
 
         def summarise(x: BlockMatrix, block: Block) -> Floats:
-            parts = _contributions(block.y, model.mean(linear_predictor(x, block, fixed)), theta)
-            return np.array([block.weighted(part).sum() for part in parts])
+            return _totals(block, model.mean(linear_predictor(x, block, fixed)), theta)
 
-        deviance, score, information = self.design.reduce(summarise).tolist()
+        loglik, score, information = self.design.reduce(summarise).tolist()
         slope, curvature = theta * score, theta * (theta * information - score)
-        magnitude = 100 * abs(deviance)  # The log-gammas are larger than their difference.
-        return State(coef, deviance, np.array([slope]), np.array([[curvature]]), True, magnitude)
+        # The log-gammas are larger than their difference.
+        size = 200 * abs(loglik)
+        return State(coef, -2 * loglik, np.array([slope]), np.array([[curvature]]), magnitude=size)
 
     def dispersion(self, state: State) -> float:
         """Measures steps in log(theta) itself, as its standard error can be vast."""
@@ -119,30 +118,32 @@ class _LogTheta(Objective[State]):
 
     def aim(self, state: State, space: Subspace) -> Iterate[State]:
         """The likelihood levels off towards the Poisson's, so long steps are cut short."""
-        current = super().aim(state, space)
-        step = np.clip(current.step, -2, 2) if current.is_reliable else np.copysign(2, state.score)
-        return replace(current, step=step)
+        slope, curvature = state.score.item(), state.information.item()
+        step = min(max(slope / curvature, -2), 2) if curvature > 0 else math.copysign(2, slope)
+        return Iterate(state, np.array([step]), is_reliable=curvature > 0)
 
 
-def _contributions(y: Floats, mu: Floats, theta: float) -> Contributions:
-    """Each row's part in the likelihood of theta, with derivatives in theta."""
+def _totals(block: Block, mu: Floats, theta: float) -> Floats:
+    """The log-likelihood less a constant, and the score and observed information for theta."""
+    y, mass = block.y, block.mass
     gap = (y - mu) / (mu + theta)
     if theta < 100:
-        # Counts repeat, and the special functions are slow.
-        counts, which = np.unique(y, return_inverse=True)
-        value = (special.gammaln(counts + theta) - special.gammaln(theta))[which]
-        first = (special.digamma(counts + theta) - special.digamma(theta))[which]
-        second = (special.zeta(2, theta) - special.zeta(2, counts + theta))[which]
         growth = np.log1p(mu / theta)
-        return Contributions(
-            deviance=-2 * (value - (y + theta) * growth - y * math.log(theta)),
-            score=first - growth - gap,
-            information=second - 1 / theta + (1 - gap) / (mu + theta),
+        rows = np.array(
+            [-(y + theta) * growth, -growth - gap, (1 - gap) / (mu + theta) - 1 / theta]
         )
+        # Counts repeat, and the special functions are slow.
+        counts, repeats = np.unique(y, return_counts=True)
+        shares = repeats if mass is None else np.bincount(np.searchsorted(counts, y), mass)
+        value = special.gammaln(counts + theta) - special.gammaln(theta) - counts * math.log(theta)
+        first = special.digamma(counts + theta) - special.digamma(theta)
+        second = special.zeta(2, theta) - special.zeta(2, counts + theta)
+        gammas = np.array([value, first, second]) @ shares
+        return np.asarray(block.weighted(rows).sum(axis=1) + gammas)
     # For large theta those differences cancel. Stirling's series gives them directly.
     near, far, growth = 1 / theta, 1 / (y + theta), np.log1p(gap)
     value = -np.log1p(y * near) / 2 - (near - far) / 12 + (near**3 - far**3) / 360
     first = y * near * far / 2 + (near**2 - far**2) / 12 - (near**4 - far**4) / 120
     second = (near**2 - far**2) / 2 + (near**3 - far**3) / 6 - (near**5 - far**5) / 30
-    deviance = -2 * (value + (y + theta) * growth - y)
-    return Contributions(deviance, first + growth - gap, second - gap**2 * far)
+    rows = np.array([value + growth / far - y, first + growth - gap, second - gap**2 * far])
+    return np.asarray(block.weighted(rows).sum(axis=1))

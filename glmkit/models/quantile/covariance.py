@@ -94,11 +94,9 @@ def _hall_sheather(n: int, tau: float) -> float:
     return float((ndtri(0.975) ** 2 * shape / n) ** (1 / 3))
 
 
-def _identical(
-    problem: QuantileProblem, solution: QuantileSolution, residuals: Floats
-) -> _Estimate:
+def _identical(problem: QuantileProblem, fit: QuantileSolution, residuals: Floats) -> _Estimate:
     """tau (1 - tau) s^2 (X'X)^-1, where s is the slope of the residuals' quantile function."""
-    (n, p), tau = problem.x.shape, solution.tau
+    (n, p), tau = problem.x.shape, fit.tau
     negligible = _negligible(problem, residuals)
     on_fit = np.count_nonzero(np.abs(residuals) <= negligible)
     count = 1 + max(p + 1, math.ceil(n * _hall_sheather(n, tau)))
@@ -158,13 +156,11 @@ def _first_optimum(values: Floats) -> float:
         slope, least, pivot = float(slopes[best]), loss, int(others[best])
 
 
-def _neighbouring(
-    problem: QuantileProblem, solution: QuantileSolution, residuals: Floats
-) -> _Estimate:
+def _neighbouring(problem: QuantileProblem, fit: QuantileSolution, residuals: Floats) -> _Estimate:
     """Hendricks and Koenker's sandwich: a row's density is 2h over the rise of its quantile."""
-    n, tau = len(problem.y), solution.tau
+    n, tau = len(problem.y), fit.tau
     width = _inner_bandwidth(n, tau)
-    lower, upper = (problem.solve(tau + step, solution.coef) for step in (-width, width))
+    lower, upper = (problem.solve(tau + step, fit.coef) for step in (-width, width))
     rise = (lower.residuals - upper.residuals) * problem.weights
     is_rising = rise > _negligible(problem, residuals)
     density = np.divide(2 * width, rise, out=np.zeros(n), where=is_rising)
@@ -197,9 +193,9 @@ def _unseen(problem: QuantileProblem, is_seen: Flags) -> Flags:
     return is_unseen
 
 
-def _kernel(problem: QuantileProblem, solution: QuantileSolution, residuals: Floats) -> _Estimate:
+def _kernel(problem: QuantileProblem, fit: QuantileSolution, residuals: Floats) -> _Estimate:
     """Powell's sandwich: a row's density is a normal kernel at its residual."""
-    tau = solution.tau
+    tau = fit.tau
     width = _inner_bandwidth(len(problem.y), tau)
     size = typical_size(residuals)
     first, third = np.quantile(residuals, [0.25, 0.75])
@@ -212,11 +208,7 @@ def _kernel(problem: QuantileProblem, solution: QuantileSolution, residuals: Flo
 
 
 def _bootstrap(
-    problem: QuantileProblem,
-    solution: QuantileSolution,
-    residuals: Floats,
-    replicates: int,
-    seed: int,
+    problem: QuantileProblem, fit: QuantileSolution, residuals: Floats, replicates: int, seed: int
 ) -> _Estimate:
     """The covariance of fits to rows drawn with replacement."""
     n, p = problem.x.shape
@@ -233,11 +225,11 @@ def _bootstrap(
         weights = counts[rows] * problem.weights[rows]
         try:
             # Fitting the residuals gives the change in the coefficients with no cancellation.
-            resample = QuantileProblem(problem.x[rows], solution.residuals[rows], weights)
+            resample = QuantileProblem(problem.x[rows], fit.residuals[rows], weights)
         except DependentColumnsError:
             redrawn += 1
         else:
-            changes.append(resample.solve(solution.tau, np.zeros(p)).coef)
+            changes.append(resample.solve(fit.tau, np.zeros(p)).coef)
 
     deviations = (changes - np.mean(changes, axis=0)) / math.sqrt(replicates - 1)
     root = np.zeros((p, p))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -83,16 +83,16 @@ def m_estimate(
     while not converged and n_iter < max_iter:
         n_iter += 1
         if scale is None:
-            residuals = design.per_row(
-                Weighting(loss, coef, level, 1, resolution).residuals, "resid"
-            )
+            unscaled = Weighting(loss, coef, level, 1, resolution)
+            residuals = design.per_row(unscaled.residuals, "resid")
             spread = _median(np.abs(residuals.to_numpy()), rows.freq) / _NORMAL_QUARTILE
             sigma = spread if n_iter <= _UNDAMPED_STEPS else (sigma + spread) / 2
             sigma = sigma if spread > resolution else 0.0
-        step, size, triangle = _step(design, space, Weighting(loss, coef, level, sigma, resolution))
+        weighting = Weighting(loss, coef, level, sigma, resolution)
+        step, size, triangle = _step(design, space, weighting)
         coef = coef + step
         converged = not sigma or size <= _TOLERANCE * sigma + noise
-    return MEstimate(Weighting(loss, coef, level, sigma, resolution), triangle, n_iter, converged)
+    return MEstimate(replace(weighting, coef=coef), triangle, n_iter, converged)
 
 
 def _step(design: Design, space: Subspace, weighting: Weighting) -> tuple[Floats, float, Triangle]:
