@@ -40,7 +40,7 @@ from glmkit.models.ridge.fit import RidgeFit, ridge
 from glmkit.models.robust.fit import RobustFit, rlm
 from glmkit.tables import Summary, Table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",

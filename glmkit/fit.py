@@ -1,34 +1,32 @@
-"""The vocabulary that every fit shares. Each method is a few lines that delegate."""
+"""The vocabulary that every fit shares. Each method hands its `Fitted` to a lower layer."""
 
 from __future__ import annotations
 
-import math
-from abc import abstractmethod
-from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import pandas as pd
 
-from glmkit.design.layout import Layout
-from glmkit.design.storage import Storage
-from glmkit.errors import FitError, check_choice, check_fraction, warn
-from glmkit.formula import ModelData
-from glmkit.inference import estimate as wald
-from glmkit.inference import new_rows as predicting
-from glmkit.inference import report as reporting
-from glmkit.inference.contract import Internals, Solved
-from glmkit.inference.equations import read_equations
-from glmkit.inference.hypothesis import estimate_table, hypothesis_table
-from glmkit.inference.prediction import Request
-from glmkit.inference.residuals import INFLUENCE, RESIDUALS
-from glmkit.models import robust_covariance, term_tests
-from glmkit.prepare import revise
+from glmkit import habits
+from glmkit.errors import FitError, warn
+from glmkit.inference import (
+    anova,
+    covariance,
+    fitted_rows,
+    hypotheses,
+    intervals,
+    new_rows,
+    refit,
+    report,
+)
+from glmkit.inference.contract import FitBase, need
+from glmkit.inference.prediction import PredictOptions
+from glmkit.plots.kinds import plot_fit
 from glmkit.tables import Summary, Table
 
-_DATA_OPTIONS = ("data", "weights", "freq", "offset", "missing")
+Solution = TypeVar("Solution")
 
 
-class Fit(Internals[Solved]):
+class Fit(FitBase[Solution]):
     """A fitted model. It never changes, and its attributes are copies.
 
     Fits come from `lm`, `glm` and the other fitting functions, not from calling a class.
@@ -37,69 +35,70 @@ class Fit(Internals[Solved]):
     @property
     def formula(self) -> str:
         """The formula, as text."""
-        return self._data.recipe.formula
+        if not self._fitted.report.formula:
+            need(self._fitted.sample)  # Its refusal says what the fit was made from instead.
+        return self._fitted.report.formula
 
     @property
     def coef(self) -> pd.Series:
         """The estimates. An aliased one is NaN."""
-        return pd.Series(self._estimate.coef.copy(), self._names(), name="estimate", copy=False)
+        return pd.Series(
+            self._fitted.estimate.coef.copy(), self._names, name="estimate", copy=False
+        )
 
     @property
     def se(self) -> pd.Series:
         """The standard errors."""
-        return pd.Series(self._estimate.se.copy(), self._names(), name="se", copy=False)
+        return pd.Series(self._fitted.estimate.se.copy(), self._names, name="se", copy=False)
 
     @property
     def vcov(self) -> pd.DataFrame:
         """The covariance matrix of the estimates."""
-        return pd.DataFrame(self._estimate.covariance(), self._names(), self._names())
+        return pd.DataFrame(self._fitted.estimate.covariance(), self._names, self._names)
 
     @property
     def fitted(self) -> pd.Series:
         """The fitted means of the rows used."""
-        return self._design.per_row(self._rowwise.fitted, "fitted")
+        return fitted_rows.fitted_values(self._fitted)
 
     @property
     def nobs(self) -> int:
         """The number of rows used, each counted `freq` times."""
-        return self._data.nobs
+        return self._fitted.nobs
 
     @property
     def rank(self) -> int:
         """The number of free coefficients: those neither aliased nor tied by constraints."""
-        estimate = self._estimate
-        tied = 0 if estimate.constraint is None else estimate.constraint.hypothesis.df
-        return estimate.coordinates.triangle.rank - tied
+        return self._fitted.estimate.rank
 
     @property
     def df_resid(self) -> int:
         """The residual degrees of freedom."""
-        return self.nobs - self.rank
+        return self._fitted.df_resid
 
     @property
-    @abstractmethod
     def deviance(self) -> float:
         """The deviance. For least squares it is the residual sum of squares."""
+        return self._fitted.deviance
 
     @property
     def loglik(self) -> float:
         """The log-likelihood at the estimate."""
-        self._require("likelihood")
-        return self._likelihood()[0]
+        return need(self._fitted.likelihood).value
 
     @property
     def aic(self) -> float:
         """Akaike's criterion. An estimated dispersion or theta counts as a parameter."""
-        return -2 * self.loglik + 2 * self._likelihood()[1]
+        return report.criteria(self._fitted)["aic"]
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion."""
-        return -2 * self.loglik + math.log(self.nobs) * self._likelihood()[1]
+        return report.criteria(self._fitted)["bic"]
 
     def summary(self) -> Summary:
         """The call, the coefficients, the fit statistics and any warnings, ready to print."""
-        return reporting.summary(self)
+        return report.summary(self._fitted)
 
     def anova(self, type: int | str = 1, test: str | None = None) -> Table:
         """The analysis of variance or of deviance, with a row for each term.
@@ -112,7 +111,7 @@ class Fit(Internals[Solved]):
         """
         if isinstance(type, Fit):
             raise FitError("To compare fits, write gk.anova(small, large).")
-        return term_tests.anova(self, type, test)
+        return anova.anova(self._fitted, type, test)
 
     def linear_hypothesis(self, A: Any, b: Any = None, *, test: str | None = None) -> Table:
         """Test the joint hypothesis A coef = b.
@@ -123,9 +122,7 @@ class Fit(Internals[Solved]):
             b: The right side. Zero by default.
             test: "F", "lr", "wald", "score" or "all". The default is F for `lm`, else Wald.
         """
-        self._require("tests")
-        equations = read_equations(A, b, self._estimate.coordinates.names)
-        return hypothesis_table(self._evidence, equations, test, reporting.caveats(self))
+        return hypotheses.linear_hypothesis(self._fitted, A, b, test)
 
     def estimate(
         self, L: Any, b: Any = 0, *, level: float = 0.95, alternative: str = "two-sided"
@@ -138,11 +135,7 @@ class Fit(Internals[Solved]):
             level: The confidence level.
             alternative: "two-sided", "less" or "greater".
         """
-        self._require("tests")
-        right = None if isinstance(b, int | float) and b == 0 else b
-        equations = read_equations(L, right, self._estimate.coordinates.names)
-        notes = reporting.caveats(self)
-        return estimate_table(self._estimate, equations, level, alternative, notes)
+        return hypotheses.combinations(self._fitted, L, b, level, alternative)
 
     def confint(
         self,
@@ -160,8 +153,7 @@ class Fit(Internals[Solved]):
             exponentiate: Give odds ratios or rate ratios.
             adjust: "bonferroni" or "scheffe", for intervals that hold all at once.
         """
-        self._require("tests")
-        return reporting.intervals(self, level, method, exponentiate, adjust)
+        return intervals.confint(self._fitted, level, method, exponentiate, adjust)
 
     def predict(
         self,
@@ -191,8 +183,8 @@ class Fit(Internals[Solved]):
             offset: The new rows' offset, if the fit's was given as an array.
             unseen: "raise", or "nan" to give NaN for a level that the fit didn't see.
         """
-        request = Request(interval, level, scale, simultaneous, method)
-        return predicting.predict(self, request, newdata, weights, offset, unseen)
+        options = PredictOptions(interval, level, scale, simultaneous, method)
+        return new_rows.predict(self._fitted, options, newdata, weights, offset, unseen)
 
     def classify(self, newdata: Any = None, threshold: float = 0.5, **options: Any) -> pd.Series:
         """For a binomial fit, the predicted class in the response's own labels.
@@ -202,7 +194,7 @@ class Fit(Internals[Solved]):
             threshold: The least probability that counts as a success.
             **options: `offset` and `unseen`, as for `predict`.
         """
-        return predicting.classify(self, newdata, threshold, options)
+        return new_rows.classify(self._fitted, newdata, threshold, options)
 
     def residuals(self, type: str | None = None) -> pd.Series:
         """Residuals of the rows used.
@@ -211,34 +203,25 @@ class Fit(Internals[Solved]):
             type: "response", "pearson", "deviance", "working" or "quantile". The default is the
                 deviance residual for `glm`, and otherwise the response less its fitted value.
         """
-        check_choice("type", type, (None, *RESIDUALS))
-        if type == "quantile":
-            self._require("prediction")
-        compute = self._rowwise.residuals(type or self._default_residuals)
-        return self._design.per_row(compute, "resid")
+        return self._fitted.design.per_row(
+            fitted_rows.residuals_of_kind(self._fitted, type), "resid"
+        )
 
     def influence(self) -> Table:
         """Each row's leverage, standardised and studentised residuals, Cook's D and DFFITS."""
-        self._require("influence")
-        values = self._design.per_row(self._rowwise.influence(), INFLUENCE)
-        return reporting.row_table(values, "Influence of each row")
+        return fitted_rows.influence(self._fitted)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A plain frame with a row for each coefficient, and Wald intervals at this level."""
-        estimate, level = self._estimate, check_fraction("level", level)
-        columns = wald.wald_columns(estimate.coef, estimate.se, estimate.df, level)
-        if "tests" in self._lacks:
-            columns[:, 2:] = math.nan
-        return pd.DataFrame(columns, self._names(), wald.COLUMNS)
+        return report.tidy(self._fitted, level)
 
     def glance(self) -> pd.DataFrame:
         """A plain frame with one row that describes the whole fit."""
-        counts = {"nobs": self.nobs, "rank": self.rank, "df_resid": self.df_resid}
-        return pd.DataFrame([{**counts, **self._glance()}])
+        return report.glance(self._fitted)
 
     def augment(self) -> pd.DataFrame:
         """The rows used, with `fitted`, `resid` and the columns of `influence()` added."""
-        return predicting.augment(self)
+        return fitted_rows.augment(self._fitted)
 
     def with_vcov(
         self, type: str | None = None, *, cluster: Any = None, lags: int | None = None
@@ -251,11 +234,10 @@ class Fit(Internals[Solved]):
             cluster: A column's name, an array or a Series that groups the rows.
             lags: How many lags HAC allows for. By default floor(4 (n / 100)^(2/9)).
         """
-        self._require("with_vcov")
-        parts = robust_covariance.with_covariance(self, type, cluster, lags)
-        for warning in parts.robust.warnings if parts.robust else ():
+        fitted = covariance.with_vcov(self._fitted, type, cluster, lags)
+        for warning in fitted.sandwich.warnings if fitted.sandwich else ():
             warn(warning)
-        return self.__class__(parts, self._solved)
+        return self.__class__(fitted)
 
     def update(self, formula: str | None = None, **options: Any) -> Self:
         """Fit again with changes. A robust covariance carries over.
@@ -264,18 +246,11 @@ class Fit(Internals[Solved]):
             formula: A new formula, in which `.` stands for that side of this one: ". ~ . - x".
             **options: New values for any arguments of the fitting function, `data` included.
         """
-        for name in options:
-            check_choice("option", name, [*_DATA_OPTIONS, *self._parts.options])
-        changes = {name: options.pop(name) for name in _DATA_OPTIONS if name in options}
-        is_same = formula is None and not changes
-        data = self._data if is_same else revise(self._data, formula, **changes)
-        return self._again(data, **options)._announced()
+        return type(self)(report.emit_warnings(refit.update(self._fitted, formula, options)))
 
     def model_matrix(self) -> pd.DataFrame:
         """The design matrix of the rows used, aliased columns included."""
-        layout = self._estimate.coordinates.layout
-        plain = replace(self._design, storage=Storage(layout))
-        return plain.per_row(lambda x, block: x.matrix(), layout.names, dense=True)
+        return fitted_rows.model_matrix(self._fitted)
 
     def plot(self, kind: str | None = None, **options: Any) -> Any:
         """A Matplotlib figure: by default the four diagnostic panels.
@@ -284,28 +259,20 @@ class Fit(Internals[Solved]):
             kind: The name of one plot. A name that isn't known gives the list.
             **options: `ax`, to draw on existing axes, and the plot's own options.
         """
-        from glmkit.plots import plot_fit  # Matplotlib is optional, and slow to import.
-
-        return plot_fit(self, kind, **options)
+        return plot_fit(self._fitted, kind, **options)
 
     def __repr__(self) -> str:
-        return repr(reporting.brief(self))
+        return repr(report.brief(self._fitted))
 
     def _repr_html_(self) -> str | None:
-        return reporting.brief(self)._repr_html_()
+        return report.brief(self._fitted)._repr_html_()
 
+    if not TYPE_CHECKING:  # A type checker would take this to allow any attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            habits.redirect(name)
+            return object.__getattribute__(self, name)  # Python's own error, or a property's.
+
+    @property
     def _names(self) -> pd.Index:
-        return reporting.name_index(self._estimate.coordinates.names).view()
-
-    def _again(self, data: ModelData, layout: Layout | None = None, **options: Any) -> Self:
-        """The same kind of fit and covariance on other data or columns, without its warnings."""
-        fit = self._fit(data, layout or data.recipe.layout, **{**self._parts.options, **options})
-        if self._parts.robust is None:
-            return fit
-        parts = robust_covariance.with_covariance(fit, **self._parts.robust.arguments)
-        return fit.__class__(parts, fit._solved)
-
-    def _announced(self) -> Self:
-        for warning in reporting.warnings_of(self):
-            warn(warning)
-        return self
+        return self._fitted.estimate.coordinates.index

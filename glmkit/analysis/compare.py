@@ -6,21 +6,18 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glmkit.analysis.compare_table import STARS, STATISTICS, ComparisonTable
 from glmkit.errors import GlmkitError, check_choice, check_count
-from glmkit.fit import Fit
-from glmkit.inference import nesting
-from glmkit.inference import report as reporting
-from glmkit.inference.hypothesis import describe
-from glmkit.models.mle.fit import MaximumLikelihoodFit
-from glmkit.models.quantile.several import QuantileFits
-from glmkit.models.robust.fit import RobustFit
+from glmkit.inference import nesting, report
+from glmkit.inference.contract import FitBase, FitSet, Fitted, contract_of, labelled_fits
+from glmkit.inference.report import table_notes
 
 
 def compare(
-    *fits: Fit[Any] | Mapping[Any, Fit[Any]] | pd.Series,
+    *fits: FitBase[Any] | Mapping[Any, FitBase[Any]] | pd.Series,
     names: Sequence[str] | None = None,
     digits: int = 3,
     stars: bool = True,
@@ -39,7 +36,7 @@ def compare(
     """
     models = _named(fits, names)
     check_choice("stars", stars, (True, False))
-    columns = {name: _numbers(fit) for name, fit in models.items()}
+    columns = {name: _numbers(fitted) for name, fitted in models.items()}
     rows = [*dict.fromkeys(row for column in columns.values() for row in column if row[0])]
     rows.sort(key=lambda row: row[0] != "Intercept")
     rows += [("", key) for key in STATISTICS if any(("", key) in c for c in columns.values())]
@@ -48,77 +45,79 @@ def compare(
         {name: [column.get(row, math.nan) for row in rows] for name, column in columns.items()},
         pd.MultiIndex.from_tuples(rows, names=["term", "quantity"]),
         notes=[
-            "Standard errors are in brackets." + f" {key}." * stars,
+            "Standard errors are in brackets." + (f" {key}." if stars else ""),
             *_descriptions(models),
-            *_cautions([fit for name, fit in models.items() if ("", "aic") in columns[name]]),
+            *_aic_notes(
+                [fitted for name, fitted in models.items() if ("", "aic") in columns[name]]
+            ),
         ],
     )
     table._digits, table._stars = check_count("digits", digits, least=0), stars
     table._aliased = {
         (name, term)
-        for name, fit in models.items()
-        for term in fit.coef.index[fit.coef.isna().to_numpy()]
+        for name, fitted in models.items()
+        for term in fitted.estimate.coordinates.index[np.isnan(fitted.estimate.coef)]
     }
     return table
 
 
-def _named(fits: Sequence[Any], names: Any) -> dict[str, Fit[Any]]:
+def _named(fits: Sequence[Any], names: Any) -> dict[str, Fitted[Any]]:
     pairs: list[tuple[Any, Any]] = []
     for given in fits[0] if len(fits) == 1 and isinstance(fits[0], list | tuple) else fits:
-        if isinstance(given, QuantileFits):
-            pairs += [(f"tau={tau:g}", fit) for tau, fit in given.items()]
+        if isinstance(given, FitSet):
+            pairs += labelled_fits(given).items()
         elif isinstance(given, Mapping | pd.Series):
             pairs += given.items()
         else:
             pairs.append((f"({len(pairs) + 1})", given))
     fits = [fit for _, fit in pairs]
-    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+    if not fits or not all(isinstance(fit, FitBase) for fit in fits):
         raise GlmkitError("compare() takes fitted models, as in gk.compare(first, second).")
     if names is None:
         names = [name for name, _ in pairs]
     labels = [*map(str, names)] if pd.api.types.is_list_like(names) else [str(names)]
     if not len(fits) == len(labels) == len(set(labels)):
         raise GlmkitError(f"names must hold a different name for each of the {len(fits)} fits.")
-    return dict(zip(labels, fits, strict=True))
+    return {name: contract_of(fit, "compare") for name, fit in zip(labels, fits, strict=True)}
 
 
-def _numbers(fit: Fit[Any]) -> dict[tuple[str, str], float]:
-    tidy, glance = fit.tidy()[["estimate", "se", "p_value"]], fit.glance().iloc[0]
+def _numbers(fitted: Fitted[Any]) -> dict[tuple[str, str], float]:
+    tidy, glance = report.tidy(fitted)[["estimate", "se", "p_value"]], report.glance(fitted).iloc[0]
     numbers = {
         (term, key): value
         for term, row in tidy.to_dict("index").items()
         for key, value in row.items()
     }
-    if isinstance(fit, RobustFit | MaximumLikelihoodFit):  # Their sigma is no standard deviation.
-        glance = glance.rename({"sigma": "scale"})
+    glance = glance.rename({"sigma": fitted.report.sigma_name})
     # Only a GLM's deviance is reported under that name.
     keys = [key for key in STATISTICS if key != "deviance" or "null_deviance" in glance]
     return numbers | {("", key): float(glance[key]) for key in keys if pd.notna(glance.get(key))}
 
 
-def _descriptions(models: Mapping[str, Fit[Any]]) -> list[str]:
+def _descriptions(models: Mapping[str, Fitted[Any]]) -> list[str]:
     """What each column is. Models that one sentence describes share it."""
     sharing: dict[str, list[str]] = {}
-    for name, fit in models.items():
-        data, constraint = fit._parts.data, fit._estimate.constraint
-        sentences = [fit._title, *([f"Response: {data.recipe.response.name}"] if data else [])]
-        sentences += [f"{what}: {text}" for what, text in fit._facts()]
-        if data is not None:
-            sentences += [f"{what.title()}: {source}" for what, source in data.sources.items()]
-            sentences += [f"With {term}" for term in data.recipe.offset_terms]
+    for name, fitted in models.items():
+        about, constraint = fitted.report, fitted.estimate.constraint
+        sentences = [about.title]
+        if about.formula:
+            sentences.append(f"Response: {fitted.recipe.response.name}")
+        sentences += [f"{what}: {text}" for what, text in about.facts]
+        sentences += [f"{what.title()}: {source}" for what, source in about.sources.items()]
+        sentences += [f"With {term}" for term in fitted.recipe.offset_terms]
         if constraint is not None:
-            sentences.append(f"Constraints: {describe(constraint.equations)}")
-        if "tests" in fit._lacks:
+            sentences.append(f"Constraints: {constraint.equations.describe()}")
+        if not fitted.tests:
             sentences.append("It has no tests")
-        text = " ".join([*(f"{sentence}." for sentence in sentences), *reporting.caveats(fit)])
+        text = " ".join([*(f"{sentence}." for sentence in sentences), *table_notes(fitted)])
         sharing.setdefault(text, []).append(name)
     return [f"{', '.join(names)}: {text}" for text, names in sharing.items()]
 
 
-def _cautions(with_aic: list[Fit[Any]]) -> list[str]:
-    with_rows = [fit for fit in with_aic if fit._parts.data is not None]
+def _aic_notes(with_aic: list[Fitted[Any]]) -> list[str]:
+    with_rows = [fitted for fitted in with_aic if fitted.sample]
     differences = {nesting.difference(with_rows[0], other) for other in with_rows[1:]}
     # Precision weights are part of a model, and its likelihood allows for them.
-    if differences - {"", "weights"} or len({fit.nobs for fit in with_aic}) > 1:
+    if differences - {"", "weights"} or len({fitted.nobs for fitted in with_aic}) > 1:
         return ["The models differ in rows or response, so their AIC and BIC are not comparable."]
     return []

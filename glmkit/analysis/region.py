@@ -10,20 +10,24 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from glmkit.analysis.requirements import check_fit
 from glmkit.arrays import Floats
+from glmkit.drawing.ellipse import Ellipsoid, draw_ellipsoid
 from glmkit.errors import FitError, GlmkitError, check_fraction, counted, listing, shorten
-from glmkit.fit import Fit
 from glmkit.formula import canonical
 from glmkit.inference import distributions
-from glmkit.inference import report as reporting
+from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.equations import find_coefficient
 from glmkit.inference.estimate import Estimate
+from glmkit.inference.report import table_notes
 from glmkit.solvers.triangle import solve_upper, upper_factor
 from glmkit.tables import Table, format_number
 
+_MOST_DRAWN = 4
 
-def confidence_region(fit: Fit[Any], terms: Any = None, level: float = 0.95) -> ConfidenceRegion:
+
+def confidence_region(
+    fit: FitBase[Any], terms: Any = None, level: float = 0.95
+) -> ConfidenceRegion:
     """The ellipsoid that holds several true coefficients at once, with this confidence.
 
     It is the set of values that a Wald test doesn't reject: exact for `lm` with normal errors,
@@ -40,27 +44,29 @@ def confidence_region(fit: Fit[Any], terms: Any = None, level: float = 0.95) -> 
         >>> region.contains([-10, 3.5]), region.contains([-10, 4.5])
         (True, False)
     """
-    check_fit(fit, "confidence_region")
-    fit._require("tests")
-    return ConfidenceRegion(fit, coefficient_columns(fit, terms), check_fraction("level", level))
+    fitted = contract_of(fit, "confidence_region")
+    need(fitted.tests)
+    return ConfidenceRegion(
+        fitted, coefficient_columns(fitted, terms), check_fraction("level", level)
+    )
 
 
-def coefficient_columns(fit: Fit[Any], terms: Any) -> list[int]:
+def coefficient_columns(fitted: Fitted[Any], terms: Any) -> list[int]:
     """The positions of the named terms' or coefficients' columns, without aliased ones."""
-    coordinates = fit._estimate.coordinates
-    layout, aliased = coordinates.layout, set(coordinates.aliased.tolist())
+    coordinates = fitted.estimate.coordinates
+    aliased = set(coordinates.aliased.tolist())
     if terms is None:
-        return [column for column in range(layout.width) if column not in aliased]
+        return [column for column in range(len(coordinates.names)) if column not in aliased]
     names = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
     if not names or not all(isinstance(name, str) for name in names):
         raise GlmkitError(
             f"terms must be one or more names of terms or coefficients, not {shorten(repr(terms))}."
-            f" The coefficients are {listing(layout.names, 10)}."
+            f" The coefficients are {listing(coordinates.names, 10)}."
         )
-    spans = {canonical(t.name): span for t, span in zip(layout.terms, layout.spans, strict=True)}
+    spans = {canonical(term.name): term.columns for term in coordinates.terms}
     columns: list[int] = []
     for name in names:
-        span = spans.get(canonical(name)) or [find_coefficient(name, layout.names)]
+        span = spans.get(canonical(name)) or [find_coefficient(name, coordinates.names)]
         if aliased.issuperset(span):
             raise FitError(f"{name!r} is aliased, so it has no estimate. Leave it out of terms.")
         columns += [column for column in span if column not in aliased]
@@ -70,16 +76,16 @@ def coefficient_columns(fit: Fit[Any], terms: Any) -> list[int]:
 class ConfidenceRegion:
     """What `confidence_region` returns. It prints the least and the most of each coefficient."""
 
-    def __init__(self, fit: Fit[Any], columns: list[int], level: float) -> None:
-        estimate = fit._estimate
+    def __init__(self, fitted: Fitted[Any], columns: list[int], level: float) -> None:
+        estimate = fitted.estimate
         self._known = estimate.coordinates.names
         self._names = [self._known[column] for column in columns]
         self._level, self._df_resid = level, estimate.df
         self._centre, self._root = estimate.coef[columns], estimate.reported_root()[columns]
         self._free, self._ties = _free_and_tied(estimate, columns)
-        self._upper = _covariance_factor(fit, [columns[j] for j in self._free])
+        self._upper = _covariance_factor(fitted, [columns[j] for j in self._free])
         self._radius = distributions.scheffe_multiplier(level, self.df, estimate.df)
-        self._notes = reporting.caveats(fit)
+        self._notes = table_notes(fitted)
         if len(estimate.coordinates.aliased):
             self._notes.append("The coefficients are those of the model without aliased columns.")
         if self.df < len(columns):
@@ -124,9 +130,21 @@ class ConfidenceRegion:
             terms: Two of the region's coefficients, to draw only its shadow on those.
             ax: Axes to draw on, one for each panel.
         """
-        from glmkit.plots.ellipse import draw_region  # Plots build on this module.
-
-        return draw_region(self, terms, ax)
+        names, chosen = self._names, list(range(len(self._names)))
+        if terms is not None:
+            is_pair = isinstance(terms, list | tuple) and len(terms) == 2
+            chosen = [find_coefficient(str(name), names) for name in terms] if is_pair else []
+        if not 0 < len(set(chosen)) == len(chosen) <= _MOST_DRAWN:
+            raise GlmkitError(
+                f"Name two of the region's coefficients to draw, as in terms=[a, b]. They are "
+                f"{listing(names, 10)}."
+            )
+        critical = distributions.critical_value((1 - self._level) / 2, self._df_resid)
+        percent = distributions.percent(self._level)
+        shape = Ellipsoid(
+            names, self._centre, self._root, self._radius, critical, percent, self._notes
+        )
+        return draw_ellipsoid(shape, chosen, ax)
 
     def __repr__(self) -> str:
         return repr(self._table())
@@ -197,21 +215,21 @@ def _free_and_tied(estimate: Estimate, columns: list[int]) -> tuple[list[int], F
     return free.tolist(), ties * scale[columns][free] / scale[columns][:, None]
 
 
-def _covariance_factor(fit: Fit[Any], columns: list[int]) -> Floats:
+def _covariance_factor(fitted: Fitted[Any], columns: list[int]) -> Floats:
     """The triangle T with T'T the covariance of these coefficients, if that isn't singular."""
     if not columns:
         raise FitError(
             "These coefficients are fixed by the fit's constraints, or there are none, so they "
             "have no region. Choose terms that were estimated."
         )
-    root = fit._estimate.reported_root()[columns]
+    root = fitted.estimate.reported_root()[columns]
     if not np.isfinite(root).all() or not root.any():
         raise FitError(
             "The fit has no standard errors, so it has no confidence region. summary() says why."
         )
-    if (robust := fit._parts.robust) is not None:
+    if (robust := fitted.sandwich) is not None:
         # Measured against the model's own covariance, so that units and collinearity cancel.
-        own = upper_factor(fit._classical.estimate.reported_root()[columns].T)
+        own = upper_factor(robust.classical.estimate.reported_root()[columns].T)
         ratios = np.linalg.svd(solve_upper(own, root, transpose=True), compute_uv=False)
         if len(ratios) < len(columns) or ratios[-1] < 1e-6 * ratios[0]:
             raise FitError(

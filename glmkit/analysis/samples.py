@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmkit.analysis.requirements import check_residuals, is_least_squares, unsuited
+from glmkit.analysis.requirements import check_residuals, unsuited
 from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.layout import Coded
@@ -24,11 +24,10 @@ from glmkit.errors import (
     shorten,
     warn,
 )
-from glmkit.fit import Fit
 from glmkit.formula import ModelData
+from glmkit.inference.contract import FitBase, contract_of
 from glmkit.inference.distributions import percent
 from glmkit.inference.estimate import ALTERNATIVES
-from glmkit.models.common import check_numeric_response
 from glmkit.prepare import prepare
 from glmkit.tables import Table
 
@@ -47,7 +46,7 @@ def group_summary(formula: Any, data: Any, *, freq: Any = None, missing: str = "
         A row for each group: `n`, `mean` and `variance`, which divides by n - 1.
     """
     prepared = prepare(formula, data, freq=freq, missing=missing)
-    check_numeric_response(prepared, "group_summary()")
+    prepared.recipe.response.check_numeric("group_summary()")
     if prepared.recipe.has_offset:
         raise FormulaError("group_summary() takes no offset. Subtract it on the left side.")
     block = prepared.rows.whole("group_summary()")
@@ -146,12 +145,13 @@ def _groups(data: ModelData, block: Block) -> tuple[Integers, pd.Index]:
 
 def _variance(name: str, sample: Any) -> tuple[float, int, list[str]]:
     """A variance, its degrees of freedom, and any notes."""
-    if isinstance(sample, Fit):
-        if not is_least_squares(sample):
+    if isinstance(sample, FitBase):
+        fitted = contract_of(sample, "var_test")
+        if not fitted.is_least_squares:
             remedy = "Pass the two samples, or fits from lm()."
-            raise unsuited(sample, "var_test", "a least-squares fit", remedy)
-        check_residuals(sample, "var_test")
-        return sample.deviance / sample.df_resid, sample.df_resid, []
+            raise unsuited(fitted, "var_test", "a least-squares fit", remedy)
+        check_residuals(fitted, "var_test")
+        return fitted.deviance / fitted.df_resid, fitted.df_resid, []
     given = _numbers(name, sample)
     values = given[~np.isnan(given)]
     if len(values) < 2:

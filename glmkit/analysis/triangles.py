@@ -11,9 +11,7 @@ from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.centring import Centring
 from glmkit.errors import FitError
-from glmkit.fit import Fit
-from glmkit.models.glm.fit import GeneralizedLinearFit
-from glmkit.models.linear.fit import LinearFit
+from glmkit.inference.contract import Fitted, need
 from glmkit.solvers.factorise import factorise, find_rank
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import Triangle
@@ -22,21 +20,21 @@ from glmkit.solvers.triangle import Triangle
 _NO_PART = 1e-10
 
 
-def prior_triangle(fit: Fit[Any]) -> Triangle:
+def prior_triangle(fitted: Fitted[Any]) -> Triangle:
     """The factor of X'WX with the user's weights, free of any penalty or loss."""
-    if isinstance(fit, LinearFit):
-        return fit._estimate.coordinates.triangle
-    return find_rank(fit._design)
+    if fitted.squares:
+        return fitted.estimate.coordinates.triangle
+    return find_rank(fitted.design)
 
 
-def weighted_triangle(fit: Fit[Any]) -> Triangle:
+def weighted_triangle(fitted: Fitted[Any]) -> Triangle:
     """The same, but for a GLM with the working weights at its estimate."""
-    if not isinstance(fit, GeneralizedLinearFit):
-        return prior_triangle(fit)
-    design, rowwise = fit._design, fit._rowwise
+    if fitted.squares or not fitted.glm:
+        return prior_triangle(fitted)
+    design, residuals = fitted.design, need(fitted.residuals)
 
     def weights(x: BlockMatrix, block: Block) -> Floats:
-        information = rowwise.terms(x, block)[2]
+        information = residuals.contributions(x, block).information
         return information if block.freq is None else information * block.freq
 
     gram = design.gram(weights)

@@ -121,9 +121,3 @@ class Layout:
     @property
     def has_intercept(self) -> bool:
         return bool(self.terms) and not self.terms[0].parts
-
-    def terms_of(self, columns: Integers | list[int]) -> list[str]:
-        """The names of the terms that hold any of these columns."""
-        wanted = set(map(int, columns))
-        pairs = zip(self.terms, self.spans, strict=True)
-        return [term.name for term, span in pairs if not wanted.isdisjoint(span)]

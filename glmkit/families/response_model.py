@@ -82,6 +82,15 @@ class ResponseModel:
     def is_bounded(self) -> bool:
         return self.eta_range != REAL_LINE
 
+    @property
+    def is_proportion(self) -> bool:
+        """Whether the response is a share of trials: the family is binomial or quasi-binomial."""
+        return isinstance(self.family, discrete.QuasiBinomial)
+
+    @property
+    def is_normal_identity(self) -> bool:
+        return isinstance(self.family, continuous.Gaussian) and self.link.name == "identity"
+
     def contributions(self, y: Floats, eta: Floats, *, observed: bool = False) -> Contributions:
         return self.family._contributions(self.link, y, eta, observed)
 
@@ -89,9 +98,16 @@ class ResponseModel:
         with np.errstate(all="ignore"):
             return self.link.inverse(eta)
 
+    def mean_near(self, eta: Floats, move: Floats) -> Floats:
+        """The mean at eta + move, stopping at the range's ends and at the inverse link's pole."""
+        (low, high), trial = self.eta_range, eta + move
+        if self.link.name == "inverse":
+            trial = np.where(trial * eta > 0, trial, np.copysign(0, eta))
+        return self.mean(np.where(trial <= low, low + 0.0, np.minimum(trial, high)))
+
     def weight_slope(self, eta: Floats) -> Floats:
         """The derivative in eta of the logarithm of a row's expected information."""
-        if isinstance(self.family, discrete.QuasiBinomial):
+        if self.is_proportion:
             _, _, up, down = self.link._tails(eta)
             return 2 * self.link.curvature(eta) - up + down
         mu = self.link.inverse(eta)
@@ -149,3 +165,6 @@ def _find(option: str, value: object, known: Mapping[str, Kind], kind: type[Kind
     name = _SPELLINGS.get(name, name)
     check_choice(option, name if name in known else value, known)
     return known[name]
+
+
+NORMAL_IDENTITY = resolve("gaussian")

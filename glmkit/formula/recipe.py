@@ -49,6 +49,22 @@ class Response:
     kind: Literal["numeric", "binary", "counts"]
     labels: tuple[Any, ...] | None = None
 
+    def check_numeric(self, model: str) -> None:
+        """Refuse what only a binomial model can read. True and False count as 1 and 0."""
+        name = shorten(self.name)
+        if self.kind == "counts":
+            raise DataError(
+                f"{model} takes one numeric response, not {name}. For successes and failures, "
+                "use glm(..., family='binomial')."
+            )
+        if self.labels is not None and tuple(self.labels) != (0, 1):
+            failure, success = self.labels
+            raise DataError(
+                f"{model} needs a numeric response, but {name} has the classes {failure!r} and "
+                f"{success!r}. Use glm(..., family='binomial'), or write "
+                f"({name} == {success!r}) ~ ..."
+            )
+
 
 @dataclass(frozen=True)
 class Variable:

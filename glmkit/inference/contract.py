@@ -1,127 +1,259 @@
-"""A fit's private side: what each kind supplies, and what the rest of the package builds on."""
+"""What a kind of fit supplies. Inference, analysis and plots know nothing else about it."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
+from glmkit.arrays import Floats
 from glmkit.design.design import Design
-from glmkit.design.layout import Layout
-from glmkit.errors import FitError
-from glmkit.families.response_model import ResponseModel, resolve
-from glmkit.formula import ModelData
+from glmkit.errors import FitError, GlmkitError, GlmkitWarning, listing
+from glmkit.formula import ModelData, Recipe
 from glmkit.inference.estimate import Estimate
-from glmkit.inference.residuals import Rowwise
-from glmkit.inference.tests import Evidence
-from glmkit.models import habits
-from glmkit.models.common import Parts
+from glmkit.inference.predictive import Predictive
+from glmkit.inference.predictor import LinearPredictor, Predictor
+from glmkit.inference.residuals import Influence, Residuals
+from glmkit.inference.sandwich import Scores
+from glmkit.inference.tests import Tests
 
-Solved = TypeVar("Solved")
+Ability = TypeVar("Ability")
+Solution = TypeVar("Solution")
+Lines: TypeAlias = Sequence[tuple[str, str]]  # A label and a text each.
 
 
-class Internals(ABC, Generic[Solved]):
-    """The base of `Fit`, which adds the public methods."""
+@dataclass(frozen=True)
+class Refusal:
+    """Stands in for an ability that a fit lacks. The reason says why, and what to use."""
 
-    # What this kind of fit can't do, each with the reason and what to use instead. The keys are
-    # "likelihood", "tests", "prediction", "influence", "with_vcov" and "classify".
-    _lacks: ClassVar[dict[str, str]] = {}
-    _default_residuals: ClassVar[str] = "response"
-    _IDENTITY: ClassVar[ResponseModel] = resolve("gaussian")
+    reason: str
 
-    def __init__(self, parts: Parts, solved: Solved) -> None:
-        self._parts, self._solved = parts, solved
+    def __bool__(self) -> Literal[False]:
+        return False
 
-    if not TYPE_CHECKING:  # A type checker would take this to allow any attribute.
 
-        def __getattr__(self, name: str) -> Any:
-            habits.redirect(name)
-            return object.__getattribute__(self, name)  # Python's own error, or a property's.
+def need(ability: Ability | Refusal) -> Ability:
+    """The ability, or a FitError with the reason that the fit lacks it."""
+    if isinstance(ability, Refusal):
+        raise FitError(ability.reason)
+    return ability
 
-    # What each kind of fit supplies.
+
+def _no(what: str) -> Refusal:
+    return Refusal(f"This kind of fit has no {what}. Its summary() shows what it offers.")
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """What a fit says about itself in print.
+
+    Attributes:
+        kind: A label for the kind of model. Only fits with equal labels can be compared.
+        rows: How many rows were used and dropped, in words.
+        sources: Where the weights, freq and offset came from, if they were given.
+        facts: The summary's lines about the model, after the formula.
+        statistics: Makes its lines below the coefficients. By default the overall test and the
+            likelihood. It is a function because it may take a pass over the rows.
+        glance: Makes the columns of `glance()` after the counts, likewise.
+        notes: Sentences for the summary.
+        table_notes: Sentences for every table made from the fit.
+        warnings: Given when the fit is made, and repeated in its summary.
+        sigma_name: "sigma" if that is a standard deviation, and "scale" if it isn't.
+    """
+
+    title: str
+    _: KW_ONLY
+    kind: str
+    formula: str
+    rows: str
+    sources: Mapping[str, str] = field(default_factory=dict)
+    facts: Lines = ()
+    statistics: Callable[[Fitted[Any]], Lines] | None = None
+    glance: Callable[[Fitted[Any]], dict[str, Any]] | None = None
+    notes: Sequence[str] = ()
+    table_notes: Sequence[str] = ()
+    warnings: Sequence[GlmkitWarning] = ()
+    sigma_name: str = "sigma"
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The rows behind a fit, and how to fit the same kind of model to others.
+
+    Attributes:
+        estimator: `estimator(data, **options)` fits. It keeps its warnings, and gives none.
+        options: The estimator's own arguments, as `update` passes them on.
+    """
+
+    data: ModelData
+    design: Design
+    estimator: Callable[..., Fitted[Any]]
+    options: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The maximised log-likelihood, which may take a pass over the rows to compute.
+
+    Attributes:
+        n_parameters: What AIC and BIC count.
+        held: Options that stay as estimated while terms are tried, such as a family's theta.
+    """
+
+    compute: Callable[[], float]
+    n_parameters: float
+    held: Mapping[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def value(self) -> float:
+        return self.compute()
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralizedLinear:
+    """The fit is a linear or generalised linear model, so its family's variance can be checked.
+
+    Attributes:
+        root: A root of the inverse of X'WX, with the working weights in W.
+        is_penalised: Whether it maximises Firth's likelihood.
+    """
+
+    root: Floats
+    dispersion: float
+    is_penalised: bool = False
+    estimates_theta: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class SumsOfSquares:
+    """How least squares splits y'y. All three are those of the fit without constraints.
+
+    Attributes:
+        effects: Q'y, for the columns that aren't aliased.
+        explained: The sum of their squares, without the intercept's.
+    """
+
+    effects: Floats
+    explained: float
+    residual: float
 
     @property
-    @abstractmethod
-    def _title(self) -> str: ...
+    def total(self) -> float:
+        return self.explained + self.residual
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """A covariance from `with_vcov`.
+
+    Attributes:
+        arguments: Those of `with_vcov` that make it again.
+        classical: The tests with the model's own covariance.
+    """
+
+    label: str
+    arguments: Mapping[str, Any]
+    classical: Tests
+    warnings: Sequence[GlmkitWarning] = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fitted(Generic[Solution]):
+    """A fitted model. The first four fields hold no rows, and are all that predicting needs.
+
+    The abilities, from `sample` on, are refused unless the estimator supplies them.
+
+    Attributes:
+        recipe: Turns new data into a block of rows.
+        mean: What is predicted: one value a row, or one for each outcome by its label.
+        solution: What else the estimator found. Only its own folder reads it.
+        plots: The estimator's own kinds of plot by name. Each takes this record, then options.
+        sandwich: The robust covariance that `estimate` and `tests` hold, if they hold one.
+    """
+
+    estimate: Estimate
+    recipe: Recipe
+    mean: Predictor | Mapping[Hashable, Predictor]
+    report: Report
+    nobs: int
+    df_resid: Any
+    deviance: float
+    solution: Solution
+
+    sample: Sample | Refusal = field(default=_no("rows"))
+    tests: Tests | Refusal = field(default=_no("tests or confidence intervals"))
+    likelihood: Likelihood | Refusal = field(default=_no("likelihood, AIC or BIC"))
+    residuals: Residuals | Refusal = field(default=_no("residuals"))
+    influence: Influence | Refusal = field(default=_no("influence measures"))
+    scores: Scores | Refusal = field(default=_no("robust covariance"))
+    predictive: Predictive | Refusal = field(default=_no("prediction intervals"))
+    glm: GeneralizedLinear | Refusal = field(default=_no("variance function"))
+    squares: SumsOfSquares | Refusal = field(default=_no("sums of squares"))
+    plots: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    sandwich: Sandwich | None = None
 
     @property
-    @abstractmethod
-    def _classical(self) -> Evidence:
-        """The fit as tests see it, with the model's own covariance."""
+    def predictor(self) -> Predictor:
+        """The mean, for work that needs one value a row."""
+        if isinstance(self.mean, Predictor):
+            return self.mean
+        raise FitError(
+            f"This needs one mean a row, but the fit predicts each of {listing(self.mean)}. Use "
+            "predict(), or fit a binomial glm() to one outcome."
+        )
 
     @property
-    @abstractmethod
-    def _rowwise(self) -> Rowwise: ...
-
-    @classmethod
-    @abstractmethod
-    def _fit(cls, data: ModelData, layout: Layout, **options: Any) -> Self:
-        """Fit with the options of `Parts.options`. Warnings are kept, not given."""
-
-    @abstractmethod
-    def _glance(self) -> dict[str, Any]: ...
-
-    @abstractmethod
-    def _statistics(self) -> list[tuple[str, str]]:
-        """The summary's lines below the coefficients."""
-
-    def _likelihood(self) -> tuple[float, float]:
-        """The log-likelihood, and how many parameters it has."""
-        raise NotImplementedError
-
-    def _facts(self) -> list[tuple[str, str]]:
-        """The summary's lines about the model, after the formula."""
-        return []
-
-    def _notes(self) -> list[str]:
-        return []
-
-    def _refit_notes(self) -> list[str]:
-        """What a table that rests on refits should say about them."""
-        return []
+    def outcomes(self) -> dict[Hashable, Fitted[Solution]]:
+        """The fit as a model of each outcome alone. Empty if it has one mean."""
+        several = {} if isinstance(self.mean, Predictor) else self.mean
+        return {label: replace(self, mean=one) for label, one in several.items()}
 
     @property
-    def _kind(self) -> str:
-        """Words that are equal for two fits just when one can be tested against the other."""
-        return f"a {self._title.lower()}"
-
-    def _gain_over(self, smaller: Self) -> float | None:
-        """The fall in deviance from a nested fit, or None if only a refit can tell."""
-        return None
+    def is_linear(self) -> bool:
+        """Whether there is one linear predictor, with a coefficient for each column of X."""
+        return isinstance(self.mean, LinearPredictor)
 
     @property
-    def _model(self) -> ResponseModel:
-        return self._IDENTITY
-
-    # What the rest of the package builds on.
-
-    @property
-    def _estimate(self) -> Estimate:
-        return self._parts.estimate
+    def is_least_squares(self) -> bool:
+        """Whether the fit is `lm`'s, or the Gaussian GLM that equals it."""
+        return bool(self.glm) and self.predictor.model.is_normal_identity
 
     @property
-    def _evidence(self) -> Evidence:
-        """The fit as tests see it, with the covariance in use."""
-        if self._parts.robust is None:
-            return self._classical
-        reason = f"it can't honour the {self._parts.robust.label} covariance"
-        return replace(self._classical, estimate=self._estimate, only_wald=reason)
+    def design(self) -> Design:
+        return need(self.sample).design
 
     @property
-    def _data(self) -> ModelData:
-        if self._parts.data is None:
-            raise FitError(
-                "This fit was made from cross-products, so it has no rows and no formula. "
-                "Use estimate() for a prediction, or fit the data with lm()."
-            )
-        return self._parts.data
+    def data(self) -> ModelData:
+        return need(self.sample).data
 
-    @property
-    def _design(self) -> Design:
-        assert self._data is not None
-        assert self._parts.design is not None
-        return self._parts.design
 
-    def _require(self, ability: str) -> None:
-        if ability in self._lacks:
-            raise FitError(self._lacks[ability])
+class FitBase(Generic[Solution]):
+    """The base of the public `Fit`, which the layers below that can take apart."""
+
+    def __init__(self, fitted: Fitted[Solution]) -> None:
+        self._fitted = fitted
+
+
+class FitSet(Mapping[Any, Any]):
+    """Fits of one model at several values of an option, such as the quantile."""
+
+    _option: ClassVar[str]
+
+
+def labelled_fits(fits: FitSet) -> dict[str, Any]:
+    return {f"{fits._option}={value:g}": fit for value, fit in fits.items()}
+
+
+def contract_of(fit: object, caller: str) -> Fitted[Any]:
+    """The record behind the fit that a user passed to a public function."""
+    if isinstance(fit, FitBase):
+        return fit._fitted
+    if isinstance(fit, FitSet):
+        raise GlmkitError(
+            f"{caller}() takes the fit at one {fit._option}: pick it, as in "
+            f"fits[{next(iter(fit)):g}]."
+        )
+    raise GlmkitError(
+        f"{caller}() takes a fit, such as gk.lm('y ~ x', data), not {type(fit).__name__}."
+    )

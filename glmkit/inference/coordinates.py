@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from glmkit.arrays import Flags, Floats, Integers
-from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.centring import Centring
+from glmkit.design.design import Design
 from glmkit.design.layout import Layout
 from glmkit.errors import GlmkitWarning, RankWarning, counted, listing
 from glmkit.solvers.subspace import Subspace
@@ -22,23 +25,68 @@ from glmkit.solvers.triangle import EPSILON, Triangle, complement
 _NEARLY_DEPENDENT = 1e-7
 
 
+class TermColumns(NamedTuple):
+    """The coefficients that are tested together as one term. The intercept has no variables."""
+
+    name: str
+    variables: frozenset[str]
+    columns: Sequence[int]
+
+
+def term_columns(layout: Layout) -> tuple[TermColumns, ...]:
+    pairs = zip(layout.terms, layout.spans, strict=True)
+    return tuple([TermColumns(term.name, term.variables, span) for term, span in pairs])
+
+
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """A design's columns, once their rank is known.
+    """A fit's coefficients by name and by term, once their rank is known.
 
     Attributes:
+        terms: A coefficient need not be in any, as a threshold or a nonlinear parameter isn't.
         triangle: The factor that decided the rank, for all columns.
         total_weight: The sum of the row weights behind it.
     """
 
-    layout: Layout
+    names: tuple[str, ...]
+    terms: tuple[TermColumns, ...]
     centring: Centring
     triangle: Triangle
     total_weight: float
 
+    @classmethod
+    def of(cls, design: Design, triangle: Triangle, total_weight: float) -> Self:
+        """A coefficient for each column of a design."""
+        layout = design.layout
+        return cls(layout.names, term_columns(layout), design.centring, triangle, total_weight)
+
+    @classmethod
+    def uncentred(
+        cls, names: Sequence[str], terms: Sequence[TermColumns], upper: Floats, nobs: int
+    ) -> Self:
+        """Coefficients that are reported as fitted. Their information is upper' upper."""
+        width, none = len(names), np.empty((len(names), 0))
+        centring = Centring(({},) * width, np.arange(0), none, None, 0.0)
+        triangle = Triangle(np.arange(width), upper, none, np.linalg.norm(upper, axis=0))
+        return cls(tuple(names), tuple(terms), centring, triangle, nobs)
+
     @property
-    def names(self) -> tuple[str, ...]:
-        return self.layout.names
+    def index(self) -> pd.Index:
+        return _name_index(self.names).view()
+
+    @property
+    def has_intercept(self) -> bool:
+        return bool(self.terms) and not self.terms[0].variables
+
+    @property
+    def tested_terms(self) -> tuple[TermColumns, ...]:
+        """The terms without the intercept."""
+        return self.terms[1:] if self.has_intercept else self.terms
+
+    def terms_of(self, columns: Iterable[int]) -> list[str]:
+        """The names of the terms that hold any of these columns."""
+        wanted = set(map(int, columns))
+        return [term.name for term in self.terms if not wanted.isdisjoint(term.columns)]
 
     @cached_property
     def space(self) -> Subspace:
@@ -92,15 +140,12 @@ class Coordinates:
         mixed = complement(exposure[exposed], self._tolerance).T @ rows[exposed]
         return np.vstack([rows[~exposed], mixed])
 
-    def row_check(self) -> Callable[[BlockMatrix], Flags] | None:
-        """A function that says which rows of a block are estimable; None if all rows are."""
-        if not len(self.aliased):
-            return None
+    def null_probes(self) -> Floats:
+        """Two mixtures of the null vectors. An estimable row times each is within 1 of 0."""
         # A column of zeros has no scale, and any other value in it is out of reach.
         mixture = np.random.default_rng(0).uniform(1, 2, (len(self.aliased), 2))
         mixture[self.triangle.norms[self.aliased] == 0] *= 1e6
-        probes, limit = self._null @ mixture, self._tolerance / math.sqrt(self.total_weight)
-        return lambda x: np.abs(x.times(probes)).max(axis=1) <= 10 * limit
+        return self._null @ mixture * math.sqrt(self.total_weight) / (10 * self._tolerance)
 
     def warnings(self) -> list[GlmkitWarning]:
         triangle, found = self.triangle, list[GlmkitWarning]()
@@ -158,3 +203,9 @@ class Coordinates:
         products = rows @ self._null
         cancels = np.abs(products) <= self._tolerance * (np.abs(rows) @ np.abs(self._null))
         return np.where(cancels, 0, products)
+
+
+@functools.lru_cache(maxsize=32)
+def _name_index(names: tuple[str, ...]) -> pd.Index:
+    """Cached, because building an index of text costs as much as a small fit's pass."""
+    return pd.Index(names, dtype=None if names else object)

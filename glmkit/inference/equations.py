@@ -67,6 +67,11 @@ class Equations:
         pairs = zip(self.left_sides, self.values + 0.0, strict=True)
         return [f"{left} = {value:.10g}" for left, value in pairs]
 
+    def describe(self, most: int = 8) -> str:
+        shown = self.take(np.arange(min(len(self.values), most))).labels
+        more = len(self.values) - len(shown)
+        return ", ".join(shown) + (f", and {more:,} more" if more else "")
+
     def take(self, rows: Integers) -> Equations:
         return Equations(self.matrix[rows], self.values[rows], self.names)
 

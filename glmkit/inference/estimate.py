@@ -35,6 +35,12 @@ class Estimate:
     constraint: Restriction | None = None
     precise: Floats | None = None
 
+    @property
+    def rank(self) -> int:
+        """The number of free coefficients: those neither aliased nor tied by constraints."""
+        tied = 0 if self.constraint is None else self.constraint.hypothesis.df
+        return self.coordinates.triangle.rank - tied
+
     @cached_property
     def coef(self) -> Floats:
         coordinates = self.coordinates

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.errors import ConvergenceWarning, FitError, check_choice, check_fraction, listing, warn
-from glmkit.inference import distributions
+from glmkit.inference import distributions, report
+from glmkit.inference.contract import Fitted, need
 from glmkit.inference.restrictions import Hypothesis
-from glmkit.inference.tests import Evidence
-from glmkit.models.glm.refit import GeneralizedRefit
-from glmkit.tables import format_number
+from glmkit.inference.tests import Tests
+from glmkit.tables import Table, format_number
 
 _MOST_STEPS = 200
 # A bound further out than this many first steps is taken to be infinite.
@@ -21,20 +22,34 @@ _FARTHEST = 2.0**12
 _FLAT = 1e-3
 
 
-def interval_bounds(
-    evidence: Evidence, level: float, method: str, adjust: str | None
-) -> tuple[Floats, str]:
+def confint(
+    fitted: Fitted[Any], level: float, method: str, exponentiate: bool, adjust: str | None
+) -> Table:
+    check_choice("exponentiate", exponentiate, (True, False))
+    bounds, how = _bounds(need(fitted.tests), level, method, adjust)
+    values = np.column_stack([fitted.estimate.coef, bounds])
+    title = f"{distributions.percent(level)} confidence intervals"
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            values = np.exp(values)
+        title = f"{report.ratio_name(fitted).capitalize()}s with {title}"
+        how += " Then exponentiated."
+    index, notes = fitted.estimate.coordinates.index, [how, *report.table_notes(fitted)]
+    return Table(values, index, ["estimate", "lower", "upper"], title=title, notes=notes)
+
+
+def _bounds(tests: Tests, level: float, method: str, adjust: str | None) -> tuple[Floats, str]:
     """The lower and upper bounds by coefficient, and a sentence on how they were made."""
     level = check_fraction("level", level)
     check_choice("method", method, ("wald", "profile"))
     check_choice("adjust", adjust, (None, "bonferroni", "scheffe"))
-    estimate = evidence.estimate
-    if method == "profile" and evidence.only_wald:
+    estimate = tests.estimate
+    if method == "profile" and tests.only_wald:
         raise FitError(
-            f"Profile intervals are not valid here: {evidence.only_wald}. Use method='wald'."
+            f"Profile intervals are not valid here: {tests.only_wald}. Use method='wald'."
         )
     # A linear model's profile is exactly quadratic, and t is exact for it.
-    by_profile = method == "profile" and not evidence.is_least_squares
+    by_profile = method == "profile" and not tests.is_least_squares
     df = math.inf if by_profile else estimate.df
     count = max(int(np.count_nonzero(estimate.se > 0)), 1)
     if adjust == "scheffe":
@@ -45,27 +60,28 @@ def interval_bounds(
     joint = f" They hold for all {count} at once ({adjust.title()})." if adjust else ""
     if by_profile:
         how = f"Where the likelihood-ratio statistic reaches {format_number(critical**2)}."
-        return _profile_bounds(evidence, critical), how + joint
+        return _profile_bounds(tests, critical), how + joint
     how = f"Estimate +/- {format_number(critical)} se, from {distributions.reference(df)}."
     return estimate.coef[:, None] + np.outer(estimate.se, [-critical, critical]), how + joint
 
 
-def _profile_bounds(evidence: Evidence, critical: float) -> Floats:
-    estimate = evidence.estimate
+def _profile_bounds(tests: Tests, critical: float) -> Floats:
+    estimate = tests.estimate
     coordinates = estimate.coordinates
     rows = coordinates.coefficient_rows()
     bounds = np.column_stack([estimate.coef, estimate.coef])
     # The error is huge under separation and tiny on a boundary. The rank's factor is neither.
     usual = np.linalg.norm(rows @ coordinates.whitening, axis=1)
-    usual *= math.sqrt(evidence.scale)
+    usual *= math.sqrt(tests.scale)
     steps = critical * np.where(estimate.se < usual / 10, usual, np.fmin(estimate.se, 10 * usual))
     doubtful = []
     for column in np.flatnonzero((estimate.se != 0) & ~np.isnan(estimate.coef)).tolist():
         for side, step in enumerate((-steps[column], steps[column])):
             bounds[column, side], is_sure = _profile_bound(
-                evidence, rows[[column]], estimate.coef[column], step, critical
+                tests, rows[[column]], estimate.coef[column], step, critical
             )
-            doubtful += [coordinates.names[column]] * (not is_sure)
+            if not is_sure:
+                doubtful.append(coordinates.names[column])
     if doubtful:
         warn(
             ConvergenceWarning(
@@ -77,25 +93,23 @@ def _profile_bounds(evidence: Evidence, critical: float) -> Floats:
 
 
 def _profile_bound(
-    evidence: Evidence, row: Floats, centre: float, step: float, critical: float
+    tests: Tests, row: Floats, centre: float, step: float, critical: float
 ) -> tuple[float, bool]:
     """The bound in the direction of `step`, and whether the refits that fix it converged."""
     if not 0 < abs(step) < math.inf:
         return math.nan, True
-    refit, failed = evidence.refit, []
+    refit, failed = tests.refit, []
+    assert refit is not None
 
     def distance(value: float) -> float:
-        null = Hypothesis(row, np.array([value]))
-        if not isinstance(refit, GeneralizedRefit):
-            return math.sqrt(evidence.chi_square("lr", null, evidence.nothing())) / critical
-        excess, is_exact = refit.probe(null)
-        if not is_exact:
+        found = refit.solve(Hypothesis(row, np.array([value])))
+        if not found.converged:
             failed.append(value)  # Harmless in a trial that overshoots, as the search comes back.
-        return math.sqrt(max(excess, 0) / evidence.scale) / critical
+        return math.sqrt(max(found.excess, 0) / tests.scale) / critical
 
     # An estimate that ran off stopped at an arbitrary size. Twice that is clearly beyond it.
     beyond, origin = math.copysign(2 * centre, step), centre
-    if isinstance(refit, GeneralizedRefit) and refit.full.separation and abs(centre) > abs(step):
+    if refit.is_separated and abs(centre) > abs(step):
         if centre * step < 0:
             # The bound may be millions of steps back from there, so look outwards from zero.
             origin = 0.0

@@ -9,16 +9,15 @@ from typing import Any
 import pandas as pd
 
 from glmkit.errors import FitError, GlmkitError
-from glmkit.fit import Fit
-from glmkit.inference import nesting
-from glmkit.inference import report as reporting
-from glmkit.inference.hypothesis import describe
+from glmkit.inference import anova as terms
+from glmkit.inference import nesting, report
+from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.restrictions import Hypothesis
-from glmkit.inference.tests import TEST_NAMES, judge
+from glmkit.inference.tests import TEST_NAMES, TestResult, p_value_of, statistic_header
 from glmkit.tables import Table
 
 
-def anova(*fits: Fit[Any], test: str | None = None) -> Table:
+def anova(*fits: FitBase[Any], test: str | None = None) -> Table:
     """Compare nested models, each with the one before it. One fit gives its own `anova()`.
 
     Args:
@@ -26,80 +25,69 @@ def anova(*fits: Fit[Any], test: str | None = None) -> Table:
         test: "F", "lr", "wald", "score" or "all". The default is F, or the likelihood ratio
             where the dispersion is fixed. The largest model gives the dispersion.
     """
-    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+    if not fits or not all(isinstance(fit, FitBase) for fit in fits):
         raise GlmkitError("anova() takes fitted models, as in gk.anova(small, large).")
-    if len(fits) == 1:
-        return fits[0].anova(test=test)
-    largest = min(reversed(fits), key=lambda fit: fit.df_resid)
-    largest._require("tests")
-    if largest._parts.robust is None and any(fit._parts.robust for fit in fits):
+    models = [contract_of(fit, "anova") for fit in fits]
+    if len(models) == 1:
+        return terms.anova(models[0], 1, test)
+    largest = min(reversed(models), key=lambda model: model.df_resid)
+    tests = need(largest.tests)
+    if largest.sandwich is None and any(model.sandwich for model in models):
         raise FitError(
             "The tests use the largest model's covariance, but only a smaller one has a robust "
             "covariance. Call with_vcov() on the largest."
         )
-    evidence = largest._evidence
-    tests = evidence.choose(test, by_deviance=True)
-    nulls = [_inside(fit, largest, number) for number, fit in enumerate(fits, start=1)]
+    names = tests.choose(test, by_deviance=True)
+    nulls = [_inside(model, largest, number) for number, model in enumerate(models, start=1)]
 
-    rows = {(1, name): [math.nan] * 3 for name in tests[:1]}
-    for before, after in itertools.pairwise(range(len(fits))):
-        small, large = sorted((before, after), key=lambda place: -fits[place].df_resid)
-        if fits[large] is not largest:
-            _inside(fits[small], fits[large], small + 1)
-        df = fits[before].df_resid - fits[after].df_resid
-        for name in tests:
-            result = math.nan, math.nan
-            if df:
-                chi_square = _chi_square(
-                    largest, name, fits[small], fits[large], nulls[small], nulls[large]
-                )
-                result = judge(name, chi_square, abs(df), evidence.estimate.df)
+    rows = {(1, names[0]): [math.nan] * 3}
+    for before, after in itertools.pairwise(range(len(models))):
+        small, large = sorted((before, after), key=lambda place: -models[place].df_resid)
+        if models[large] is not largest:
+            _inside(models[small], models[large], small + 1)
+        df = models[before].df_resid - models[after].df_resid
+        gain = None if tests.only_wald else _gain(models[small], models[large])
+        for name in names:
+            result = TestResult(math.nan, math.nan)
+            if df and gain is not None and name in ("F", "lr"):
+                result = p_value_of(name, max(gain, 0) / tests.scale, abs(df), tests.estimate.df)
+            elif df:
+                chi_square = tests.chi_square(name, nulls[small], nulls[large])
+                result = p_value_of(name, chi_square, abs(df), tests.estimate.df)
             rows[after + 1, name] = [df, *result]
 
     frame = pd.DataFrame(rows.values(), columns=["df", "statistic", "p_value"])
-    shown = [fits[number - 1] for number, _ in rows]
-    frame.insert(0, "df_resid", [fit.df_resid for fit in shown])
-    if evidence.refit is not None:
-        name = "rss" if evidence.is_least_squares else "resid_deviance"
-        frame.insert(1, name, [fit.deviance for fit in shown])
+    shown = [models[number - 1] for number, _ in rows]
+    frame.insert(0, "df_resid", [model.df_resid for model in shown])
+    if tests.refit is not None:
+        name = "rss" if tests.is_least_squares else "resid_deviance"
+        frame.insert(1, name, [model.deviance for model in shown])
     labels = [(f"Model {number}", name if number > 1 else "") for number, name in rows]
-    frame.index = pd.MultiIndex.from_tuples(labels) if len(tests) > 1 else [m for m, _ in labels]
-    notes = [f"Model {number}: {_describe(fit)}" for number, fit in enumerate(fits, start=1)]
+    frame.index = pd.MultiIndex.from_tuples(labels) if len(names) > 1 else [m for m, _ in labels]
+    notes = [f"Model {number}: {_describe(model)}" for number, model in enumerate(models, start=1)]
     return Table(
         frame,
-        title=f"Nested models ({', '.join(TEST_NAMES[name] for name in tests)} tests)",
-        notes=[*notes, *reporting.caveats(largest)],
-        headers={
-            "statistic": "statistic" if len(tests) > 1 else "F" if tests[0] == "F" else "chi_sq"
-        },
+        title=f"Nested models ({', '.join(TEST_NAMES[name] for name in names)} tests)",
+        notes=[*notes, *report.table_notes(largest)],
+        headers=statistic_header(names),
     )
 
 
-def _chi_square(
-    largest: Fit[Any],
-    test: str,
-    small: Fit[Any],
-    large: Fit[Any],
-    null: Hypothesis,
-    within: Hypothesis,
-) -> float:
-    evidence = largest._evidence
-    if (
-        test in ("F", "lr")
-        and not evidence.only_wald
-        and (gap := large._gain_over(small)) is not None
-    ):
-        return max(gap, 0) / evidence.scale
-    return evidence.chi_square(test, null, within)
+def _gain(small: Fitted[Any], large: Fitted[Any]) -> float | None:
+    """The fall in deviance from the smaller fit, or None if only a refit can tell."""
+    nested_by = need(large.tests).nested_by
+    if nested_by == "loglik":
+        return 2 * (need(large.likelihood).value - need(small.likelihood).value)
+    return small.deviance - large.deviance if nested_by == "deviance" else None
 
 
-def _inside(small: Fit[Any], large: Fit[Any], number: int) -> Hypothesis:
+def _inside(small: Fitted[Any], large: Fitted[Any], number: int) -> Hypothesis:
     if small is large:
-        return large._evidence.nothing()
-    if small._kind != large._kind:
+        return need(large.tests).nothing()
+    if small.report.kind != large.report.kind:
         raise FitError(
-            f"anova() compares models of one kind, but has {small._kind} and {large._kind}. "
-            "Compare their `aic` instead."
+            f"anova() compares models of one kind, but has {small.report.kind} and "
+            f"{large.report.kind}. Compare their `aic` instead."
         )
     if differing := nesting.difference(small, large):
         raise FitError(
@@ -115,6 +103,6 @@ def _inside(small: Fit[Any], large: Fit[Any], number: int) -> Hypothesis:
     return hypothesis
 
 
-def _describe(fit: Fit[Any]) -> str:
-    constraint = fit._estimate.constraint
-    return fit.formula + ("" if constraint is None else f", with {describe(constraint.equations)}")
+def _describe(fitted: Fitted[Any]) -> str:
+    formula, constraint = fitted.report.formula, fitted.estimate.constraint
+    return formula if constraint is None else f"{formula}, with {constraint.equations.describe()}"

@@ -15,7 +15,7 @@ from glmkit.design.layout import Coded, Layout, Numeric, Term
 from glmkit.design.rows import MemoryRows, Rows
 from glmkit.design.storage import Storage
 from glmkit.errors import FitError
-from glmkit.fit import Fit
+from glmkit.inference.contract import Fitted
 from glmkit.inference.restrictions import Hypothesis
 from glmkit.solvers.factorise import find_rank
 from glmkit.solvers.subspace import Subspace
@@ -24,11 +24,11 @@ from glmkit.solvers.triangle import complement
 _TOLERANCE = 1e-7
 
 
-def difference(first: Fit[Any], second: Fit[Any]) -> str:
+def difference(first: Fitted[Any], second: Fitted[Any]) -> str:
     """What two fits' rows differ in, or nothing if they have the same observations."""
-    if first.nobs != second.nobs or first._data.rows.count != second._data.rows.count:
+    if first.nobs != second.nobs or first.data.rows.count != second.data.rows.count:
         return f"rows ({first.nobs:,} against {second.nobs:,})"
-    a, b = first._data.rows, second._data.rows
+    a, b = first.data.rows, second.data.rows
     if isinstance(a, MemoryRows) and isinstance(b, MemoryRows):
         pairs = zip(_observed(a.block), _observed(b.block), strict=True)
         same = [np.allclose(x, y, rtol=1e-12, atol=0) for x, y in pairs]
@@ -36,7 +36,7 @@ def difference(first: Fit[Any], second: Fit[Any]) -> str:
         if not all(same) and not a.index.equals(b.index):
             return "rows"
     else:
-        sums = [fit._design.sum(_moments) for fit in (first, second)]
+        sums = [fitted.design.sum(_moments) for fitted in (first, second)]
         same = [np.allclose(x, y, rtol=1e-9, atol=0) for x, y in zip(*sums, strict=True)]
     return "" if all(same) else "response" if not same[0] else "weights"
 
@@ -49,17 +49,19 @@ def _moments(block: Block) -> Floats:
     return np.array([[np.abs(values).sum(), values @ values] for values in _observed(block)])
 
 
-def as_hypothesis(small: Fit[Any], large: Fit[Any]) -> Hypothesis | None:
+def as_hypothesis(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None:
     """The restrictions that turn `large` into `small`, or None if it isn't nested in it."""
-    if (paired := large._data.paired(small._data, _joined)) is None:
+    if not (small.is_linear and large.is_linear):
+        return _by_names(small, large)
+    if (paired := large.data.paired(small.data, _joined)) is None:
         if (hypothesis := _by_names(small, large)) is None:
             raise FitError(
                 "The fits come from different frames, one of them Dask's, and their coefficients' "
                 "names don't show them to be nested. Fit both to the same frame."
             )
         return hypothesis
-    joint, coordinates = _joint_design(small, large, paired), large._estimate.coordinates
-    triangle, width = find_rank(joint), large._design.width
+    joint, coordinates = _joint_design(small, large, paired), large.estimate.coordinates
+    triangle, width = find_rank(joint), large.design.width
     if (triangle.kept >= width).any() or not np.array_equal(
         triangle.kept, coordinates.triangle.kept
     ):
@@ -81,8 +83,8 @@ def as_hypothesis(small: Fit[Any], large: Fit[Any]) -> Hypothesis | None:
     return Hypothesis(rows, rows @ origin)
 
 
-def _allowed(fit: Fit[Any]) -> Subspace:
-    coordinates, constraint = fit._estimate.coordinates, fit._estimate.constraint
+def _allowed(fitted: Fitted[Any]) -> Subspace:
+    coordinates, constraint = fitted.estimate.coordinates, fitted.estimate.constraint
     space = coordinates.space
     return space if constraint is None else constraint.hypothesis.within(space, coordinates)
 
@@ -96,17 +98,10 @@ def _joined(first: Block, second: Block) -> Block:
     )
 
 
-def _slots(fit: Fit[Any]) -> tuple[int, int]:
-    """How many arrays of numbers and of codes a fit's blocks have."""
-    shapes = fit._data.recipe.shapes
-    numeric = [shape for shape in shapes if not shape.contrast]
-    return sum(len(shape.labels) for shape in numeric), len(shapes) - len(numeric)
-
-
-def _joint_design(small: Fit[Any], large: Fit[Any], rows: Rows) -> Design:
+def _joint_design(small: Fitted[Any], large: Fitted[Any], rows: Rows) -> Design:
     """The large fit's working columns, then the small one's, then the gap between the offsets."""
-    a, b = large._design, small._design
-    n_numbers, n_codes = _slots(large)
+    a, b = large.design, small.design
+    n_numbers, n_codes = large.recipe.n_numbers, large.recipe.n_codes
 
     def moved(part: Numeric | Coded) -> Numeric | Coded:
         if isinstance(part, Coded):
@@ -114,7 +109,7 @@ def _joint_design(small: Fit[Any], large: Fit[Any], rows: Rows) -> Design:
         return replace(part, slots=tuple(slot + n_numbers for slot in part.slots))
 
     terms = [Term(tuple(map(moved, term.parts))) for term in b.layout.terms]
-    last = Term((Numeric("offset", ("offset",), (n_numbers + _slots(small)[0],)),))
+    last = Term((Numeric("offset", ("offset",), (n_numbers + small.recipe.n_numbers,)),))
     layout = Layout((*a.layout.terms, *terms, last))
     shifts = [{slot + n_numbers: c for slot, c in centre.items()} for centre in b.centring.centres]
     centres = (*a.centring.centres, *shifts, {})
@@ -127,16 +122,12 @@ def _joint_design(small: Fit[Any], large: Fit[Any], rows: Rows) -> Design:
     return Design(layout, rows, centring, Storage(layout, centres))
 
 
-def _by_names(small: Fit[Any], large: Fit[Any]) -> Hypothesis | None:
-    """Where the rows can't be laid side by side, nesting means a subset of columns."""
-    coordinates, names = large._estimate.coordinates, set(small._estimate.coordinates.names)
-    offsets = [(f._data.recipe.offset_terms, f._data.sources.get("offset")) for f in (small, large)]
-    constraint = small._estimate.constraint
-    if (
-        not names <= set(coordinates.names)
-        or offsets[0] != offsets[1]
-        or large._estimate.constraint
-    ):
+def _by_names(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None:
+    """Where the columns can't be laid side by side, nesting means a subset of coefficients."""
+    coordinates, names = large.estimate.coordinates, set(small.estimate.coordinates.names)
+    offsets = [(f.recipe.offset_terms, f.report.sources.get("offset")) for f in (small, large)]
+    constraint = small.estimate.constraint
+    if not names <= set(coordinates.names) or offsets[0] != offsets[1] or large.estimate.constraint:
         return None
     dropped = [place for place, name in enumerate(coordinates.names) if name not in names]
     if constraint is not None:

@@ -1,162 +1,193 @@
-"""A fit as things to read: its summary, its short form and its intervals."""
+"""A fit as things to read: its summary, its short form and its tidy frames."""
 
 from __future__ import annotations
 
-import functools
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from glmkit.errors import (
     ConvergenceWarning,
     GlmkitWarning,
     SeparationWarning,
-    check_choice,
-    counted,
+    check_fraction,
+    warn,
 )
 from glmkit.inference import distributions
-from glmkit.inference.anova import overall
-from glmkit.inference.hypothesis import describe
-from glmkit.inference.intervals import interval_bounds
-from glmkit.inference.tests import judge
+from glmkit.inference.contract import Fitted, Lines, need
+from glmkit.inference.estimate import COLUMNS, wald_columns
+from glmkit.inference.restrictions import without_terms
+from glmkit.inference.tests import p_value_of
 from glmkit.tables import Summary, Table, format_number, p_text
 
-if TYPE_CHECKING:
-    from glmkit.fit import Fit
+Solution = TypeVar("Solution")
 
 
-@functools.lru_cache(maxsize=32)
-def name_index(names: tuple[str, ...]) -> pd.Index:
-    """Cached, because building an index of text costs as much as a small fit's pass."""
-    return pd.Index(names, dtype=None if names else object)
+def warnings_of(fitted: Fitted[Any]) -> list[GlmkitWarning]:
+    return [*fitted.report.warnings, *(fitted.sandwich.warnings if fitted.sandwich else ())]
 
 
-def warnings_of(fit: Fit[Any]) -> tuple[GlmkitWarning, ...]:
-    robust = fit._parts.robust
-    return fit._parts.warnings + (robust.warnings if robust else ())
+def emit_warnings(fitted: Fitted[Solution]) -> Fitted[Solution]:
+    for warning in warnings_of(fitted):
+        warn(warning)
+    return fitted
 
 
-def caveats(fit: Fit[Any]) -> list[str]:
+def table_notes(fitted: Fitted[Any], *, uses_covariance: bool = True) -> list[str]:
     """What a reader of any one table must know about the fit behind it."""
-    robust = fit._parts.robust
-    notes = [f"Covariance: {robust.label}."] if robust else []
-    if any(isinstance(w, ConvergenceWarning | SeparationWarning) for w in fit._parts.warnings):
+    notes = []
+    if fitted.sandwich and uses_covariance:
+        notes.append(f"Covariance: {fitted.sandwich.label}.")
+    elif fitted.sandwich:
+        notes.append(f"These figures don't use the fit's covariance ({fitted.sandwich.label}).")
+    if any(isinstance(w, ConvergenceWarning | SeparationWarning) for w in fitted.report.warnings):
         notes.append("The fit has no regular optimum, so these figures are unsafe: see summary().")
-    return [*notes, *fit._parts.notes]
+    return [*notes, *fitted.report.table_notes]
 
 
-def summary(fit: Fit[Any]) -> Summary:
-    data = fit._parts.data
-    shown = ["estimate", "se"] + ["statistic", "p_value"] * ("tests" not in fit._lacks)
-    header = distributions.statistic_name(fit._estimate.df)
+def tidy(fitted: Fitted[Any], level: float = 0.95) -> pd.DataFrame:
+    estimate = fitted.estimate
+    columns = wald_columns(estimate.coef, estimate.se, estimate.df, check_fraction("level", level))
+    if not fitted.tests:
+        columns[:, 2:] = math.nan
+    return pd.DataFrame(columns, estimate.coordinates.index, COLUMNS)
+
+
+def glance(fitted: Fitted[Any]) -> pd.DataFrame:
+    counts = {"nobs": fitted.nobs, "rank": fitted.estimate.rank, "df_resid": fitted.df_resid}
+    return pd.DataFrame([counts | (fitted.report.glance or usual_columns)(fitted)])
+
+
+def summary(fitted: Fitted[Any]) -> Summary:
+    report = fitted.report
+    shown = COLUMNS[:4] if fitted.tests else COLUMNS[:2]
+    header = distributions.statistic_name(fitted.estimate.df)
     return Summary(
-        fit._title,
-        facts=_facts(fit),
-        tables=[Table(fit.tidy()[shown], headers={"statistic": header})],
-        statistics=fit._statistics(),
-        notes=[*(data.notes if data else ()), *fit._notes(), *fit._parts.notes],
-        warnings=list(map(str, warnings_of(fit))),
+        report.title,
+        facts=facts(fitted),
+        tables=[Table(tidy(fitted)[shown], headers={"statistic": header})],
+        statistics=(report.statistics or usual_lines)(fitted),
+        notes=[*report.notes, *report.table_notes],
+        warnings=list(map(str, warnings_of(fitted))),
     )
 
 
-def brief(fit: Fit[Any]) -> Summary:
+def brief(fitted: Fitted[Any]) -> Summary:
     """What a fit prints as. It needs no pass over the rows."""
+    estimate = fitted.estimate
     return Summary(
-        fit._title,
-        facts=_facts(fit),
-        tables=[Table(pd.concat([fit.coef, fit.se], axis=1))],
-        warnings=list(map(str, warnings_of(fit))),
+        fitted.report.title,
+        facts=facts(fitted),
+        tables=[Table({"estimate": estimate.coef, "se": estimate.se}, estimate.coordinates.index)],
+        warnings=list(map(str, warnings_of(fitted))),
     )
 
 
-def _facts(fit: Fit[Any]) -> list[tuple[str, str]]:
-    data, robust, constraint = fit._parts.data, fit._parts.robust, fit._estimate.constraint
-    facts = [*([("Formula", fit.formula)] if data else []), *fit._facts()]
-    rows = f"{fit.nobs:,} used"
-    if data is not None:
-        if data.nobs != data.rows.count:
-            rows += f" ({counted(data.rows.count, 'row')}, repeated by freq)"
-        rows += f", {data.n_missing:,} dropped as incomplete" if data.n_missing else ""
-        rows += f", {data.n_zero:,} dropped for zero weight" if data.n_zero else ""
-        facts += [(what.title(), source) for what, source in data.sources.items()]
-    facts.append(("Rows", rows))
-    if constraint is not None:
-        facts.append(("Constraints", describe(constraint.equations)))
-    return facts + ([("Covariance", robust.label)] if robust else [])
-
-
-def overall_test(fit: Fit[Any], excess: float | None = None) -> dict[str, Any]:
-    """The test of all terms at once, under the keys `test`, `statistic`, `df` and `p_value`.
-
-    `excess` is the null model's deviance less the fit's, where the caller knows it.
-    """
-    evidence, coordinates = fit._evidence, fit._estimate.coordinates
-    (test,) = evidence.choose(None, by_deviance=True)
-    df = coordinates.triangle.rank - coordinates.layout.has_intercept
-    if df <= 0 or fit._estimate.constraint is not None:
-        return {"test": test, "statistic": math.nan, "df": 0, "p_value": math.nan}
-    if excess is None or evidence.only_wald:
-        pair = overall(evidence)
-        chi_square = evidence.chi_square(test, pair.null, pair.within)
-    else:
-        chi_square = max(excess, 0) / evidence.scale
-    statistic, p_value = judge(test, chi_square, df, evidence.df_resid)
-    return {"test": test, "statistic": statistic, "df": df, "p_value": p_value}
-
-
-def overall_line(fit: Fit[Any], result: dict[str, Any]) -> list[tuple[str, str]]:
-    """`overall_test` as a line of the summary, if there is a test."""
-    if math.isnan(result["statistic"]):
-        return []
-    name = {"F": "F", "lr": "LR chi-square", "wald": "Wald chi-square"}[result["test"]]
-    df = f"{result['df']:,}" + (f" and {fit.df_resid:,}" if result["test"] == "F" else "")
-    p_value = p_text(result["p_value"])
-    return [
-        ("Overall test", f"{name} = {format_number(result['statistic'])} on {df} df, {p_value}")
+def facts(fitted: Fitted[Any]) -> Lines:
+    report, constraint = fitted.report, fitted.estimate.constraint
+    lines = [
+        ("Formula", report.formula),
+        *report.facts,
+        *((what.title(), source) for what, source in report.sources.items()),
+        ("Rows", report.rows),
+        ("Constraints", constraint.equations.describe() if constraint else ""),
+        ("Covariance", fitted.sandwich.label if fitted.sandwich else ""),
     ]
+    return [(label, text) for label, text in lines if text]
 
 
-def likelihood_columns(fit: Fit[Any]) -> dict[str, float]:
-    return {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
+class OverallTest(NamedTuple):
+    """The test of all terms at once."""
+
+    test: str = "wald"
+    statistic: float = math.nan
+    df: float = math.nan
+    p_value: float = math.nan
 
 
-def likelihood_line(fit: Fit[Any]) -> list[tuple[str, str]]:
-    if not math.isfinite(fit.loglik):
+def overall_test(fitted: Fitted[Any], excess: float | None = None) -> OverallTest:
+    """`excess` is the null model's deviance less the fit's, where the caller knows it."""
+    if not fitted.tests:
+        return OverallTest()
+    tests, coordinates = fitted.tests, fitted.estimate.coordinates
+    (test,) = tests.choose(None, by_deviance=True)
+    terms = coordinates.tested_terms
+    df = sum(len(term.columns) for term in terms) - len(coordinates.aliased)
+    if df <= 0 or fitted.estimate.constraint is not None:
+        return OverallTest(df=0)
+    if excess is None or tests.only_wald:
+        chi_square = tests.chi_square(test, without_terms(coordinates, terms), tests.nothing())
+    else:
+        chi_square = max(excess, 0) / tests.scale
+    result = p_value_of(test, chi_square, df, tests.df_resid)
+    return OverallTest(test, result.statistic, df, result.p_value)
+
+
+def usual_columns(fitted: Fitted[Any], excess: float | None = None) -> dict[str, Any]:
+    """For `glance()`: the overall test, the deviance, and the likelihood if there is one."""
+    result = overall_test(fitted, excess)
+    columns = {"statistic": result.statistic, "df": result.df, "p_value": result.p_value}
+    return columns | {"deviance": fitted.deviance} | (criteria(fitted) if fitted.likelihood else {})
+
+
+def usual_lines(fitted: Fitted[Any], excess: float | None = None) -> Lines:
+    """For `summary()`: the overall test and the likelihood, where they exist."""
+    lines = [*overall_line(fitted, excess)]
+    if fitted.likelihood and math.isfinite(fitted.likelihood.value):
+        text = "{loglik:.2f} (AIC {aic:.2f}, BIC {bic:.2f})".format(**criteria(fitted))
+        lines.append(("Log-likelihood", text))
+    return lines
+
+
+def overall_line(fitted: Fitted[Any], excess: float | None = None) -> Lines:
+    result = overall_test(fitted, excess)
+    if math.isnan(result.statistic):
         return []
-    return [("Log-likelihood", f"{fit.loglik:.2f} (AIC {fit.aic:.2f}, BIC {fit.bic:.2f})")]
+    name = {"F": "F", "lr": "LR chi-square", "wald": "Wald chi-square"}[result.test]
+    df = f"{result.df:,}" + (f" and {fitted.df_resid:,}" if result.test == "F" else "")
+    text = f"{name} = {format_number(result.statistic)} on {df} df, {p_text(result.p_value)}"
+    return [("Overall test", text)]
 
 
-def intervals(
-    fit: Fit[Any], level: float, method: str, exponentiate: bool, adjust: str | None
-) -> Table:
-    check_choice("exponentiate", exponentiate, (True, False))
-    bounds, how = interval_bounds(fit._evidence, level, method, adjust)
-    values = np.column_stack([fit._estimate.coef, bounds])
-    title = f"{distributions.percent(level)} confidence intervals"
-    if exponentiate:
-        with np.errstate(over="ignore"):
-            values = np.exp(values)
-        title = f"{ratio_name(fit).capitalize()}s with {title}"
-        how += " Then exponentiated."
-    columns = ["estimate", "lower", "upper"]
-    return Table(values, fit._names(), columns, title=title, notes=[how, *caveats(fit)])
+def iterations_line(n_iter: int, converged: bool) -> tuple[str, str]:
+    return "Iterations", f"{n_iter} ({'converged' if converged else 'not converged'})"
 
 
-def ratio_name(fit: Fit[Any]) -> str:
+def criteria(fitted: Fitted[Any]) -> dict[str, float]:
+    """The log-likelihood, AIC and BIC."""
+    likelihood = need(fitted.likelihood)
+    loglik, count = likelihood.value, likelihood.n_parameters
+    bic = -2 * loglik + math.log(fitted.nobs) * count
+    return {"loglik": loglik, "aic": -2 * loglik + 2 * count, "bic": bic}
+
+
+def ratio_name(fitted: Fitted[Any]) -> str:
     """What the exponential of a coefficient is."""
-    family, link = fit._model.family.name, fit._model.link.name
-    if link == "log" and family in ("binomial", "quasibinomial"):
+    if not fitted.is_linear:
+        return "exponentiated coefficient"
+    model = fitted.predictor.model
+    if model.link.name == "log" and model.is_proportion:
         return "risk ratio"
-    if link == "log" and (fit._model.family.discrete or family == "quasipoisson"):
+    if model.link.name == "log" and (model.family.discrete or model.family.name == "quasipoisson"):
         return "rate ratio"
     names = {"logit": "odds ratio", "log": "mean ratio", "cloglog": "hazard ratio"}
-    return names.get(link, "exponentiated coefficient")
+    return names.get(model.link.name, "exponentiated coefficient")
 
 
-def row_table(values: Any, title: str, notes: list[str] | None = None) -> Any:
+def row_table(values: Any, title: str, notes: Sequence[str] = ()) -> Any:
     """A frame with a row an observation, as a Table. A lazy one stays lazy."""
-    if not isinstance(values, pd.DataFrame):
-        return values
-    return Table(values, title=title, notes=notes or ())
+    return Table(values, title=title, notes=notes) if isinstance(values, pd.DataFrame) else values
+
+
+def for_each_outcome(fitted: Fitted[Any], make: Callable[[Fitted[Any]], Any]) -> Any:
+    """A table of the fit's one mean, or the tables of its outcomes one below the other."""
+    tables = {label: make(one) for label, one in fitted.outcomes.items()}
+    if not tables:
+        return make(fitted)
+    first = next(iter(tables.values()))
+    stacked = type(first)(pd.concat(tables, names=["outcome"]))
+    for name in first._metadata:
+        setattr(stacked, name, getattr(first, name))
+    return stacked

@@ -1,84 +1,78 @@
-"""What a fit says about each row: fitted values, residuals and influence."""
+"""What a fit says about each row: residuals and influence.
+
+A row with a `freq` gets the values of one of its copies.
+"""
 
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix, linear_predictor
+from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.design import Design
 from glmkit.design.rows import side_by_side
-from glmkit.design.storage import Storage
-from glmkit.design.whitening import squared_lengths
+from glmkit.errors import FitError
 from glmkit.families import Binomial, Poisson
-from glmkit.families.response_model import ResponseModel
+from glmkit.families.family import Contributions
+from glmkit.inference.predictor import PerRow, Predictor
 
 RESIDUALS = ("response", "pearson", "deviance", "working", "quantile")
 INFLUENCE = ["leverage", "std_resid", "std_pearson", "student_resid", "cooks_d", "dffits"]
 
-PerRow = Callable[[BlockMatrix, Block], Floats]
-
 
 @dataclass(frozen=True, eq=False)
-class Rowwise:
-    """A fit without its rows, so that its methods can be sent to wherever the rows are.
-
-    A row with a `freq` gets the values of one of its copies.
+class Residuals:
+    """The residuals of a response that scatters about the mean as the predictor's family says.
 
     Attributes:
-        coef: The working coefficients.
-        root: A root of the inverse of X'WX, without the dispersion.
+        default: The kind that `residuals()` gives.
+        refused: The kinds that have no meaning for this fit, each with the reason.
     """
 
-    storage: Storage
-    model: ResponseModel
-    coef: Floats
-    root: Floats
+    predictor: Predictor
     dispersion: float
-    deviance: float
-    df_resid: float
+    default: str = "response"
+    refused: Mapping[str, str] = field(default_factory=dict)
 
-    def eta(self, x: BlockMatrix, block: Block) -> Floats:
-        return linear_predictor(x, block, self.coef)
+    def of_kind(self, kind: str | None) -> PerRow:
+        if kind and kind in self.refused:
+            raise FitError(self.refused[kind])
+        return getattr(self, kind or self.default)
 
-    def fitted(self, x: BlockMatrix, block: Block) -> Floats:
-        return self.model.mean(self.eta(x, block))
-
-    def terms(self, x: BlockMatrix, block: Block) -> tuple[Floats, Floats, Floats]:
+    def contributions(self, x: BlockMatrix, block: Block) -> Contributions:
         """Each row's deviance, score and expected information, with its weight but not its freq."""
-        deviance, score, information = self.model.contributions(block.y, self.eta(x, block))
+        unit = self.predictor.model.contributions(block.y, self.predictor.eta(x, block))
         weights = 1.0 if block.weights is None else block.weights
-        return np.maximum(deviance, 0) * weights, score * weights, information * weights
+        deviance = np.maximum(unit.deviance, 0)
+        return Contributions(deviance * weights, unit.score * weights, unit.information * weights)
 
-    def residuals(self, kind: str) -> PerRow:
-        return getattr(self, f"{kind}_residuals")
+    def response(self, x: BlockMatrix, block: Block) -> Floats:
+        return block.y - self.predictor.mean(x, block)
 
-    def response_residuals(self, x: BlockMatrix, block: Block) -> Floats:
-        return block.y - self.fitted(x, block)
-
-    def pearson_residuals(self, x: BlockMatrix, block: Block) -> Floats:
-        mu = self.fitted(x, block)
-        scaled = (block.y - mu) / np.sqrt(self.model.family.variance(mu) / block.prior())
+    def pearson(self, x: BlockMatrix, block: Block) -> Floats:
+        mu = self.predictor.mean(x, block)
+        scaled = (block.y - mu) / np.sqrt(self.predictor.model.family.variance(mu) / block.prior())
         return np.where(block.y == mu, 0, scaled)
 
-    def deviance_residuals(self, x: BlockMatrix, block: Block) -> Floats:
-        return np.copysign(np.sqrt(self.terms(x, block)[0]), self.response_residuals(x, block))
+    def deviance(self, x: BlockMatrix, block: Block) -> Floats:
+        return np.copysign(np.sqrt(self.contributions(x, block).deviance), self.response(x, block))
 
-    def working_residuals(self, x: BlockMatrix, block: Block) -> Floats:
-        _, score, information = self.terms(x, block)
-        return score / information
+    def working(self, x: BlockMatrix, block: Block) -> Floats:
+        contributions = self.contributions(x, block)
+        return contributions.score / contributions.information
 
-    def quantile_residuals(self, x: BlockMatrix, block: Block) -> Floats:
+    def quantile(self, x: BlockMatrix, block: Block) -> Floats:
         """Dunn and Smyth's: normal under the model, with each jump of the cdf spread at random."""
-        family, mu, weights = self.model.family, self.fitted(x, block), block.prior()
+        family, weights = self.predictor.model.family, block.prior()
         if not self.dispersion > 0:
             return np.full(block.size, np.nan)
-        y = block.y
+        y, mu = block.y, self.predictor.mean(x, block)
         if family.discrete:  # With fractional weights, the nearest count; the cdf would round down.
             y = np.where(y < family.mean_range[1], np.rint(y * weights) / weights, y)
         upper = family.cdf(y, mu, self.dispersion, weights)
@@ -90,21 +84,43 @@ class Rowwise:
         seed = zlib.crc32(np.ascontiguousarray(block.y).tobytes())
         chance = lower + np.random.default_rng(seed).random(block.size) * (upper - lower)
         # Where the cdf rounds to 0 or 1, the deviance residual is the nearest thing to it.
-        far = self.deviance_residuals(x, block) / np.sqrt(self.dispersion)
+        far = self.deviance(x, block) / np.sqrt(self.dispersion)
         return np.where((chance > 1e-300) & (chance < 1 - 1e-10), special.ndtri(chance), far)
 
-    @property
-    def _leverage_root(self) -> Floats:
-        return self.root
+    def pearson_statistic(self, design: Design) -> float:
+        return design.reduce(lambda x, block: block.total(self.pearson(x, block) ** 2))
+
+
+def leverages(
+    predictor: Predictor, root: Floats, contributions: Callable[[BlockMatrix, Block], Contributions]
+) -> PerRow:
+    """The hat matrix's diagonal, where `root` is a root of the inverse of X'WX."""
+    variances = predictor.variances(root)
+
+    def compute(x: BlockMatrix, block: Block) -> Floats:
+        leverage = contributions(x, block).information * variances(x, block)
+        return np.where(leverage > 1 - 1e-10, 1, leverage)
+
+    return compute
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """What leaving out each row would change, by the usual one-step formulas.
+
+    Attributes:
+        root: A root of the inverse of X'WX, without the dispersion.
+        student_df: The df of a studentised residual's t; infinite to refer it to the normal.
+    """
+
+    residuals: Residuals
+    root: Floats
+    deviance: float
+    df_resid: float
+    student_df: float
 
     def leverage(self) -> PerRow:
-        variances = squared_lengths(self.storage, self._leverage_root)
-
-        def compute(x: BlockMatrix, block: Block) -> Floats:
-            leverage = self.terms(x, block)[2] * variances(x)
-            return np.where(leverage > 1 - 1e-10, 1, leverage)
-
-        return compute
+        return leverages(self.residuals.predictor, self.root, self.residuals.contributions)
 
     def deleted_sigma(self, residuals: Floats, leverage: Floats) -> Floats:
         """The root mean deviance without each row, from its deviance residual."""
@@ -113,17 +129,17 @@ class Rowwise:
         rest = self.deviance - residuals**2 / np.where(leverage < 1, 1 - leverage, np.inf)
         return np.sqrt(np.maximum(rest, 0) / (self.df_resid - 1))
 
-    def influence(self) -> PerRow:
-        """The columns of `INFLUENCE`, by the usual one-step formulas. NaN at leverage 1."""
-        leverages, rank = self.leverage(), self.root.shape[1]
-        dispersion = self.dispersion or np.nan
-        is_unscaled = isinstance(self.model.family, Binomial | Poisson)  # As in R.
+    def measures(self) -> PerRow:
+        """The columns of `INFLUENCE`. NaN at leverage 1."""
+        hat, rank, residuals = self.leverage(), self.root.shape[1], self.residuals
+        dispersion = residuals.dispersion or np.nan
+        is_unscaled = isinstance(residuals.predictor.model.family, Binomial | Poisson)  # As in R.
 
         def compute(x: BlockMatrix, block: Block) -> Floats:
-            leverage = leverages(x, block)
+            leverage = hat(x, block)
             room = np.where(leverage < 1, 1 - leverage, np.nan)
             spread = np.sqrt(dispersion * room)
-            deviance, pearson = self.deviance_residuals(x, block), self.pearson_residuals(x, block)
+            deviance, pearson = residuals.deviance(x, block), residuals.pearson(x, block)
             sigma = self.deleted_sigma(deviance, leverage)
             student = np.copysign(np.sqrt(deviance**2 + leverage * pearson**2 / room), deviance)
             return side_by_side(

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from glmkit.arrays import Flags, Floats
 from glmkit.errors import FitError, FormulaError, listing
-from glmkit.inference.coordinates import Coordinates
+from glmkit.inference.coordinates import Coordinates, TermColumns
 from glmkit.inference.equations import Equations
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import from_householder, upper_factor
@@ -33,6 +33,12 @@ class Hypothesis:
 
     def within(self, space: Subspace, coordinates: Coordinates) -> Subspace:
         return space.restrict(self.rows, self.values, coordinates.triangle.norms)
+
+
+def without_terms(coordinates: Coordinates, terms: Sequence[TermColumns]) -> Hypothesis:
+    """The model without these terms, as a hypothesis about the full one."""
+    columns = [column for term in terms for column in term.columns]
+    return Hypothesis.zero(coordinates.dropping(np.array(columns, dtype=np.intp)))
 
 
 @dataclass(frozen=True, eq=False)

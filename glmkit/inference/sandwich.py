@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,75 +12,137 @@ from scipy import linalg, sparse
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.block_matrix import BlockMatrix, product
 from glmkit.design.design import Design
-from glmkit.design.whitening import whitened_gram
 from glmkit.errors import FitError, counted
-from glmkit.inference.residuals import Rowwise
+from glmkit.families.family import Contributions
+from glmkit.inference.residuals import Residuals, leverages
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
 _CHUNK = 4096
 
 
-def heteroskedastic(design: Design, fit: Rowwise, kind: str, nobs: int) -> Floats:
-    """The root of White's covariance, with one of the four corrections for leverage."""
-    power = {"HC2": 1, "HC3": 2}.get(kind, 0)
-    leverage = fit.leverage() if power else None
+class Scores(ABC):
+    """The estimating equations, row by row. A subclass gives `bread` and `rows`."""
 
-    def squares(x: BlockMatrix, block: Block) -> Floats:
-        values = fit.terms(x, block)[1] ** 2 * (1 if block.freq is None else block.freq)
-        return values if leverage is None else values / (1 - leverage(x, block)) ** power
+    @abstractmethod
+    def bread(self, design: Design) -> Floats:
+        """A root of the inverse of the total score's derivative, with the sign changed."""
 
-    meat = whitened_gram(design, fit.root, squares)
-    if leverage is not None and not np.isfinite(meat).all():
-        saturated = design.reduce(lambda x, block: int(np.count_nonzero(leverage(x, block) == 1)))
-        if saturated:
-            raise FitError(
-                f"{kind} divides by 1 - leverage, but that is 0 in {counted(saturated, 'row')}, "
-                "as for a level with a single row. Use 'HC1', or merge such levels."
-            )
-    return _root(fit.root, meat * (nobs / fit.df_resid if kind == "HC1" else 1))
+    @abstractmethod
+    def rows(self, x: BlockMatrix, block: Block) -> Any:
+        """A dense or sparse matrix of the scores of one copy of each row, by coefficient."""
+
+    def totals(self, x: BlockMatrix, block: Block, members: Any) -> Any:
+        """The scores summed by a sparse matrix with a row for each cluster."""
+        return members @ self.rows(x, block)
+
+    def whitened(self, x: BlockMatrix, block: Block, bread: Floats) -> Floats:
+        return self.rows(x, block) @ bread
+
+    def meat(self, design: Design, bread: Floats, kind: str) -> Floats:
+        """The sum of the whitened scores' squares, with any correction for leverage."""
+        if kind in ("HC2", "HC3"):
+            raise FitError(f"{kind} needs leverages, which this kind of fit lacks. Use 'HC0'.")
+
+        def summarise(x: BlockMatrix, block: Block) -> Floats:
+            rows = self.whitened(x, block, bread)
+            return product(rows.T, block.freq) @ rows
+
+        return design.reduce(summarise, dense=True)
 
 
-def clustered(design: Design, fit: Rowwise, kind: str, nobs: int, count: int) -> Floats:
+@dataclass(frozen=True, eq=False)
+class ResidualScores(Scores):
+    """Scores that are one number a row times eta's gradient, as in any GLM.
+
+    Attributes:
+        root: A root of the inverse of X'WX.
+    """
+
+    residuals: Residuals
+    root: Floats
+
+    def contributions(self, x: BlockMatrix, block: Block) -> Contributions:
+        return self.residuals.contributions(x, block)
+
+    def bread(self, design: Design) -> Floats:
+        return self.root
+
+    def rows(self, x: BlockMatrix, block: Block) -> Any:
+        return self.totals(x, block, sparse.eye_array(block.size, format="csr"))
+
+    def totals(self, x: BlockMatrix, block: Block, members: Any) -> Any:
+        scaled = members.multiply(self.contributions(x, block).score).tocsr()
+        return scaled @ self.residuals.predictor.gradient(x, block)
+
+    def whitened(self, x: BlockMatrix, block: Block, bread: Floats) -> Floats:
+        scores = self.contributions(x, block).score
+        return self.residuals.predictor.gradient_times(x, block, bread) * scores[:, None]
+
+    def meat(self, design: Design, bread: Floats, kind: str) -> Floats:
+        power, predictor = {"HC2": 1, "HC3": 2}.get(kind, 0), self.residuals.predictor
+        hat = leverages(predictor, self.root, self.contributions) if power else None
+
+        def squares(x: BlockMatrix, block: Block) -> Floats:
+            values = product(self.contributions(x, block).score ** 2, block.freq)
+            return values if hat is None else values / (1 - hat(x, block)) ** power
+
+        meat = predictor.whitened_gram(design, bread, squares)
+        if hat is not None and not np.isfinite(meat).all():
+            saturated = design.reduce(lambda x, block: int(np.count_nonzero(hat(x, block) == 1)))
+            if saturated:
+                raise FitError(
+                    f"{kind} divides by 1 - leverage, but that is 0 in {counted(saturated, 'row')},"
+                    " as for a level with a single row. Use 'HC1', or merge such levels."
+                )
+        return meat
+
+
+def heteroskedastic(design: Design, scores: Scores, kind: str) -> Floats:
+    """The root of White's covariance, without HC1's factor."""
+    bread = scores.bread(design)
+    return _root(bread, scores.meat(design, bread, kind))
+
+
+def clustered(design: Design, scores: Scores, count: int) -> Floats:
     """The root of the covariance from each cluster's total score. The rows carry their cluster."""
 
     def summarise(x: BlockMatrix, block: Block) -> Any:
-        scores = fit.terms(x, block)[1] * (1 if block.freq is None else block.freq)
-        members = (scores, block.groups, np.arange(block.size + 1))
-        return sparse.csc_array(members, (count, block.size)).tocsr() @ x.sparse()
+        copies = np.ones(block.size) if block.freq is None else block.freq
+        members = (copies, block.groups, np.arange(block.size + 1))
+        return scores.totals(x, block, sparse.csc_array(members, (count, block.size)).tocsr())
 
-    totals = design.reduce(summarise)
-    meat = np.zeros((fit.root.shape[1],) * 2)
+    totals, bread = design.reduce(summarise), scores.bread(design)
+    meat = np.zeros((bread.shape[1],) * 2)
     for start in range(0, count, _CHUNK):
-        scores = totals[start : start + _CHUNK] @ fit.root
-        meat += scores.T @ scores
-    correction = count / (count - 1) * ((nobs - 1) / fit.df_resid if kind == "HC1" else 1)
-    return _root(fit.root, correction * meat)
+        whitened = totals[start : start + _CHUNK] @ bread
+        meat += whitened.T @ whitened
+    return _root(bread, meat * count / (count - 1))
 
 
-def serial(design: Design, fit: Rowwise, lags: int) -> Floats:
+def serial(design: Design, scores: Scores, lags: int) -> Floats:
     """The root of Newey and West's covariance, with the rows taken in their order.
 
     Bartlett's weights are the overlaps of windows of lags + 1 rows, so the meat is a sum of
     squares of moving totals, whatever the number of lags.
     """
-    block = design.rows.whole("HAC covariance")
+    block, bread = design.rows.whole("HAC covariance"), scores.bread(design)
     if block.freq is not None:
         block = block.take(np.repeat(np.arange(block.size), block.freq.astype(np.intp)))
-    meat = np.zeros((fit.root.shape[1],) * 2)
+    meat = np.zeros((bread.shape[1],) * 2)
     size = max(_CHUNK, lags)
     for start in range(0, block.size + lags, size):
         ends = np.arange(start, min(start + size, block.size + lags))
         first = max(start - lags, 0)
         part = block.take(slice(first, start + size))
         x = BlockMatrix(design.storage, part)
-        running = np.cumsum(x.times(fit.root) * fit.terms(x, part)[1][:, None], axis=0)
+        running = np.cumsum(scores.whitened(x, part, bread), axis=0)
         running = np.vstack([np.zeros(len(meat)), running])
         totals = running[np.minimum(ends + 1 - first, part.size)]
         totals -= running[np.maximum(ends - lags - first, 0)]
         meat += totals.T @ totals
-    return _root(fit.root, meat / (lags + 1))
+    return _root(bread, meat / (lags + 1))
 
 
 def default_lags(nobs: int) -> int:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from glmkit.arrays import Floats
-from glmkit.errors import FitError, check_choice
+from glmkit.errors import ConvergenceWarning, FitError, check_choice, warn
 from glmkit.inference import distributions
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.restrictions import Hypothesis
@@ -21,39 +24,93 @@ TEST_NAMES = {"F": "F", "lr": "likelihood-ratio", "wald": "Wald", "score": "scor
 _SPELLINGS = {"f": "F", "lrt": "lr", "chisq": "lr", "rao": "score"}
 
 
-class Refit(Protocol):
+class NullFit(NamedTuple):
+    """The best fit under a hypothesis.
+
+    Attributes:
+        excess: How much the hypothesis raises the deviance. Infinite if no fit satisfies it.
+        point: Whatever `Refit.score` needs of that fit, such as its coefficients.
+        converged: If not, `excess` is only an upper bound.
+    """
+
+    excess: float
+    point: Floats | None = None
+    converged: bool = True
+
+
+class _NullFits(WeakKeyDictionary[Hypothesis, NullFit]):
+    def __reduce__(self) -> Any:
+        return _NullFits, ()  # Weak references can't be pickled.
+
+
+class Refit(ABC):
     """Fits a model again under a hypothesis. A hypothesis without rows is the model itself."""
 
-    def excess(self, hypothesis: Hypothesis) -> float:
-        """How much the hypothesis raises the deviance."""
+    @abstractmethod
+    def solve(self, hypothesis: Hypothesis) -> NullFit:
+        """Fit, without a warning."""
 
     def score(self, hypothesis: Hypothesis, within: Hypothesis) -> float:
         """The unscaled score statistic for freeing the first to the second, which it implies."""
+        raise FitError("This kind of fit has no score test. Use test='lr' or test='wald'.")
+
+    @property
+    def is_separated(self) -> bool:
+        """Whether some estimates are really infinite."""
+        return False
+
+    def excess(self, hypothesis: Hypothesis) -> float:
+        return self.null_fit(hypothesis).excess if hypothesis.df else 0.0
+
+    def null_fit(self, hypothesis: Hypothesis) -> NullFit:
+        """`solve`, remembered while the hypothesis is in use, and with a warning if it fails."""
+        if hypothesis not in self._null_fits:
+            self._null_fits[hypothesis] = found = self.solve(hypothesis)
+            if not found.converged:
+                message = (
+                    "A refit under the null hypothesis did not converge, so its statistic is "
+                    "unsafe. Compare with test='wald'."
+                )
+                warn(ConvergenceWarning(message))
+        return self._null_fits[hypothesis]
+
+    @cached_property
+    def _null_fits(self) -> _NullFits:
+        return _NullFits()
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """A fit, as tests see it.
+class Tests:
+    """A fit, as tests see it. With the first three fields alone it has Wald and F tests.
 
     Attributes:
         df_resid: The rows less the free coefficients.
         dispersion: What divides a deviance to make it chi-square.
-        refit: None if the fit has no likelihood to compare.
-        is_least_squares: Whether the deviance is a sum of squares.
-        only_wald: If not empty, the reason that only F and Wald tests are valid.
+        refit: Adds likelihood-ratio and score tests, and profile intervals.
+        only_wald: Why those aren't valid, if there is no refit or it mustn't be used for them.
+        is_least_squares: Whether the deviance is reported as a sum of squares.
         effects: A linear model's Q'y by column, NaN if aliased. Their squares are sequential sums.
-        pearson: Computes Pearson's dispersion, for F tests where the dispersion is fixed.
+        pearson: Computes Pearson's statistic, for F tests where the dispersion is fixed.
+        nested_by: What tells how much better this fit is than a smaller one.
+        notes: What a table that rests on refits should say about them.
     """
 
     estimate: Estimate
     df_resid: float
     deviance: float
-    dispersion: float
-    refit: Refit | None
-    is_least_squares: bool = False
+    _: KW_ONLY
+    dispersion: float = 1.0
+    refit: Refit | None = None
     only_wald: str = ""
+    is_least_squares: bool = False
     effects: Floats | None = None
     pearson: Callable[[], float] | None = None
+    nested_by: Literal["refit", "deviance", "loglik"] = "refit"
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if self.refit is None and not self.only_wald:
+            object.__setattr__(self, "only_wald", "this kind of fit has no likelihood to compare")
 
     @property
     def scale(self) -> float:
@@ -95,11 +152,22 @@ class Evidence:
         return Hypothesis.zero(np.empty((0, len(self.estimate.working))))
 
 
-def judge(test: str, chi_square: float, df: int, df_resid: float) -> tuple[float, float]:
-    """A test's statistic and p-value."""
+class TestResult(NamedTuple):
+    statistic: float
+    p_value: float
+
+
+def p_value_of(test: str, chi_square: float, df: int, df_resid: float) -> TestResult:
+    """Refer a chi-square to its distribution. For an F test it is first divided by its df."""
     if test == "F":
-        return chi_square / df, float(distributions.f_tail(chi_square / df, df, df_resid))
-    return chi_square, float(distributions.chi_square_tail(chi_square, df))
+        statistic = chi_square / df
+        return TestResult(statistic, float(distributions.f_tail(statistic, df, df_resid)))
+    return TestResult(chi_square, float(distributions.chi_square_tail(chi_square, df)))
+
+
+def statistic_header(tests: Sequence[str]) -> dict[str, str]:
+    """What a table of these tests prints above its statistics."""
+    return {"statistic": "statistic" if len(tests) > 1 else "F" if "F" in tests else "chi_sq"}
 
 
 def wald_statistic(coef: Floats, root: Floats, hypothesis: Hypothesis) -> float:

@@ -1,65 +1,49 @@
-"""What every kind of fit holds, and the steps that the fitting functions share."""
+"""The steps that the fitting functions share."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
-from glmkit.design.design import Design
-from glmkit.errors import DataError, DataWarning, FormulaError, GlmkitWarning, RankWarning, shorten
+from glmkit.errors import (
+    DataWarning,
+    FormulaError,
+    GlmkitWarning,
+    RankWarning,
+    counted,
+)
 from glmkit.formula import ModelData
+from glmkit.inference.contract import Report
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.equations import read_constraints
-from glmkit.inference.estimate import Estimate
 from glmkit.inference.restrictions import Restriction, restriction
 
 
-@dataclass(frozen=True, eq=False)
-class Robust:
-    """A covariance from `with_vcov`: what to call it, and the arguments that make it again."""
-
-    label: str
-    arguments: Mapping[str, Any]
-    warnings: tuple[GlmkitWarning, ...] = ()
-
-
-@dataclass(frozen=True, eq=False)
-class Parts:
-    """The part of a fit that doesn't depend on the estimator.
-
-    Attributes:
-        data: The rows and their recipe. None for a fit from sums.
-        design: The same rows as working columns. None for a fit from sums.
-        options: The estimator's own arguments, as `update` passes them on.
-        warnings: Given when the fit is made, and repeated in its summary.
-        notes: Sentences for the summary that stay true only for this very fit.
-    """
-
-    data: ModelData | None
-    design: Design | None
-    estimate: Estimate
-    options: Mapping[str, Any]
-    warnings: tuple[GlmkitWarning, ...]
-    robust: Robust | None = None
-    notes: tuple[str, ...] = ()
-
-
-def check_numeric_response(data: ModelData, model: str) -> None:
-    """Refuse the responses that only a binomial model can read. True and False count as 1 and 0."""
-    response = data.recipe.response
-    name = shorten(response.name)
-    if response.kind == "counts":
-        raise DataError(
-            f"{model} takes one numeric response, not {name}. For successes and failures, use "
-            "glm(..., family='binomial')."
-        )
-    if response.labels is not None and tuple(response.labels) != (0, 1):
-        failure, success = response.labels
-        raise DataError(
-            f"{model} needs a numeric response, but {name} has the classes {failure!r} and "
-            f"{success!r}. Use glm(..., family='binomial'), or write ({name} == {success!r}) ~ ..."
-        )
+def describe(
+    data: ModelData,
+    title: str,
+    *,
+    kind: str = "",
+    notes: Sequence[str] = (),
+    warnings: Sequence[GlmkitWarning] = (),
+    **fields: Any,
+) -> Report:
+    """A `Report` that starts with the data's own facts, notes and warnings."""
+    rows = f"{data.nobs:,} used"
+    if data.nobs != data.rows.count:
+        rows += f" ({counted(data.rows.count, 'row')}, repeated by freq)"
+    rows += f", {data.n_missing:,} dropped as incomplete" if data.n_missing else ""
+    rows += f", {data.n_zero:,} dropped for zero weight" if data.n_zero else ""
+    return Report(
+        title,
+        kind=kind or f"a {title.lower()}",
+        formula=data.recipe.formula,
+        rows=rows,
+        sources=data.sources,
+        notes=(*data.notes, *notes),
+        warnings=(*data.warnings, *warnings),
+        **fields,
+    )
 
 
 def read_constraint(constraints: Any, coordinates: Coordinates) -> Restriction | None:

@@ -8,11 +8,9 @@ import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.design.design import Design
-from glmkit.design.layout import Layout
 from glmkit.errors import DataError, FitError
 from glmkit.formula import ModelData
 from glmkit.inference.coordinates import Coordinates
-from glmkit.models.common import check_numeric_response
 from glmkit.solvers.least_squares import LeastSquares, least_squares, shifted_response
 
 _MOST_REPEATED_CELLS = 1e8
@@ -33,15 +31,15 @@ class Groundwork:
     least_squares: LeastSquares
 
     @classmethod
-    def of(cls, caller: str, data: ModelData, layout: Layout) -> Groundwork:
-        check_numeric_response(data, caller)
+    def of(cls, caller: str, data: ModelData) -> Groundwork:
+        data.recipe.response.check_numeric(caller)
         data.rows.whole(caller)  # A cluster refuses here, before any work is done.
-        design = Design.of(layout, data.rows)
+        design = Design.of(data.recipe.layout, data.rows)
         with design.running(caller.removesuffix("()")):
             solved = least_squares(design)
         if not solved.triangle.rank:
             raise FitError(f"{caller} has no coefficient to estimate. Add an intercept or a term.")
-        coordinates = Coordinates(layout, design.centring, solved.triangle, solved.total_weight)
+        coordinates = Coordinates.of(design, solved.triangle, solved.total_weight)
         return cls(caller, data, design, coordinates, solved)
 
     @property
@@ -50,7 +48,7 @@ class Groundwork:
 
     @property
     def level(self) -> Floats:
-        """The working coefficients that put back what the centring took off the response."""
+        """The working coefficients that put back what centring took off the response."""
         centring = self.design.centring
         if centring.constant is None:
             return np.zeros(self.design.width)

@@ -1,5 +1,1 @@
-"""Matplotlib figures of fits. Matplotlib itself is imported only when one is drawn."""
-
-from glmkit.plots.kinds import plot_fit
-
-__all__ = ["plot_fit"]
+"""The kinds of plot that every fit shares. Each takes a `Fitted`."""

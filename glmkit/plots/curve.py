@@ -11,10 +11,10 @@ from glmkit.arrays import Flags, Floats
 from glmkit.drawing import marks
 from glmkit.drawing.canvas import COLOURS, GREY, axes, literal
 from glmkit.errors import FitError, GlmkitError, check_choice, check_fraction, shorten
-from glmkit.families.discrete import QuasiBinomial
-from glmkit.fit import Fit
-from glmkit.inference import report as reporting
+from glmkit.inference.contract import Fitted
 from glmkit.inference.distributions import percent
+from glmkit.inference.new_rows import is_weighted
+from glmkit.inference.report import table_notes
 from glmkit.plots.points import MAX_POINTS, Points, has_distribution
 from glmkit.plots.slices import Slices
 
@@ -38,7 +38,7 @@ class _Line:
 
 
 def fitted_curve(
-    fit: Fit[Any],
+    fitted: Fitted[Any],
     *,
     x: str | None = None,
     by: str | None = None,
@@ -50,13 +50,13 @@ def fitted_curve(
     ax: Any = None,
 ) -> Any:
     """The fitted mean along one predictor, over the data, with its bands."""
-    points = Points(fit, max_points)
+    points = Points(fitted, max_points)
     slices = Slices(points, x, by, at, as_groups=False)
     return _draw(points, slices, interval, level, simultaneous, ax)
 
 
 def group_means(
-    fit: Fit[Any],
+    fitted: Fitted[Any],
     *,
     x: str | None = None,
     by: str | None = None,
@@ -68,7 +68,7 @@ def group_means(
     ax: Any = None,
 ) -> Any:
     """The fitted mean of each level of a factor, beside the data, with its interval."""
-    points = Points(fit, max_points)
+    points = Points(fitted, max_points)
     slices = Slices(points, x, by, at, as_groups=True)
     return _draw(points, slices, interval, level, simultaneous, ax)
 
@@ -76,7 +76,7 @@ def group_means(
 def _draw(
     points: Points, slices: Slices, interval: str | None, level: float, simultaneous: bool, ax: Any
 ) -> Any:
-    fit, is_curve = points.fit, slices.x.levels is None
+    fitted, is_curve = points.fitted, slices.x.levels is None
     kinds = _interval_kinds(slices, interval)
     options = {"level": check_fraction("level", level), "simultaneous": simultaneous}
     if not kinds and (simultaneous or level != 0.95):
@@ -109,19 +109,19 @@ def _draw(
         for kind, bounds in line.bounds.items():
             _interval(ax, line.places + shift, bounds, kind, is_curve, color=colour)
     for kind in kinds:
-        words = f"{percent(level)} {'simultaneous ' * simultaneous}{kind}"
+        words = f"{percent(level)} {'simultaneous ' if simultaneous else ''}{kind}"
         _interval(
             ax, np.empty(0), np.empty((0, 2)), kind, is_curve,
             color=COLOURS[0] if slices.by is None else GREY,
             label=f"{words} {'band' if is_curve else 'interval'}",
         )  # fmt: skip
     slices.x.mark(ax)
-    if _is_binomial(fit) and ax.get_ylim()[1] > 0.9:
+    if _is_binomial(fitted) and ax.get_ylim()[1] > 0.9:
         ax.set_yticks([tick for tick in ax.get_yticks() if ax.get_ylim()[0] <= tick <= 1.001])
-    notes = [*slices.notes, *points.notes, *reporting.caveats(fit)]
+    notes = [*slices.notes, *points.notes, *table_notes(fitted)]
     title = "Fitted curve" if is_curve else "Fitted values by group"
-    marks.describe(ax, title, slices.x.title, _response_name(fit), notes)
-    marks.legend(ax, needs_room=not is_curve or _is_binomial(fit))
+    marks.describe(ax, title, slices.x.title, _response_name(fitted), notes)
+    marks.legend(ax, needs_room=not is_curve or _is_binomial(fitted))
     return figure
 
 
@@ -140,14 +140,14 @@ def _interval(
 
 def _interval_kinds(slices: Slices, interval: str | None) -> tuple[str, ...]:
     check_choice("interval", interval, ["auto", *_INTERVALS])
-    fit = slices.fit
+    fitted = slices.fitted
     if interval != "auto":
         return _INTERVALS[interval]
-    if "tests" in fit._lacks or not np.isfinite(fit._estimate.root).all():
+    if not fitted.tests or not np.isfinite(fitted.estimate.root).all():
         return ()
     # A new observation's spread must be known, and the same for any row.
-    can_predict = has_distribution(fit) and fit._parts.robust is None and not _is_weighted(fit)
-    is_useful = slices.x.levels is None and slices.by is None and not _is_binomial(fit)
+    can_predict = has_distribution(fitted) and fitted.sandwich is None and not is_weighted(fitted)
+    is_useful = slices.x.levels is None and slices.by is None and not _is_binomial(fitted)
     return _INTERVALS["both" if can_predict and is_useful else "confidence"]
 
 
@@ -162,7 +162,7 @@ def _lines(
             for code, level in enumerate(by.levels)
         ]
     weights = {}
-    if "prediction" in kinds and _is_weighted(points.fit):
+    if "prediction" in kinds and is_weighted(points.fitted):
         weights = {"prediction": 1}
         slices.notes.append("Predictions are for a weight of 1, or one trial.")
     lines = []
@@ -184,17 +184,13 @@ def _lines(
     return lines
 
 
-def _is_weighted(fit: Fit[Any]) -> bool:
-    return "weights" in fit._data.sources or fit._data.recipe.response.kind == "counts"
+def _is_binomial(fitted: Fitted[Any]) -> bool:
+    return fitted.predictor.model.is_proportion
 
 
-def _is_binomial(fit: Fit[Any]) -> bool:
-    return isinstance(fit._model.family, QuasiBinomial)
-
-
-def _response_name(fit: Fit[Any]) -> str:
-    response = fit._data.recipe.response
-    if not _is_binomial(fit):
+def _response_name(fitted: Fitted[Any]) -> str:
+    response = fitted.recipe.response
+    if not _is_binomial(fitted):
         return response.name
     if response.kind == "counts":
         return "Probability of success"

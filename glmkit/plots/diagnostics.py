@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from glmkit.analysis.requirements import caveats
 from glmkit.arrays import Floats, Integers
 from glmkit.drawing import marks
 from glmkit.drawing.canvas import COLOURS, GREY, axes, panels
 from glmkit.errors import FitError, counted, listing
-from glmkit.fit import Fit
-from glmkit.models.quantile.fit import QuantileFit
+from glmkit.inference.contract import Fitted
+from glmkit.inference.report import table_notes
 from glmkit.plots.points import MAX_POINTS, Points, largest, left_out
 from glmkit.plots.scale import Scale
 
@@ -70,11 +69,11 @@ class Panel:
 
 
 def overview(
-    fit: Fit[Any], *, labels: int = 3, max_points: int = MAX_POINTS, ax: Any = None
+    fitted: Fitted[Any], *, labels: int = 3, max_points: int = MAX_POINTS, ax: Any = None
 ) -> Any:
     """Residuals, Q-Q, scale-location and leverage; for a fit without leverages, observed values."""
-    points = Points(fit, max_points, labels)
-    last = _observed if "influence" in fit._lacks else _leverage
+    points = Points(fitted, max_points, labels)
+    last = _observed if not fitted.influence else _leverage
     figure, grid = panels(ax, 4)
     makers: list[Callable[[Points], Panel]] = [_residuals, _qq, _scale_location, last]
     for make, panel in zip(makers, grid, strict=True):
@@ -90,7 +89,7 @@ def overview(
 
 
 def residuals(
-    fit: Fit[Any],
+    fitted: Fitted[Any],
     *,
     x: Any = None,
     type: str | None = None,
@@ -99,12 +98,12 @@ def residuals(
     ax: Any = None,
 ) -> Any:
     """Residuals against the fitted values, or against a column or an array."""
-    points = Points(fit, max_points, labels)
+    points = Points(fitted, max_points, labels)
     return _single(points, _residuals(points, x, type), ax)
 
 
 def qq(
-    fit: Fit[Any],
+    fitted: Fitted[Any],
     *,
     type: str | None = None,
     labels: int = 3,
@@ -112,13 +111,13 @@ def qq(
     ax: Any = None,
 ) -> Any:
     """Sorted residuals against the normal's quantiles."""
-    points = Points(fit, max_points, labels)
+    points = Points(fitted, max_points, labels)
     return _single(points, _qq(points, type), ax)
 
 
-def pp(fit: Fit[Any], *, max_points: int = MAX_POINTS, ax: Any = None) -> Any:
+def pp(fitted: Fitted[Any], *, max_points: int = MAX_POINTS, ax: Any = None) -> Any:
     """The normal probability of each sorted residual against its plotting position."""
-    points = Points(fit, max_points)
+    points = Points(fitted, max_points)
     values, name = points.normal_scores
     positions, rows = _ranked(points, values)
     names = "Normal P-P", "Plotting position", f"Normal probability of {name.lower()}"
@@ -128,26 +127,26 @@ def pp(fit: Fit[Any], *, max_points: int = MAX_POINTS, ax: Any = None) -> Any:
 
 
 def scale_location(
-    fit: Fit[Any], *, labels: int = 3, max_points: int = MAX_POINTS, ax: Any = None
+    fitted: Fitted[Any], *, labels: int = 3, max_points: int = MAX_POINTS, ax: Any = None
 ) -> Any:
     """The size of the residuals against the fitted values."""
-    points = Points(fit, max_points, labels)
+    points = Points(fitted, max_points, labels)
     return _single(points, _scale_location(points), ax)
 
 
 def leverage(
-    fit: Fit[Any], *, labels: int = 3, max_points: int = MAX_POINTS, ax: Any = None
+    fitted: Fitted[Any], *, labels: int = 3, max_points: int = MAX_POINTS, ax: Any = None
 ) -> Any:
     """Standardised residuals against leverage, with contours of Cook's distance."""
-    points = Points(fit, max_points, labels)
+    points = Points(fitted, max_points, labels)
     return _single(points, _leverage(points), ax)
 
 
 def observed(
-    fit: Fit[Any], *, labels: int = 3, max_points: int = MAX_POINTS, ax: Any = None
+    fitted: Fitted[Any], *, labels: int = 3, max_points: int = MAX_POINTS, ax: Any = None
 ) -> Any:
     """The response against its fitted mean."""
-    points = Points(fit, max_points, labels)
+    points = Points(fitted, max_points, labels)
     return _single(points, _observed(points), ax)
 
 
@@ -161,23 +160,27 @@ def _notes(points: Points, *, is_ranked: bool = False) -> list[str]:
     sampled = points.notes
     if sampled and is_ranked and points.is_whole:
         sampled = [f"Drawn: a sample of the ranks of all {len(points.y):,} rows."]
-    return [*sampled, *caveats(points.fit)]
+    return [*sampled, *table_notes(points.fitted, uses_covariance=False)]
 
 
 def _predictor_name(points: Points) -> str:
-    return "Fitted value" if points.fit._model.link.name == "identity" else "Linear predictor"
+    return (
+        "Fitted value"
+        if points.fitted.predictor.model.link.name == "identity"
+        else "Linear predictor"
+    )
 
 
 def _residuals(points: Points, x: Any = None, kind: str | None = None) -> Panel:
     values, name = points.residuals(kind)
     notes = left_out(values)
     # A quantile fit's residuals needn't average zero, so a trend in their mean would mislead.
-    has_trend = not isinstance(points.fit, QuantileFit)
+    has_trend = not points.fitted.predictor.is_quantile
     if x is None:
         along = points.eta if has_trend else None
         names = "Residuals against fitted", _predictor_name(points), name
         return Panel(names, points.eta, values, np.abs(values), _zero, along, notes=notes)
-    scale = Scale.of(points.fit, points.column(x))
+    scale = Scale.of(points.fitted, points.column(x))
     places = scale.places()
     if absent := int(np.count_nonzero(~np.isfinite(places))):
         notes.append(f"Left out: {counted(absent, 'row')} without {scale.name}.")
@@ -238,8 +241,8 @@ def _leverage(points: Points) -> Panel:
     notes = []
     if len(alone := points.index[hat == 1]):
         notes = [f"Left out, with leverage 1 and so no residual: {listing(alone)}."]
-    name = f"Standardised {'Pearson ' * points.is_glm}residual"
-    rank = points.fit.rank
+    name = "Standardised Pearson residual" if points.is_glm else "Standardised residual"
+    rank = points.fitted.estimate.rank
 
     def guides(ax: Any) -> None:
         _zero(ax)
@@ -267,8 +270,8 @@ def _cook_contours(ax: Any, rank: int) -> None:
 
 def _observed(points: Points) -> Panel:
     with np.errstate(all="ignore"):
-        fitted = points.fit._model.mean(points.eta)
-    names = "Observed against fitted", "Fitted value", points.fit._data.recipe.response.name
+        fitted = points.fitted.predictor.model.mean(points.eta)
+    names = "Observed against fitted", "Fitted value", points.fitted.recipe.response.name
     return Panel(names, fitted, points.y, np.abs(points.y - fitted), _diagonal)
 
 

@@ -6,10 +6,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from glmkit.errors import GlmkitError, check_choice, listing, suggestion
-from glmkit.fit import Fit
-from glmkit.models.ridge import plot as ridge
-from glmkit.plots import curve, diagnostics, ellipse, summaries
+from glmkit.errors import FitError, GlmkitError, check_choice, listing, suggestion
+from glmkit.inference.contract import Fitted
+from glmkit.plots import curve, diagnostics, summaries
 
 KINDS: dict[str, Callable[..., Any]] = {
     "diagnostics": diagnostics.overview,
@@ -22,22 +21,24 @@ KINDS: dict[str, Callable[..., Any]] = {
     "fit": curve.fitted_curve,
     "means": curve.group_means,
     "coefficients": summaries.coefficients,
-    "ellipse": ellipse.ellipse,
+    "ellipse": summaries.ellipse,
     "calibration": summaries.calibration,
-    "convergence": summaries.convergence,
-    "trace": ridge.trace,
 }
 
 
-def plot_fit(fit: Fit[Any], kind: str | None = None, **options: Any) -> Any:
+def plot_fit(fitted: Fitted[Any], kind: str | None = None, **options: Any) -> Any:
     """Draw one kind of plot, by default the diagnostic panels, and return its figure."""
     kind = "diagnostics" if kind is None else kind
-    check_choice("kind", kind, KINDS)
-    known = list(inspect.signature(KINDS[kind]).parameters)[1:]
+    kinds = {**KINDS, **fitted.plots}
+    try:
+        check_choice("kind", kind, kinds)
+    except GlmkitError as error:  # It may be another estimator's own plot.
+        raise FitError(f"For this kind of fit, {error}") from None
+    known = list(inspect.signature(kinds[kind]).parameters)[1:]
     for name in options:
         if name not in known:
             raise GlmkitError(
                 f"The {kind!r} plot has no option {name!r}.{suggestion(name, known)} "
                 f"Its options are {listing(known, 20)}."
             )
-    return KINDS[kind](fit, **options)
+    return kinds[kind](fitted, **options)

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats, Integers
+from glmkit.design.block_matrix import product
 from glmkit.design.rows import MemoryRows, spread
 from glmkit.errors import FitError, GlmkitError, check_choice, check_count, counted
 from glmkit.families import Gaussian
-from glmkit.fit import Fit
-from glmkit.inference.residuals import INFLUENCE, RESIDUALS, PerRow
-from glmkit.models.glm.fit import GeneralizedLinearFit
+from glmkit.inference.contract import Fitted, need
+from glmkit.inference.fitted_rows import residuals_of_kind
+from glmkit.inference.predictor import PerRow
+from glmkit.inference.residuals import INFLUENCE, RESIDUALS
 
 MAX_POINTS = 5_000
 _EXTREMES = 25  # Rows kept at each end of each axis, beside a sample.
@@ -25,23 +27,17 @@ _MAD_OF_NORMAL = 0.6744897501960817
 class Points:
     """All rows if they are in memory, and otherwise a sample. Values are computed on demand."""
 
-    def __init__(self, fit: Fit[Any], max_points: int, labels: int = 0) -> None:
-        if fit._parts.data is None:
-            raise FitError(
-                "A fit from cross-products has no rows to draw. Use plot('coefficients') or "
-                "plot('ellipse'), or fit the data with lm()."
-            )
-        self.fit, self.is_glm = fit, isinstance(fit, GeneralizedLinearFit)
+    def __init__(self, fitted: Fitted[Any], max_points: int, labels: int = 0) -> None:
+        rows, predictor = fitted.design.rows, fitted.predictor
+        self.fitted, self.is_glm = fitted, bool(fitted.glm and not fitted.squares)
         self.limit = check_count("max_points", max_points, 10)
         self.n_labels = check_count("labels", labels, 0)
-        self._is_gaussian = isinstance(fit._model.family, Gaussian)
-        rows = fit._design.rows
+        self._is_gaussian = isinstance(fitted.predictor.model.family, Gaussian)
         self.is_whole = isinstance(rows, MemoryRows)
-        self._design = fit._design.on(rows if self.is_whole else rows.thinned(self.limit))
-        rowwise = fit._rowwise
+        self._design = fitted.design.on(rows if self.is_whole else rows.thinned(self.limit))
         frame = self._frame(
             lambda x, block: np.column_stack(
-                [block.y, rowwise.eta(x, block), np.ones(block.size) * _or_one(block.freq)]
+                [block.y, predictor.eta(x, block), product(np.ones(block.size), block.freq)]
             ),
             3,
         )
@@ -51,7 +47,7 @@ class Points:
 
     @property
     def notes(self) -> list[str]:
-        total, count = self.fit._design.rows.count, len(self.sample)
+        total, count = self.fitted.design.rows.count, len(self.sample)
         extremes = ", and the extremes (+)" if self.is_whole else ""
         sampled = [f"Drawn: a sample of {count:,} of the {total:,} rows{extremes}."]
         return sampled if count < total else []
@@ -65,11 +61,11 @@ class Points:
         return np.setdiff1d(np.concatenate(ends), self.sample)
 
     def repeats(self, rows: Integers) -> Floats | None:
-        return self.freq[rows] if "freq" in self.fit._data.sources else None
+        return self.freq[rows] if "freq" in self.fitted.report.sources else None
 
     def column(self, spec: Any) -> pd.Series:
         """A column of the data, or an array, on these rows."""
-        data = self.fit._data
+        data = self.fitted.data
         if self.is_whole:
             return data.column(spec)
         values = data.thinned_column(spec, self.limit)
@@ -78,9 +74,9 @@ class Points:
         is_coded = any(v.levels and set(values) <= set(v.levels) for v in variables)
         return values.astype("category") if is_coded else values
 
-    def sampled_fit(self) -> Fit[Any]:
+    def sampled(self) -> Fitted[Any]:
         """The same estimate with only these rows, for a table that needs them all at once."""
-        return type(self.fit)(replace(self.fit._parts, design=self._design), self.fit._solved)
+        return replace(self.fitted, sample=replace(need(self.fitted.sample), design=self._design))
 
     @property
     def offset(self) -> Floats | None:
@@ -89,8 +85,7 @@ class Points:
 
     @cached_property
     def influence(self) -> dict[str, Floats]:
-        self.fit._require("influence")
-        values = self._frame(self.fit._rowwise.influence(), len(INFLUENCE)).to_numpy()
+        values = self._frame(need(self.fitted.influence).measures(), len(INFLUENCE)).to_numpy()
         return dict(zip(INFLUENCE, values.T, strict=True))
 
     def residuals(self, kind: str | None) -> tuple[Floats, str]:
@@ -98,14 +93,10 @@ class Points:
         check_choice("type", kind, (None, "standardized", *RESIDUALS))
         if kind == "standardized":
             return self._standardised
-        if kind == "quantile":
-            self.fit._require("prediction")
-        if kind == "deviance" and not (self.is_glm or self._is_gaussian):
-            raise FitError("Deviance residuals are for GLMs. Use type='quantile'.")
         name = f"{(kind or 'pearson').capitalize()} residual"
         if kind is None and not self.is_glm:
-            name = "Weighted residual" if "weights" in self.fit._data.sources else "Residual"
-        values = self._frame(self.fit._rowwise.residuals(kind or "pearson"), 1).to_numpy()[:, 0]
+            name = "Weighted residual" if "weights" in self.fitted.report.sources else "Residual"
+        values = self._frame(residuals_of_kind(self.fitted, kind or "pearson"), 1).to_numpy()[:, 0]
         if np.isnan(values).all():
             raise _no_variation()
         return values, name
@@ -113,16 +104,19 @@ class Points:
     @cached_property
     def normal_scores(self) -> tuple[Floats, str]:
         """The residuals that are nearest to standard normal if the model is right."""
-        use_quantiles = not self._is_gaussian and has_distribution(self.fit)
+        use_quantiles = not self._is_gaussian and has_distribution(self.fitted)
         return self.residuals("quantile" if use_quantiles else "standardized")
 
     @cached_property
     def _standardised(self) -> tuple[Floats, str]:
-        if "influence" not in self.fit._lacks:
+        if self.fitted.influence:
             values = self.influence["std_resid"]
             if np.isnan(values).all():
                 raise _no_variation()
-            return values, f"Standardised {'deviance ' * self.is_glm}residual"
+            return (
+                values,
+                "Standardised deviance residual" if self.is_glm else "Standardised residual",
+            )
         values = self.residuals("pearson")[0]
         order = np.argsort(np.abs(values))
         middle = order[np.searchsorted(np.cumsum(self.freq[order]), self.freq.sum() / 2)]
@@ -145,11 +139,10 @@ def largest(values: Floats, count: int) -> Integers:
     return known[np.argsort(-values[known], kind="stable")[:count]]
 
 
-def has_distribution(fit: Fit[Any]) -> bool:
+def has_distribution(fitted: Fitted[Any]) -> bool:
     """Whether the fit gives the response a distribution, as a quasi family doesn't."""
     try:
-        fit._require("prediction")
-        fit._model.family.cdf(np.ones(1), np.full(1, 0.5), 1.0, np.ones(1))
+        need(fitted.predictive).check()
     except GlmkitError:
         return False
     return True
@@ -160,10 +153,6 @@ def left_out(values: Floats) -> list[str]:
     count = int(np.count_nonzero(~np.isfinite(values)))
     note = f"Left out: {counted(count, 'row')} with no finite value, as at leverage 1."
     return [note] if count else []
-
-
-def _or_one(values: Floats | None) -> Floats | float:
-    return 1.0 if values is None else values
 
 
 def _no_variation() -> FitError:

@@ -12,7 +12,7 @@ from pandas.api import types
 from glmkit.arrays import Floats
 from glmkit.drawing.canvas import literal
 from glmkit.errors import DataError, shorten
-from glmkit.fit import Fit
+from glmkit.inference.contract import Fitted
 
 _MOST_TICKS = 40
 
@@ -26,7 +26,7 @@ class Scale:
     levels: pd.Index | None = None
 
     @classmethod
-    def of(cls, fit: Fit[Any], values: pd.Series, *, as_groups: bool = False) -> Scale:
+    def of(cls, fitted: Fitted[Any], values: pd.Series, *, as_groups: bool = False) -> Scale:
         name = "x" if values.name is None else str(values.name)
         if types.is_object_dtype(values):
             values = values.infer_objects()
@@ -34,7 +34,7 @@ class Scale:
                 values = values.astype(float)
             elif types.infer_dtype(values) == "date":
                 values = pd.to_datetime(values)
-        variables = fit._data.recipe.variables.values()
+        variables = fitted.recipe.variables.values()
         factors = [v.levels for v in variables if v.columns == (name,) and v.levels is not None]
         # C(cyl) makes groups of a column of numbers, but I(cyl > 4) leaves it as numbers.
         is_coded = any(len(levels) == values.nunique() for levels in factors)

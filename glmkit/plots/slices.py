@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,6 +19,8 @@ from glmkit.errors import (
     check_choice,
     shorten,
 )
+from glmkit.inference.new_rows import predict
+from glmkit.inference.prediction import PredictOptions
 from glmkit.plots.points import Points
 from glmkit.plots.scale import Scale
 
@@ -34,9 +35,9 @@ class Slices:
     """The predictor to move along, the one that splits the rows, and the values of the rest."""
 
     def __init__(self, points: Points, x: Any, by: Any, at: Any, *, as_groups: bool) -> None:
-        self.fit = fit = points.fit
-        recipe = fit._data.recipe
-        scales = {name: Scale.of(fit, points.column(name)) for name in recipe.columns}
+        self.fitted = fitted = points.fitted
+        recipe = fitted.recipe
+        scales = {name: Scale.of(fitted, points.column(name)) for name in recipe.columns}
         read = {name for variable in recipe.variables.values() for name in variable.columns}
         if not read:
             raise FitError("The model has no predictor to draw against. Use plot('observed').")
@@ -54,14 +55,14 @@ class Slices:
                 )
             x = suited[0]
         check_choice("x", x, scales)
-        self.x = Scale.of(fit, scales.pop(x).values, as_groups=as_groups)
+        self.x = Scale.of(fitted, scales.pop(x).values, as_groups=as_groups)
         if by is None:
             few = [name for name in groups if name != x and _is_few(scales[name])]
             by = few[0] if few else None
         self.by: Scale | None = None
         if by is not None:
             check_choice("by", by, scales)
-            self.by = Scale.of(fit, scales.pop(by).values, as_groups=True)
+            self.by = Scale.of(fitted, scales.pop(by).values, as_groups=True)
             if not _is_few(self.by):
                 raise GlmkitError(
                     f"by={by!r} has more than {len(COLOURS)} values, too many to tell apart. "
@@ -100,17 +101,18 @@ class Slices:
             return pd.Series([low + (high - low) * t for t in np.linspace(0, 1, _STEPS)])
         return pd.Series(np.linspace(float(low), float(high), _STEPS))
 
-    def predict(self, grid: pd.Series, group: Any, **options: Any) -> Floats:
+    def predict(self, grid: pd.Series, group: Any, weights: Any = None, **options: Any) -> Floats:
         """The result of `Fit.predict` along the grid, in one group."""
         columns = {**self._held, self.x.name: grid}
         if self.by is not None:
             columns[self.by.name] = group
-        # predict() would warn about rows of a grid that the user never sees.
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            result = self.fit.predict(pd.DataFrame(columns), offset=self._offset, **options)
-        self.notes += [_WARNING_NOTES.get(w.category, str(w.message)) for w in caught]
+        rows, asked = pd.DataFrame(columns), PredictOptions(**options)
+        result = predict(self.fitted, asked, rows, weights, self._offset, on_warning=self._note)
         return result.to_numpy(dtype=float)
+
+    def _note(self, warning: Warning) -> None:
+        """A note in place of a warning about rows of a grid that the user never sees."""
+        self.notes.append(_WARNING_NOTES.get(type(warning), str(warning)))
 
     def means(self, grid: pd.Series, group: Any) -> Floats:
         """The fitted means along the grid, if each depends on its own row alone."""

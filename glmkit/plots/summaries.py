@@ -1,4 +1,4 @@
-"""Plots of a fit's tables: its coefficients, its calibration and its iterations."""
+"""Plots of a fit's tables: its coefficients, their joint region and its calibration."""
 
 from __future__ import annotations
 
@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from glmkit.analysis.diagnostics import calibration as binned
-from glmkit.analysis.region import coefficient_columns
+from glmkit.analysis.region import coefficient_columns, confidence_region
 from glmkit.design.rows import MemoryRows
 from glmkit.drawing import marks
 from glmkit.drawing.canvas import COLOURS, axes, literal
-from glmkit.errors import FitError, GlmkitError, counted, shorten
-from glmkit.fit import Fit
+from glmkit.errors import GlmkitError, counted, shorten
 from glmkit.inference import distributions
-from glmkit.inference import report as reporting
+from glmkit.inference.contract import FitBase, Fitted
+from glmkit.inference.intervals import confint
+from glmkit.inference.report import ratio_name, table_notes
 from glmkit.plots.points import Points
 
 _CALIBRATION_ROWS = 50_000  # Of a Dask frame, whose quantiles can't be exact.
@@ -23,7 +24,7 @@ _HUGE_RATIO = 1e100  # Beyond this a logarithmic axis overflows.
 
 
 def coefficients(
-    fit: Fit[Any],
+    fitted: Fitted[Any],
     *,
     terms: Any = None,
     level: float = 0.95,
@@ -33,30 +34,26 @@ def coefficients(
     ax: Any = None,
 ) -> Any:
     """The estimates and the intervals of `confint`, by default without the intercept."""
-    columns, coordinates = coefficient_columns(fit, terms), fit._estimate.coordinates
-    if terms is None and coordinates.layout.has_intercept and len(columns) > 1:
+    columns, coordinates = coefficient_columns(fitted, terms), fitted.estimate.coordinates
+    if terms is None and coordinates.has_intercept and len(columns) > 1:
         columns = columns[1:]
     if not 0 < len(columns) <= _MOST_COEFFICIENTS:
         raise GlmkitError(
             f"There are {len(columns):,} coefficients to draw, and the plot takes from 1 to "
             f"{_MOST_COEFFICIENTS}. Choose some with terms=."
         )
-    notes = reporting.caveats(fit)
+    notes = table_notes(fitted)
     if terms is None and len(coordinates.aliased):
         notes.append(f"Left out: {counted(len(coordinates.aliased), 'aliased coefficient')}.")
-    if "tests" in fit._lacks and (level, method, exponentiate, adjust) == (
-        0.95,
-        "wald",
-        False,
-        None,
-    ):
-        values = fit._estimate.coef[columns, None] + [0, np.nan, np.nan]
+    is_default = (level, method, exponentiate, adjust) == (0.95, "wald", False, None)
+    if is_default and not fitted.tests:
+        values = fitted.estimate.coef[columns, None] + [0, np.nan, np.nan]
         title = "Coefficients"
         notes.append("This kind of fit has no valid intervals.")
     else:
-        table = fit.confint(level, method=method, exponentiate=exponentiate, adjust=adjust)
+        table = confint(fitted, level, method, exponentiate, adjust)
         values = table.to_numpy()[columns]
-        how = [method] * (method != "wald") + ([adjust.title()] if adjust else [])
+        how = filter(None, ["" if method == "wald" else method, adjust and adjust.title()])
         title = " ".join(["Coefficients with", distributions.percent(level), *how, "intervals"])
     if exponentiate:
         values = np.where(values > _HUGE_RATIO, np.inf, values)
@@ -73,7 +70,7 @@ def coefficients(
     names = [literal(shorten(coordinates.names[column], 40)) for column in columns]
     ax.set_yticks(heights, names)
     ax.set_ylim(len(columns) - 0.4, -0.6)
-    unit = reporting.ratio_name(fit).capitalize() if exponentiate else "Estimate"
+    unit = ratio_name(fitted).capitalize() if exponentiate else "Estimate"
     marks.describe(ax, title, unit, "", notes)
     return figure
 
@@ -104,62 +101,37 @@ def _whiskers(ax: Any, heights: Any, values: Any) -> None:
     ax.set_xlim(edges)
 
 
-def calibration(fit: Fit[Any], *, groups: int = 10, ax: Any = None) -> Any:
+def ellipse(fitted: Fitted[Any], *, terms: Any = None, level: float = 0.95, ax: Any = None) -> Any:
+    """The joint region of some coefficients; by default two, and the intercept only if needed."""
+    if terms is None:
+        columns, coordinates = coefficient_columns(fitted, None), fitted.estimate.coordinates
+        first = int(coordinates.has_intercept and len(columns) > 2)
+        terms = [coordinates.names[column] for column in columns[first : first + 2]] or None
+    return confidence_region(FitBase(fitted), terms, level).plot(ax=ax)
+
+
+def calibration(fitted: Fitted[Any], *, groups: int = 10, ax: Any = None) -> Any:
     """The observed mean against the fitted one, in bins of fitted values."""
     sampled: list[str] = []
-    if fit._parts.data is not None and not isinstance(fit._design.rows, MemoryRows):
-        points = Points(fit, _CALIBRATION_ROWS)
-        fit, sampled = points.sampled_fit(), points.notes
-    table = binned.calibration(fit, groups)
-    fitted, observed, size = (table[name].to_numpy(float) for name in ("fitted", "observed", "n"))
+    if not isinstance(fitted.design.rows, MemoryRows):
+        points = Points(fitted, _CALIBRATION_ROWS)
+        fitted, sampled = points.sampled(), points.notes
+    table = binned.calibration(FitBase(fitted), groups)
+    means, observed, size = (table[name].to_numpy(float) for name in ("fitted", "observed", "n"))
     figure, ax = axes(ax)
-    ax.plot(fitted, observed, "o", color=COLOURS[0], label="Observed in a bin", zorder=3)
-    if fit._model.family.name == "binomial":
+    ax.plot(means, observed, "o", color=COLOURS[0], label="Observed in a bin", zorder=3)
+    if fitted.predictor.model.family.name == "binomial":
         # Wilson's interval, which stays inside [0, 1] and has width even where all rows agree.
         pull = distributions.critical_value(0.025, np.inf) ** 2 / size
         centre = (observed + pull / 2) / (1 + pull)
         reach = np.sqrt(pull * observed * (1 - observed) + pull**2 / 4) / (1 + pull)
         ax.vlines(
-            fitted, centre - reach, centre + reach, color=COLOURS[0], linewidth=1,
+            means, centre - reach, centre + reach, color=COLOURS[0], linewidth=1,
             label="95% interval",
         )  # fmt: skip
-    ax.axline((fitted[0], fitted[0]), slope=1, label="Perfect calibration", **marks.GUIDE)
+    ax.axline((means[0], means[0]), slope=1, label="Perfect calibration", **marks.GUIDE)
     marks.describe(
         ax, "Calibration", "Mean fitted value", "Mean response", [*sampled, *table.notes]
     )
-    marks.legend(ax)
-    return figure
-
-
-def convergence(fit: Fit[Any], *, ax: Any = None) -> Any:
-    """How far each iteration still was from the end, on a logarithmic scale."""
-    history = getattr(fit, "history", None)
-    if history is None or not len(history):
-        raise FitError(
-            "This fit has no history of iterations to draw: it was solved directly, or doesn't "
-            "record them. glm() does."
-        )
-    deviance, iterations = history["deviance"].to_numpy(float), history.index.to_numpy()
-    curves = {
-        "Step still to take, in standard errors": history["step"].to_numpy(float),
-        "Deviance above its least value": deviance - deviance.min(),
-    }
-    figure, ax = axes(ax)
-    for i, (name, values) in enumerate(curves.items()):
-        # Zero has no place on this scale, so it is drawn as the smallest step that floats resolve.
-        values = np.maximum(values, 1e-16) if i == 0 else np.where(values > 0, values, np.nan)
-        style = {"color": COLOURS[i], "marker": marks.MARKERS[i], "linestyle": marks.DASHES[i]}
-        ax.plot(iterations, values, label=name, markersize=4, **style)
-    if len(halved := iterations[history["halvings"].to_numpy() > 0]):
-        foot = {"transform": ax.get_xaxis_transform(), "color": "black"}
-        ax.plot(halved, np.full(len(halved), 0.02), "x", label="Step halved", **foot)
-    ax.set_yscale("log")
-    ax.margins(y=0.12)
-    ax.set_xlim(iterations[0] - 0.5, iterations[-1] + 0.5)
-    ticks = iterations[:: -(-len(iterations) // 10)]
-    ax.set_xticks(ticks, ticks)
-    outcome = "Converged in" if getattr(fit, "converged", True) else "Not converged after"
-    title = f"{outcome} {counted(len(history), 'iteration')}"
-    marks.describe(ax, title, "Iteration", "Distance from the end", reporting.caveats(fit))
     marks.legend(ax)
     return figure

@@ -53,11 +53,15 @@ def passes(work, frame):
     from glmkit.solvers.least_squares import least_squares
 
     fit = gk.glm(work.formula, frame, work.family)
-    design = fit._design
+    design = fit._fitted.design
     if work.family == "gaussian":
         ours = seconds(lambda: least_squares(design))
     else:
-        ours = seconds(lambda: GlmObjective(design, fit._model).evaluate(fit._estimate.working))
+        ours = seconds(
+            lambda: GlmObjective(design, fit._fitted.predictor.model).evaluate(
+                fit._fitted.estimate.working
+            )
+        )
     # The Poisson model's matrix is too large, so a tenth of its rows is timed.
     share = 10 if design.width > 100 else 1
     matrix = design.on(design.rows.thinned(work.rows // share)).whole("")[0]

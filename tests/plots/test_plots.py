@@ -201,10 +201,10 @@ def test_a_large_fit_draws_a_stated_sample_with_its_notable_rows(large):
 
 def test_rows_that_are_not_in_memory_are_only_sampled(large):
     class Elsewhere:
-        count, thinned = 60_000, large._design.rows.thinned
+        count, thinned = 60_000, large._fitted.design.rows.thinned
 
-    parts = replace(large._parts, design=large._design.on(Elsewhere()))
-    ax = drawn(type(large)(parts, large._solved), "residuals", max_points=100)
+    sample = replace(large._fitted.sample, design=large._fitted.design.on(Elsewhere()))
+    ax = drawn(gk.Fit(replace(large._fitted, sample=sample)), "residuals", max_points=100)
     assert len(dots(ax)) == 100
     assert words(ax)[0] == "Drawn: a sample of 100 of the 60,000 rows."
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from glmkit.analysis.requirements import caveats, rows_of, unsuited
+from glmkit.analysis.requirements import unsuited
 from glmkit.arrays import Floats, Integers
 from glmkit.errors import FitError, check_count, counted
-from glmkit.families import Binomial, QuasiBinomial
-from glmkit.fit import Fit
+from glmkit.families import Binomial
+from glmkit.inference.contract import FitBase, Fitted, contract_of
 from glmkit.inference.distributions import chi_square_tail
-from glmkit.models.quantile.fit import QuantileFit
+from glmkit.inference.report import table_notes
 from glmkit.tables import Table
 
 # Equal rows' predictors can differ in the last bits, by where they fall in a block.
@@ -28,7 +28,7 @@ class _Bins(NamedTuple):
     notes: list[str]
 
 
-def calibration(fit: Fit[Any], groups: int = 10) -> Table:
+def calibration(fit: FitBase[Any], groups: int = 10) -> Table:
     """The mean fitted and the mean observed response, in bins of rising fitted value.
 
     Args:
@@ -39,11 +39,11 @@ def calibration(fit: Fit[Any], groups: int = 10) -> Table:
     Returns:
         A row for each bin: `n`, `fitted` and `observed`.
     """
-    rows_of(fit, "calibration")
-    if isinstance(fit, QuantileFit):
+    fitted = contract_of(fit, "calibration")
+    if fitted.predictor.is_quantile:
         remedy = "Compare tau with the share of negative residuals instead."
-        raise unsuited(fit, "calibration", "a model of the mean", remedy)
-    bins = _bins(fit, check_count("groups", groups), "calibration()")
+        raise unsuited(fitted, "calibration", "a model of the mean", remedy)
+    bins = _bins(fitted, check_count("groups", groups), "calibration()")
     n = bins.n.astype(np.int64) if (bins.n == np.rint(bins.n)).all() else bins.n
     return Table(
         {"n": n, "fitted": bins.fitted, "observed": bins.observed},
@@ -53,7 +53,7 @@ def calibration(fit: Fit[Any], groups: int = 10) -> Table:
     )
 
 
-def hosmer_lemeshow(fit: Fit[Any], groups: int = 10) -> Table:
+def hosmer_lemeshow(fit: FitBase[Any], groups: int = 10) -> Table:
     """Test whether a binomial model's probabilities match the outcomes, in `calibration`'s bins.
 
     Args:
@@ -63,20 +63,20 @@ def hosmer_lemeshow(fit: Fit[Any], groups: int = 10) -> Table:
     Returns:
         One row: `statistic`, `df` and `p_value`.
     """
-    rows_of(fit, "hosmer_lemeshow")
-    if not isinstance(fit._model.family, Binomial):
+    fitted = contract_of(fit, "hosmer_lemeshow")
+    if not fitted.glm or not isinstance(fitted.predictor.model.family, Binomial):
         remedy = "Use calibration(), or for counts goodness_of_fit()."
-        raise unsuited(fit, "hosmer_lemeshow", "family='binomial'", remedy)
-    n, fitted, observed, notes = _bins(fit, check_count("groups", groups, 3), "hosmer_lemeshow()")
+        raise unsuited(fitted, "hosmer_lemeshow", "family='binomial'", remedy)
+    n, means, observed, notes = _bins(fitted, check_count("groups", groups, 3), "hosmer_lemeshow()")
     if len(n) < 3:
         raise FitError(
             f"The fitted probabilities fall into {counted(len(n), 'bin')}, and the test needs 3. "
             "Group the rows as cbind(successes, failures) and use goodness_of_fit()."
         )
-    gaps = n * (observed - fitted) ** 2
+    gaps = n * (observed - means) ** 2
     with np.errstate(divide="ignore"):
-        statistic = float(np.sum(gaps[gaps > 0] / (fitted * (1 - fitted))[gaps > 0]))
-    if few := np.count_nonzero(n * np.minimum(fitted, 1 - fitted) < _FEW_EXPECTED):
+        statistic = float(np.sum(gaps[gaps > 0] / (means * (1 - means))[gaps > 0]))
+    if few := np.count_nonzero(n * np.minimum(means, 1 - means) < _FEW_EXPECTED):
         notes.append(
             f"In {few:,} of {len(n):,} bins fewer than {_FEW_EXPECTED} successes or failures are "
             "expected, so the p-value is rough."
@@ -90,24 +90,24 @@ def hosmer_lemeshow(fit: Fit[Any], groups: int = 10) -> Table:
     )
 
 
-def _bins(fit: Fit[Any], groups: int, purpose: str) -> _Bins:
-    design = fit._design
+def _bins(fitted: Fitted[Any], groups: int, purpose: str) -> _Bins:
+    design = fitted.design
     block = design.rows.whole(purpose)
-    eta = design.per_row(fit._rowwise.eta, "eta").to_numpy()
+    eta = design.per_row(fitted.predictor.eta, "eta").to_numpy()
     with np.errstate(all="ignore"):
-        mu = fit._model.mean(eta)
+        mu = fitted.predictor.model.mean(eta)
     is_falling = mu[eta.argmax()] < mu[eta.argmin()]
     mass = block.weighted(np.ones(block.size))
     counts = np.ones(block.size) if block.freq is None else block.freq
-    if isinstance(fit._model.family, QuasiBinomial):
+    if fitted.predictor.model.is_proportion:
         counts = mass
     bins = _assign(-eta if is_falling else eta, counts, groups)
     n, weight = np.bincount(bins, counts), np.bincount(bins, mass)
-    notes = caveats(fit)
+    notes = table_notes(fitted, uses_covariance=False)
     if len(n) < groups:
         notes.insert(0, f"{counted(len(n), 'bin')}, not {groups:,}: tied rows are kept together.")
-    fitted, observed = (np.bincount(bins, mass * values) / weight for values in (mu, block.y))
-    return _Bins(n, fitted, observed, notes)
+    means, observed = (np.bincount(bins, mass * values) / weight for values in (mu, block.y))
+    return _Bins(n, means, observed, notes)
 
 
 def _assign(values: Floats, counts: Floats, groups: int) -> Integers:

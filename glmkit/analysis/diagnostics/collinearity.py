@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from glmkit.analysis.requirements import caveats, check_fit, is_least_squares
+from glmkit.analysis.requirements import unsuited
 from glmkit.analysis.triangles import (
     dependencies,
     original_factor,
@@ -20,11 +20,8 @@ from glmkit.analysis.triangles import (
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.errors import FitError, listing
-from glmkit.families import QuasiBinomial
-from glmkit.fit import Fit
-from glmkit.inference import report as reporting
-from glmkit.models.glm.fit import GeneralizedLinearFit
-from glmkit.models.linear.fit import LinearFit
+from glmkit.inference.contract import FitBase, Fitted, contract_of, need
+from glmkit.inference.report import table_notes
 from glmkit.solvers.triangle import Triangle, invert_upper, upper_factor
 from glmkit.tables import Table, format_number
 
@@ -33,7 +30,7 @@ _SMALL_LOADING = 0.1  # Of the largest.
 _MOST_EQUATIONS, _MOST_NAMES = 5, 6
 
 
-def vif(fit: Fit[Any]) -> Table:
+def vif(fit: FitBase[Any]) -> Table:
     """Variance inflation factors, generalised to terms of several columns as in `car::vif`.
 
     A GLM's come from its design under the working weights.
@@ -41,24 +38,26 @@ def vif(fit: Fit[Any]) -> Table:
     Returns:
         A row for each term but the intercept: `vif` and `df`.
     """
-    triangle, notes = _examined(fit, "vif")
-    layout = fit._estimate.coordinates.layout
+    fitted = contract_of(fit, "vif")
+    triangle, notes = _examined(fitted, "vif")
+    coordinates = fitted.estimate.coordinates
     if len(triangle.aliased):
         raise FitError(
-            f"The VIF is infinite for {listing(layout.terms_of(triangle.aliased))}: aliased with "
-            "other terms. collinearity(fit) names the dependencies; drop a term from each."
+            f"The VIF is infinite for {listing(coordinates.terms_of(triangle.aliased))}: "
+            "aliased with other terms. collinearity(fit) names the dependencies; drop a term from "
+            "each."
         )
-    first = int(layout.has_intercept)
-    centred = _centred(fit, triangle)
+    first = int(coordinates.has_intercept)
+    centred = _centred(fitted, triangle)
     unit = centred / np.linalg.norm(centred, axis=0)
     inverse = invert_upper(unit)
     rows = {}
-    for term, span in zip(layout.terms[first:], layout.spans[first:], strict=True):
-        own = slice(span.start - first, span.stop - first)
+    for term in coordinates.tested_terms:
+        own = np.array(term.columns) - first
         # det(C_jj) det((C^-1)_jj), for the correlation matrix C = unit' unit.
         log_vif = _log_determinant(unit[:, own]) + _log_determinant(inverse[own].T)
         with np.errstate(over="ignore"):
-            rows[term.name] = (max(float(np.exp(log_vif)), 1.0), len(span))
+            rows[term.name] = (max(float(np.exp(log_vif)), 1.0), len(own))
     if any(df > 1 for _, df in rows.values()):
         notes.insert(0, "To compare terms of different df, take vif^(1/df).")
     return Table(
@@ -70,7 +69,7 @@ def vif(fit: Fit[Any]) -> Table:
     )
 
 
-def collinearity(fit: Fit[Any]) -> Table:
+def collinearity(fit: FitBase[Any]) -> Table:
     """The eigenvalues of the predictors' correlation matrix, and the near-dependencies by name.
 
     Returns:
@@ -79,12 +78,13 @@ def collinearity(fit: Fit[Any]) -> Table:
         model's coefficients. The notes give the condition number, the determinant, the total
         variance, and an equation for each ratio of 100 or more.
     """
-    triangle, notes = _examined(fit, "collinearity")
-    names, eigenvalues, vectors, constant = _spectrum(fit, triangle)
+    fitted = contract_of(fit, "collinearity")
+    triangle, notes = _examined(fitted, "collinearity")
+    names, eigenvalues, vectors, constant = _spectrum(fitted, triangle)
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = {"eigenvalue": eigenvalues, "ratio": eigenvalues[0] / eigenvalues}
-        if isinstance(fit, LinearFit | GeneralizedLinearFit):
-            columns["variance"] = _unit_dispersion(fit) / eigenvalues
+        if fitted.glm:
+            columns["variance"] = _unit_dispersion(fitted) / eigenvalues
     with np.errstate(divide="ignore", under="ignore"):
         determinant = float(np.exp(np.log(eigenvalues).sum()))
     figures = [
@@ -111,7 +111,7 @@ def collinearity(fit: Fit[Any]) -> Table:
     return Table(columns, index, title="Collinearity", notes=[*remarks, *notes])
 
 
-def standardized(fit: Fit[Any]) -> Table:
+def standardized(fit: FitBase[Any]) -> Table:
     """The coefficients with the response and each column centred and scaled to unit length.
 
     They are the usual beta weights. A GLM's response can't be scaled, so its coefficients are
@@ -120,63 +120,65 @@ def standardized(fit: Fit[Any]) -> Table:
     Returns:
         A row for each coefficient but the intercept: `estimate` and `se`.
     """
-    _check_predictors(fit, "standardized")
-    if not fit._estimate.coordinates.layout.has_intercept:
+    fitted = contract_of(fit, "standardized")
+    _check_predictors(fitted, "standardized")
+    if not fitted.estimate.coordinates.has_intercept:
         raise FitError(
             "standardized() centres the variables, which would change a model without an "
             "intercept. Refit with one."
         )
-    triangle = prior_triangle(fit)
-    lengths = np.linalg.norm(_centred(fit, triangle), axis=0)
-    if isinstance(fit, GeneralizedLinearFit) and not is_least_squares(fit):
-        total = float(triangle.norms[0] ** 2)
-        count = max(total, fit.nobs) if isinstance(fit.family, QuasiBinomial) else fit.nobs
-        squares, unit = total * (count - 1) / count, f"on the {fit.link.name} scale"
+    triangle = prior_triangle(fitted)
+    lengths = np.linalg.norm(_centred(fitted, triangle), axis=0)
+    if fitted.glm and not fitted.is_least_squares:
+        total, model = float(triangle.norms[0] ** 2), fitted.predictor.model
+        count = max(total, fitted.nobs) if model.is_proportion else fitted.nobs
+        squares, unit = total * (count - 1) / count, f"on the {model.link.name} scale"
     else:
-        squares, unit = _response_squares(fit), "in standard deviations of the response"
+        squares, unit = _response_squares(fitted), "in standard deviations of the response"
     if not squares > 0:
         raise FitError("The response is constant, so it can't be scaled to unit length.")
-    scale, estimate = lengths / math.sqrt(squares), fit._estimate
+    scale, estimate = lengths / math.sqrt(squares), fitted.estimate
     return Table(
         {"estimate": estimate.coef[1:] * scale, "se": estimate.se[1:] * scale},
-        fit._names()[1:],
+        fitted.estimate.coordinates.index[1:],
         title="Standardised coefficients",
         notes=[
             f"The change for one standard deviation of a column, {unit}.",
-            *reporting.caveats(fit),
+            *table_notes(fitted),
         ],
     )
 
 
-def _check_predictors(fit: Fit[Any], caller: str) -> None:
-    check_fit(fit, caller)
-    layout = fit._estimate.coordinates.layout
-    if layout.width == layout.has_intercept:
+def _check_predictors(fitted: Fitted[Any], caller: str) -> None:
+    if not fitted.is_linear:
+        remedy = "Call it on an lm() of the same predictors."
+        raise unsuited(fitted, caller, "one coefficient for each column", remedy)
+    if not fitted.estimate.coordinates.tested_terms:
         raise FitError(f"{caller}() needs a model with at least one predictor.")
 
 
-def _examined(fit: Fit[Any], caller: str) -> tuple[Triangle, list[str]]:
+def _examined(fitted: Fitted[Any], caller: str) -> tuple[Triangle, list[str]]:
     """The factor whose collinearity is measured, and the notes that say which it is."""
-    _check_predictors(fit, caller)
-    if fit._estimate.constraint is not None:
+    _check_predictors(fitted, caller)
+    if fitted.estimate.constraint is not None:
         raise FitError(
             f"{caller}() describes the variances of free coefficients, and constraints change "
             "those. Call it on fit.update(constraints=None)."
         )
     notes = []
-    if not fit._estimate.coordinates.layout.has_intercept:
+    if not fitted.estimate.coordinates.has_intercept:
         notes.append("Without an intercept the columns aren't centred, so their means count too.")
-    if not isinstance(fit, LinearFit | GeneralizedLinearFit):
+    if not fitted.glm:
         notes.append("These describe the design as least squares would see it.")
-    elif not is_least_squares(fit):
+    elif not fitted.is_least_squares:
         notes.append("The design is weighted by the fit's working weights.")
-    return weighted_triangle(fit), notes + caveats(fit)
+    return weighted_triangle(fitted), notes + table_notes(fitted, uses_covariance=False)
 
 
-def _centred(fit: Fit[Any], triangle: Triangle) -> Floats:
+def _centred(fitted: Fitted[Any], triangle: Triangle) -> Floats:
     """The factor of the centred columns: the intercept's row holds just their means."""
-    coordinates = fit._estimate.coordinates
-    first = int(coordinates.layout.has_intercept)
+    coordinates = fitted.estimate.coordinates
+    first = int(coordinates.has_intercept)
     return original_factor(triangle, coordinates.centring)[first:, first:]
 
 
@@ -185,11 +187,13 @@ def _log_determinant(columns: Floats) -> float:
     return 2 * float(np.log(np.abs(upper_factor(columns).diagonal())).sum())
 
 
-def _spectrum(fit: Fit[Any], triangle: Triangle) -> tuple[list[str], Floats, Floats, list[str]]:
+def _spectrum(
+    fitted: Fitted[Any], triangle: Triangle
+) -> tuple[list[str], Floats, Floats, list[str]]:
     """The varying columns' names, eigenvalues and vectors, and the constant columns' names."""
-    coordinates = fit._estimate.coordinates
-    first = int(coordinates.layout.has_intercept)
-    names, centred = np.array(coordinates.names[first:], dtype=object), _centred(fit, triangle)
+    coordinates = fitted.estimate.coordinates
+    first = int(coordinates.has_intercept)
+    names, centred = np.array(coordinates.names[first:], dtype=object), _centred(fitted, triangle)
     lengths = np.linalg.norm(centred, axis=0)
     varies = lengths > 0
     if not varies.any():
@@ -210,21 +214,23 @@ def _combination(loadings: Floats, names: Sequence[str]) -> str:
     order = order[sizes[order] >= _SMALL_LOADING * sizes.max()]
     signs = np.where(loadings * loadings[order[0]] < 0, "-", "+")
     parts = [f"{signs[j]} {sizes[j]:.2f} {names[j]}" for j in order[:_MOST_NAMES]]
-    return " ".join(parts + ["+ ..."] * (len(order) > _MOST_NAMES)).removeprefix("+ ")
+    if len(order) > _MOST_NAMES:
+        parts.append("+ ...")
+    return " ".join(parts).removeprefix("+ ")
 
 
-def _unit_dispersion(fit: LinearFit | GeneralizedLinearFit) -> float:
+def _unit_dispersion(fitted: Fitted[Any]) -> float:
     """The dispersion of the unit-length model."""
-    if not is_least_squares(fit):
-        return fit._classical.dispersion
-    return fit._classical.dispersion / (_response_squares(fit) or math.nan)
+    if not fitted.is_least_squares:
+        return need(fitted.glm).dispersion
+    return need(fitted.glm).dispersion / (_response_squares(fitted) or math.nan)
 
 
-def _response_squares(fit: Fit[Any]) -> float:
+def _response_squares(fitted: Fitted[Any]) -> float:
     """The weighted squares of the response less its offset, centred if there is an intercept."""
-    if isinstance(fit, LinearFit):
-        return fit._explained + fit._solved.free_rss
-    design, coordinates = fit._design, fit._estimate.coordinates
+    if fitted.squares:
+        return fitted.squares.total
+    design, coordinates = fitted.design, fitted.estimate.coordinates
 
     def moments(centre: float) -> Floats:
         def summarise(block: Block) -> Floats:
@@ -233,7 +239,7 @@ def _response_squares(fit: Fit[Any]) -> float:
 
         return design.sum(summarise)
 
-    weight, total, squares = moments(coordinates.centring.level * coordinates.layout.has_intercept)
-    if not coordinates.layout.has_intercept:
+    weight, total, squares = moments(coordinates.centring.level if coordinates.has_intercept else 0)
+    if not coordinates.has_intercept:
         return float(squares)
     return float(squares and moments(coordinates.centring.level + total / weight)[2])

@@ -14,13 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from glmkit.analysis.requirements import (
-    caveats,
-    check_residuals,
-    is_least_squares,
-    rows_of,
-    unsuited,
-)
+from glmkit.analysis.requirements import check_residuals, unsuited
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
@@ -28,8 +22,9 @@ from glmkit.design.storage import Storage
 from glmkit.design.threads import single_blas_thread
 from glmkit.design.whitening import whitened
 from glmkit.errors import FitError, check_choice
-from glmkit.fit import Fit
+from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.estimate import ALTERNATIVES
+from glmkit.inference.report import table_notes
 from glmkit.tables import Table
 
 _EXACT_BELOW = 100  # Rows, as in lmtest::dwtest.
@@ -38,7 +33,7 @@ _WIDE = 40  # From this many columns, factors are differenced as sparse indicato
 _STEP = 0.15  # Of the trapezoid rule, whose error here is about exp(-5 / step).
 
 
-def durbin_watson(fit: Fit[Any], *, alternative: str = "greater") -> Table:
+def durbin_watson(fit: FitBase[Any], *, alternative: str = "greater") -> Table:
     """Test for first-order autocorrelation of the errors, in the order of the rows.
 
     The p-value is exact below 100 rows. From there it is normal, with the exact mean and variance.
@@ -50,29 +45,28 @@ def durbin_watson(fit: Fit[Any], *, alternative: str = "greater") -> Table:
     Returns:
         One row: `statistic`, `autocorrelation` and `p_value`.
     """
-    design = rows_of(fit, "durbin_watson")
+    fitted = contract_of(fit, "durbin_watson")
+    design = fitted.design
     check_choice("alternative", alternative, ALTERNATIVES)
-    if not is_least_squares(fit):
+    if not fitted.is_least_squares:
         remedy = "Test the lm() fit of the same formula, or plot this one's residuals in order."
-        raise unsuited(fit, "durbin_watson", "least-squares residuals", remedy)
-    if fit.nobs != design.rows.count:
+        raise unsuited(fitted, "durbin_watson", "least-squares residuals", remedy)
+    if fitted.nobs != design.rows.count:
         raise FitError(
             "durbin_watson() needs the observations in order, and freq doesn't say where the "
             "repeats fall. Fit the series with a row for each observation."
         )
-    check_residuals(fit, "durbin_watson", 2)
-    block, rowwise = design.rows.whole("durbin_watson()"), fit._rowwise
-    residuals = design.per_row(rowwise.pearson_residuals, "resid").to_numpy()
+    check_residuals(fitted, "durbin_watson", 2)
+    block, root = design.rows.whole("durbin_watson()"), need(fitted.glm).root
+    residuals = design.per_row(need(fitted.residuals).pearson, "resid").to_numpy()
     squares = residuals @ residuals
     statistic = float(np.sum(np.diff(residuals) ** 2) / squares)
 
-    mean, variance = _moments(design.storage, block, rowwise.root)
+    mean, variance = _moments(design.storage, block, root)
     if variance < 1e-12 / block.size:
         raise FitError("With this design the statistic is the same for any response. Add rows.")
     if is_exact := block.size < _EXACT_BELOW:
-        basis = (
-            BlockMatrix(design.storage, block).times(rowwise.root) * np.sqrt(block.prior())[:, None]
-        )
+        basis = BlockMatrix(design.storage, block).times(root) * np.sqrt(block.prior())[:, None]
         below, above = _exact_tails(statistic, basis, mean)
     else:
         z = (statistic - mean) / math.sqrt(variance)
@@ -89,12 +83,12 @@ def durbin_watson(fit: Fit[Any], *, alternative: str = "greater") -> Table:
         ["d"],
         ["statistic", "autocorrelation", "p_value"],
         title="Durbin-Watson test",
-        notes=[*notes, *_doubts(fit), *caveats(fit)],
+        notes=[*notes, *_notes(fitted), *table_notes(fitted, uses_covariance=False)],
     )
 
 
-def _doubts(fit: Fit[Any]) -> Iterator[str]:
-    positions, recipe = fit._data.positions, fit._data.recipe
+def _notes(fitted: Fitted[Any]) -> Iterator[str]:
+    positions, recipe = fitted.data.positions, fitted.recipe
     if positions is not None and (np.diff(positions) > 1).any():
         yield "Rows were dropped inside the series. Those on either side count as neighbours."
     lagged = re.compile(rf"\blag\({re.escape(recipe.response.name)}[,)]")

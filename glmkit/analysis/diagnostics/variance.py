@@ -7,22 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from glmkit.analysis.requirements import (
-    caveats,
-    check_residuals,
-    is_least_squares,
-    rows_of,
-    unsuited,
-)
+from glmkit.analysis.requirements import check_residuals, unsuited
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.errors import FitError, counted
 from glmkit.families import Binomial, QuasiPoisson
-from glmkit.fit import Fit
+from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.distributions import chi_square_tail
-from glmkit.models.glm import deviances
-from glmkit.models.glm.fit import GeneralizedLinearFit
+from glmkit.inference.report import table_notes
 from glmkit.solvers.factorise import factorise
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import solve_upper
@@ -32,7 +25,7 @@ from glmkit.tables import Table
 _FEW_EXPECTED, _SPARSE_SHARE = 5, 0.2
 
 
-def goodness_of_fit(fit: Fit[Any]) -> Table:
+def goodness_of_fit(fit: FitBase[Any]) -> Table:
     """The deviance and Pearson's statistic, each against chi-square on the residual df.
 
     Args:
@@ -42,28 +35,29 @@ def goodness_of_fit(fit: Fit[Any]) -> Table:
         The rows `deviance` and `pearson`: `statistic`, `df` and `p_value`. A note says when the
         counts are too small for the p-values to be trusted.
     """
-    design = rows_of(fit, "goodness_of_fit")
-    if not isinstance(fit, GeneralizedLinearFit) or not fit.family.fixed_dispersion:
+    fitted = contract_of(fit, "goodness_of_fit")
+    design = fitted.design
+    if not fitted.glm or not fitted.predictor.model.family.fixed_dispersion:
         remedy = (
             "An estimated dispersion absorbs any lack of fit. Compare with a larger model by "
             "gk.anova(), or look at plot()."
         )
-        raise unsuited(fit, "goodness_of_fit", "a GLM with a fixed dispersion", remedy)
-    check_residuals(fit, "goodness_of_fit")
-    statistics = np.array([fit.deviance, deviances.pearson(design, fit._rowwise)])
+        raise unsuited(fitted, "goodness_of_fit", "a GLM with a fixed dispersion", remedy)
+    check_residuals(fitted, "goodness_of_fit")
+    statistics = np.array([fitted.deviance, need(fitted.residuals).pearson_statistic(design)])
     return Table(
         {
             "statistic": statistics,
-            "df": fit.df_resid,
-            "p_value": chi_square_tail(statistics, fit.df_resid),
+            "df": fitted.df_resid,
+            "p_value": chi_square_tail(statistics, fitted.df_resid),
         },
         ["deviance", "pearson"],
         title="Goodness of fit",
-        notes=[*_doubts(fit), *caveats(fit)],
+        notes=[*_notes(fitted), *table_notes(fitted, uses_covariance=False)],
     )
 
 
-def overdispersion_test(fit: Fit[Any]) -> Table:
+def overdispersion_test(fit: FitBase[Any]) -> Table:
     """The score test of a Poisson model against a negative binomial one.
 
     Args:
@@ -73,16 +67,17 @@ def overdispersion_test(fit: Fit[Any]) -> Table:
         One row: `statistic`, `df` and `p_value`. The chi-square is two-sided, so a note says
         whether the variance is above or below the mean.
     """
-    design = rows_of(fit, "overdispersion_test")
-    if not isinstance(fit._model.family, QuasiPoisson):
+    fitted = contract_of(fit, "overdispersion_test")
+    design = fitted.design
+    if not fitted.glm or not isinstance(fitted.predictor.model.family, QuasiPoisson):
         remedy = "Refit with that family, or for grouped binomial data use goodness_of_fit()."
-        raise unsuited(fit, "overdispersion_test", "family='poisson'", remedy)
-    check_residuals(fit, "overdispersion_test")
-    rowwise = fit._rowwise
+        raise unsuited(fitted, "overdispersion_test", "family='poisson'", remedy)
+    check_residuals(fitted, "overdispersion_test")
+    predictor = fitted.predictor
 
     def summarise(x: BlockMatrix, block: Block) -> tuple[float, float]:
         # With a weight, it is the response times the weight that is a Poisson count.
-        count, mean = block.y * block.prior(), rowwise.fitted(x, block) * block.prior()
+        count, mean = block.y * block.prior(), predictor.mean(x, block) * block.prior()
         return block.total((count - mean) ** 2 - count), block.total(mean**2)
 
     score, squares = design.reduce(summarise)
@@ -94,11 +89,11 @@ def overdispersion_test(fit: Fit[Any]) -> Table:
         if score > 0
         else "The variance is below the mean, so a small p-value shows underdispersion."
     )
-    notes = [direction, *caveats(fit)]
+    notes = [direction, *table_notes(fitted, uses_covariance=False)]
     return _chi_square("Score test for overdispersion", score**2 / (2 * squares), 1, notes)
 
 
-def breusch_pagan(fit: Fit[Any]) -> Table:
+def breusch_pagan(fit: FitBase[Any]) -> Table:
     """Koenker's studentised test that the error variance doesn't depend on the predictors.
 
     Args:
@@ -107,18 +102,19 @@ def breusch_pagan(fit: Fit[Any]) -> Table:
     Returns:
         One row: `statistic`, `df` and `p_value`.
     """
-    design = rows_of(fit, "breusch_pagan")
-    if not is_least_squares(fit):
+    fitted = contract_of(fit, "breusch_pagan")
+    design = fitted.design
+    if not fitted.is_least_squares:
         remedy = "Test the lm() fit of the same formula, or look at this one's plot()."
-        raise unsuited(fit, "breusch_pagan", "least-squares residuals", remedy)
-    check_residuals(fit, "breusch_pagan")
-    rowwise, n, mean_square = fit._rowwise, fit.nobs, fit.deviance / fit.nobs
+        raise unsuited(fitted, "breusch_pagan", "least-squares residuals", remedy)
+    check_residuals(fitted, "breusch_pagan")
+    residuals, n, mean_square = need(fitted.residuals), fitted.nobs, fitted.deviance / fitted.nobs
 
     def repeats(x: BlockMatrix, block: Block) -> Floats | None:
         return block.freq
 
     def summarise(x: BlockMatrix, block: Block) -> tuple[Floats, Floats, float]:
-        excess = rowwise.pearson_residuals(x, block) ** 2 / mean_square - 1
+        excess = residuals.pearson(x, block) ** 2 / mean_square - 1
         freq = np.ones(block.size) if block.freq is None else block.freq
         return x.transpose_times(freq * excess), x.transpose_times(freq), block.total(excess**2)
 
@@ -138,10 +134,15 @@ def breusch_pagan(fit: Fit[Any]) -> Table:
     if math.sqrt(total / n) < 1e-10:
         raise FitError("All residuals have the same size, so there is no spread to explain.")
     notes = ["A small p-value says that the variance changes with the predictors."]
-    if "weights" in fit._data.sources:
+    if "weights" in fitted.report.sources:
         notes.append("The residuals are scaled by the roots of the weights.")
     statistic = n * explained / total
-    return _chi_square("Breusch-Pagan test, studentised", statistic, df, notes + caveats(fit))
+    return _chi_square(
+        "Breusch-Pagan test, studentised",
+        statistic,
+        df,
+        notes + table_notes(fitted, uses_covariance=False),
+    )
 
 
 def _chi_square(title: str, statistic: float, df: int, notes: list[str]) -> Table:
@@ -149,33 +150,34 @@ def _chi_square(title: str, statistic: float, df: int, notes: list[str]) -> Tabl
     return Table(columns, ["chi_sq"], title=title, notes=notes)
 
 
-def _doubts(fit: GeneralizedLinearFit) -> list[str]:
+def _notes(fitted: Fitted[Any]) -> list[str]:
     """Why these statistics may be far from chi-square."""
-    rowwise, is_binomial = fit._rowwise, isinstance(fit.family, Binomial)
+    predictor = fitted.predictor
+    family, is_binomial = predictor.model.family, predictor.model.is_proportion
 
     def summarise(x: BlockMatrix, block: Block) -> tuple[float, float]:
-        mu = rowwise.fitted(x, block)
+        mu = predictor.mean(x, block)
         expected = (np.minimum(mu, 1 - mu) if is_binomial else mu) * block.prior()
         is_grouped = (block.y > 0) & (block.y < 1) if block.trials is None else block.trials > 1
         return block.total(expected < _FEW_EXPECTED), block.total(is_grouped)
 
-    n_sparse, n_grouped = fit._design.reduce(summarise)
+    n_sparse, n_grouped = fitted.design.reduce(summarise)
     if is_binomial and not n_grouped:
         return [
             "The response is ungrouped binary data, so these statistics are not chi-square and "
             "the p-values are meaningless. Use hosmer_lemeshow()."
         ]
     notes = []
-    if not isinstance(fit.family, Binomial | QuasiPoisson):
+    if not isinstance(family, Binomial | QuasiPoisson):
         notes.append(
-            f"The {fit.family.name} family need not be near normal even when its mean is large, "
+            f"The {family.name} family need not be near normal even when its mean is large, "
             "so the p-values are rough."
         )
-    if fit._solved.theta_se is not None:
+    if need(fitted.glm).estimates_theta:
         notes.append("Theta was estimated from these residuals, which hides most lack of fit.")
-    if fit.family.discrete and n_sparse > _SPARSE_SHARE * fit.nobs:
+    if family.discrete and n_sparse > _SPARSE_SHARE * fitted.nobs:
         notes.append(
-            f"In {n_sparse:,.0f} of {counted(fit.nobs, 'row')} the expected count is below "
+            f"In {n_sparse:,.0f} of {counted(fitted.nobs, 'row')} the expected count is below "
             f"{_FEW_EXPECTED}, so the p-values are unreliable."
         )
     return notes

@@ -6,22 +6,24 @@ import itertools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from glmkit.analysis.effects.grid import Grid, level_text
+from glmkit.analysis.effects.grid import ReferenceGrid, level_text
 from glmkit.analysis.effects.multiplicity import ADJUSTMENTS, adjusted_p, multiplier
-from glmkit.analysis.effects.variables import Predictors, with_errors, without_rounding
+from glmkit.analysis.effects.variables import Variables, with_errors, without_rounding
 from glmkit.arrays import Floats
+from glmkit.drawing.intervals import plot_means
 from glmkit.errors import FitError, GlmkitError, check_choice, check_fraction, counted
 from glmkit.families.response_model import ResponseModel, resolve
-from glmkit.fit import Fit
 from glmkit.formula.parsing.syntax import Call, Name, Read
 from glmkit.inference import distributions
-from glmkit.inference import report as reporting
+from glmkit.inference.contract import FitBase, Fitted, contract_of
 from glmkit.inference.estimate import COLUMNS, Estimate, wald_columns
+from glmkit.inference.report import for_each_outcome, table_notes
 from glmkit.tables import Table, format_number
 
 # Transforms of a response that can be undone: the link that each is a multiple of, and 1 over that.
@@ -47,13 +49,11 @@ class MeansTable(Table):
         Args:
             ax: The axes to draw on. By default, new ones.
         """
-        from glmkit.drawing.intervals import plot_means  # Matplotlib is optional.
-
         return plot_means(self, self._quantity, self._null, self._n_by, ax)
 
 
 def emmeans(
-    fit: Fit[Any],
+    fit: FitBase[Any],
     factor: str | Sequence[str],
     *,
     by: str | Sequence[str] | None = None,
@@ -83,8 +83,12 @@ def emmeans(
         [23.68, 19.42, 17.61]
     """
     level = check_fraction("level", level)
-    means = _Means(fit, "emmeans", factor, by, at, offset, scale)
-    estimate, notes = fit._estimate, []
+    ask = partial(_Means, "emmeans", factor, by, at, offset, scale)
+    return for_each_outcome(contract_of(fit, "emmeans"), lambda one: _estimates(ask(one), level))
+
+
+def _estimates(means: _Means, level: float) -> MeansTable:
+    estimate, notes = means.fitted.estimate, []
     values, se = with_errors(estimate, means.values, means.rows).T
     columns = wald_columns(values, se, estimate.df, level)
     if means.undo is not None:
@@ -96,7 +100,7 @@ def emmeans(
 
 
 def pairwise(
-    fit: Fit[Any],
+    fit: FitBase[Any],
     factor: str | Sequence[str],
     *,
     by: str | Sequence[str] | None = None,
@@ -124,8 +128,13 @@ def pairwise(
     """
     level = check_fraction("level", level)
     check_choice("adjust", adjust, ADJUSTMENTS)
-    means = _Means(fit, "pairwise", factor, by, at, offset, scale)
-    estimate, rows, values, undo = fit._estimate, means.rows, means.values, means.undo
+    ask = partial(_Means, "pairwise", factor, by, at, offset, scale)
+    fitted = contract_of(fit, "pairwise")
+    return for_each_outcome(fitted, lambda one: _pairs(ask(one), adjust, level))
+
+
+def _pairs(means: _Means, adjust: str, level: float) -> MeansTable:
+    estimate, rows, values, undo = means.fitted.estimate, means.rows, means.values, means.undo
     names = [_pair_name(cell) for cell in means.grid.index(means.factors)]
     if len(names) < 2:
         raise FitError(f"{', '.join(means.factors)} has one level here, so there are no pairs.")
@@ -159,7 +168,7 @@ def pairwise(
 
 
 class _Means:
-    """Marginal means on the link scale, as `rows` times the coefficients plus the offset.
+    """Marginal means on the link scale, as `values`, with their gradients in `rows`.
 
     Attributes:
         undo: What leads to the scale that was asked for, or None if they are on it.
@@ -167,27 +176,38 @@ class _Means:
     """
 
     def __init__(
-        self, fit: Fit[Any], purpose: str, factor: Any, by: Any, at: Any, offset: Any, scale: str
+        self,
+        purpose: str,
+        factor: Any,
+        by: Any,
+        at: Any,
+        offset: Any,
+        scale: str,
+        fitted: Fitted[Any],
     ) -> None:
         check_choice("scale", scale, ("link", "response"))
-        predictors = Predictors(fit, purpose)
-        self._fit, self.factors = fit, predictors.named("factor", factor)
-        self.by = [] if by is None else predictors.named("by", by)
+        variables = Variables(fitted, purpose)
+        self.fitted, self.factors = fitted, variables.named("factor", factor)
+        self.by = [] if by is None else variables.named("by", by)
         shown = [*self.factors, *self.by]
         if not self.factors or len(set(shown)) < len(shown):
             raise GlmkitError("Name at least one factor, and each only once in factor and by.")
-        self.grid = Grid(predictors, shown, at)
+        self.grid = ReferenceGrid(variables, shown, at)
         self._notes = self.grid.notes()
-        self.rows = self.grid.rows(fit._design)
-        self.values = self.rows @ fit._estimate.working + self._offset(predictors, offset)
+        if fitted.is_linear:
+            self.rows = self.grid.rows(fitted.design)
+            self.values = self.rows @ fitted.estimate.working
+        else:
+            self.values, self.rows = self.grid.average(fitted.predictor)
+        self.values = self.values + self._offset(variables, offset)
 
         self.undo: ResponseModel | None = None
-        response, link = predictors.recipe.parsed.response, fit._model.link.name
+        response, link = variables.recipe.parsed.response, fitted.predictor.model.link.name
         self.quantity = response.text
         if link != "identity" and scale == "link":
             self.quantity += f" ({link} scale)"
         elif link != "identity":
-            self.undo = fit._model
+            self.undo = fitted.predictor.model
         elif scale == "response":
             match response.tree:
                 case Call(Name(name), (Read(column),), ()) if known := _TRANSFORMS.get(
@@ -216,14 +236,14 @@ class _Means:
             index if index.nlevels > 1 else index.get_level_values(0),
             COLUMNS,
             title=title,
-            notes=[*self._notes, *notes, *reporting.caveats(self._fit)],
-            headers={"statistic": distributions.statistic_name(self._fit._estimate.df)},
+            notes=[*self._notes, *notes, *table_notes(self.fitted)],
+            headers={"statistic": distributions.statistic_name(self.fitted.estimate.df)},
         )
         table._quantity, table._null, table._n_by = quantity, null, len(self.by)
         return table
 
-    def _offset(self, predictors: Predictors, given: Any) -> float:
-        block = predictors.block
+    def _offset(self, variables: Variables, given: Any) -> float:
+        block = variables.block
         if block.offset is None:
             if given is not None:
                 raise GlmkitError("The model has no offset, so leave offset= out.")
@@ -231,7 +251,8 @@ class _Means:
         if given is not None and not (isinstance(given, numbers.Real) and math.isfinite(given)):
             raise GlmkitError("offset must be one finite number, on the scale of the link.")
         value = float(np.average(block.offset, weights=block.freq) if given is None else given)
-        self._notes.append(f"The offset is {format_number(value)}{', its mean' * (given is None)}.")
+        source = ", its mean" if given is None else ""
+        self._notes.append(f"The offset is {format_number(value)}{source}.")
         return value
 
 

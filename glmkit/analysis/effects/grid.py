@@ -13,22 +13,31 @@ import pandas as pd
 from scipy import sparse
 
 from glmkit.analysis.effects.variables import (
-    Predictors,
+    Variables,
     distinct,
     examples,
     has_at_most,
     is_defined,
     moved,
-    take,
     without_rounding,
 )
-from glmkit.arrays import Floats, Integers
-from glmkit.data.columns import Column, Factor, Times, as_numbers, label, missing_in, positions_in
+from glmkit.arrays import Flags, Floats, Integers
+from glmkit.data.columns import (
+    Column,
+    Factor,
+    Times,
+    as_numbers,
+    label,
+    missing_in,
+    positions_in,
+    take,
+)
 from glmkit.data.dtypes import to_column
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
 from glmkit.errors import DataError, FitError, GlmkitError, listing, plain
+from glmkit.inference.predictor import Predictor
 from glmkit.tables import format_number
 
 _MOST_CELLS = 2_000_000
@@ -45,23 +54,23 @@ class Axis:
         return len(self.labels)
 
 
-class Grid:
+class ReferenceGrid:
     """Every combination of the predictors' values. It is never written out in full.
 
     Attributes:
         shown: The columns that tell the means apart, the fastest varying first.
     """
 
-    def __init__(self, predictors: Predictors, shown: list[str], at: Any) -> None:
+    def __init__(self, variables: Variables, shown: list[str], at: Any) -> None:
         if not isinstance(at, Mapping | None):
             raise GlmkitError("at must be a dict of values by predictor, such as {'wt': [2, 3]}.")
-        for expression in predictors.expressions.values():
-            predictors.check_rowwise(expression)
-        self._predictors, self.shown = predictors, shown
-        given = dict(zip(predictors.named("at", at or ()), (at or {}).values(), strict=True))
+        for expression in variables.expressions.values():
+            variables.check_rowwise(expression)
+        self._variables, self.shown = variables, shown
+        given = dict(zip(variables.named("at", at or ()), (at or {}).values(), strict=True))
         self.axes = {
             name: self._given(name, given[name]) if name in given else self._usual(name)
-            for name in predictors.readers
+            for name in variables.readers
         }
 
     def rows(self, design: Design) -> Floats:
@@ -77,6 +86,16 @@ class Grid:
                 rows[:, span.start : span.stop] = means[self._position(own, cells)]
         return rows
 
+    def average(self, predictor: Predictor) -> tuple[Floats, Floats]:
+        """Each mean's eta without the offset, and its gradient. It writes out the whole grid."""
+        cells, block, defined = self._block(frozenset(self._variables.expressions))
+        x = BlockMatrix(predictor.design.storage, block)
+        shares = self._shares(self.shown, cells)
+        with np.errstate(all="ignore"):
+            values = shares @ np.where(defined, predictor.eta(x, block), np.nan)
+            gradients = shares @ predictor.gradient(x, block)
+        return values, gradients.toarray() if sparse.issparse(gradients) else gradients
+
     def index(self, names: Sequence[str]) -> pd.MultiIndex:
         """Every combination of these columns' labels, the first varying fastest."""
         cells = self._cells(names)
@@ -87,9 +106,10 @@ class Grid:
         hidden = {name: axis for name, axis in self.axes.items() if name not in self.shown}
         averaged = [name for name, axis in hidden.items() if len(axis) > 1]
         held = [f"{n} = {level_text(a.labels[0])}" for n, a in hidden.items() if len(a) == 1]
-        notes = [f"Averaged equally over the levels of {', '.join(averaged)}."] * bool(averaged)
-        notes += [f"At {', '.join(held)}."] * bool(held)
-        terms = [self._read_by(term.variables) for term in self._predictors.recipe.layout.terms]
+        notes = [f"Averaged equally over the levels of {', '.join(averaged)}."] if averaged else []
+        if held:
+            notes.append(f"At {', '.join(held)}.")
+        terms = [self._read_by(term.variables) for term in self._variables.recipe.layout.terms]
         partners = {name for term in terms if set(term) & set(self.shown) for name in term}
         if involved := [name for name in averaged if name in partners]:
             notes.append(
@@ -99,36 +119,42 @@ class Grid:
         return notes
 
     def _averaged(
-        self, design: Design, variables: frozenset[str], span: slice
+        self, design: Design, chosen: frozenset[str], span: slice
     ) -> tuple[list[str], Floats]:
         """The shown columns that a term reads, and its average at each combination of them."""
-        predictors, names = self._predictors, self._read_by(variables)
+        cells, block, defined = self._block(chosen)
+        matrix = BlockMatrix(design.storage, block).sparse()[:, span]
+        own = [name for name in self.shown if name in cells]
+        shares = self._shares(own, cells)
+        means = without_rounding((shares @ matrix).toarray(), (shares @ abs(matrix)).toarray())
+        means[self._position(own, cells)[~defined]] = np.nan
+        return own, means
+
+    def _shares(self, names: Sequence[str], cells: Mapping[str, Integers]) -> Any:
+        """The sparse matrix that averages the cells within each combination of these columns."""
+        count, groups = math.prod(self._shape(names)), self._position(names, cells)
+        size = len(groups)
+        return sparse.csr_array((np.full(size, count / size), (groups, np.arange(size))))
+
+    def _block(self, chosen: frozenset[str]) -> tuple[dict[str, Integers], Block, Flags]:
+        """The cells of these variables' columns, a row for each, and where they are defined."""
+        variables, names = self._variables, self._read_by(chosen)
         cells, size = self._cells(names), math.prod(self._shape(names))
         columns = {name: take(self.axes[name].values, cells[name]) for name in names}
-        values = {
-            v: predictors.evaluate(predictors.expressions[v], columns, size) for v in variables
-        }
+        values = {v: variables.evaluate(variables.expressions[v], columns, size) for v in chosen}
         defined = np.logical_and.reduce([is_defined(value) for value in values.values()])
         blank = Block(
             size,
-            (np.zeros(size),) * len(predictors.block.numbers),
-            (np.zeros(size, dtype=np.intp),) * len(predictors.block.codes),
+            (np.zeros(size),) * len(variables.block.numbers),
+            (np.zeros(size, dtype=np.intp),) * len(variables.block.codes),
             np.empty(0),
         )
         usable = {name: np.where(defined, value, 0) for name, value in values.items()}
-        matrix = BlockMatrix(design.storage, predictors.substituted(blank, usable)).sparse()[
-            :, span
-        ]
-        own = [name for name in self.shown if name in names]
-        count, groups = math.prod(self._shape(own)), self._position(own, cells)
-        shares = sparse.csr_array((np.full(size, count / size), (groups, np.arange(size))))
-        means = without_rounding((shares @ matrix).toarray(), (shares @ abs(matrix)).toarray())
-        means[groups[~defined]] = np.nan
-        return own, means
+        return cells, variables.substituted(blank, usable), defined
 
-    def _read_by(self, variables: frozenset[str]) -> list[str]:
-        readers = self._predictors.readers
-        return [name for name in readers if not variables.isdisjoint(readers[name])]
+    def _read_by(self, chosen: frozenset[str]) -> list[str]:
+        readers = self._variables.readers
+        return [name for name in readers if not chosen.isdisjoint(readers[name])]
 
     def _shape(self, names: Sequence[str]) -> list[int]:
         return [len(self.axes[name]) for name in names]
@@ -151,16 +177,16 @@ class Grid:
         return position
 
     def _usual(self, name: str) -> Axis:
-        predictors = self._predictors
-        column = predictors.column(name)
-        if levels := predictors.levels(name):
+        variables = self._variables
+        column = variables.column(name)
+        if levels := variables.levels(name):
             return Axis(*levels)
         if has_at_most(column, 2):  # An indicator's mean describes no row.
             return Axis(*distinct(column))
-        first, *others = [predictors.recipe.variables[v] for v in predictors.readers[name]]
+        first, *others = [variables.recipe.variables[v] for v in variables.readers[name]]
         is_binned = first.levels is not None and not others and first.columns == (name,)
         if is_binned and first.levels and (name in self.shown or first.levels != (False, True)):
-            rows = examples(predictors.codes(first.name), len(first.levels))
+            rows = examples(variables.codes(first.name), len(first.levels))
             return Axis(take(column, rows), first.levels)
         if name in self.shown:
             raise FitError(
@@ -169,7 +195,7 @@ class Grid:
             )
         values = as_numbers(column)
         rows = np.flatnonzero(~np.isnan(values))
-        freq = None if predictors.block.freq is None else predictors.block.freq[rows]
+        freq = None if variables.block.freq is None else variables.block.freq[rows]
         gap = np.average(values[rows] - values[rows[0]], weights=freq)
         mean = moved(take(column, rows[:1]), np.array([gap]))
         return Axis(mean, _labels(mean))
@@ -178,7 +204,7 @@ class Grid:
         wanted = [*map(plain, given)] if pd.api.types.is_list_like(given) else [plain(given)]
         if not wanted or any(map(pd.api.types.is_list_like, wanted)):
             raise GlmkitError(f"at: give {name!r} one value, or a list of values.")
-        if levels := self._predictors.levels(name):
+        if levels := self._variables.levels(name):
             places = positions_in(tuple(levels[1]), wanted)
             if unknown := [*itertools.compress(wanted, [place < 0 for place in places])]:
                 raise DataError(
@@ -188,7 +214,7 @@ class Grid:
             axis = Axis(take(levels[0], np.array(places)), [levels[1][at] for at in places])
         else:
             column = to_column(np.array(wanted, dtype=object), name)
-            column = self._predictors.recipe.schema[name].cast(column, name)
+            column = self._variables.recipe.schema[name].cast(column, name)
             if missing_in(column).any() or np.isinf(as_numbers(column)).any():
                 raise DataError(f"at: {name!r} needs finite values, not {listing(wanted)}.")
             axis = Axis(column, _labels(column))

@@ -9,35 +9,35 @@ from typing import Any
 
 import numpy as np
 
-from glmkit.analysis.effects.slopes import slopes
+from glmkit.analysis.effects.slopes import slopes, spread_of
 from glmkit.analysis.effects.variables import (
-    Predictors,
+    Variables,
     is_defined,
-    take,
     with_errors,
     without_rounding,
 )
 from glmkit.arrays import Floats
-from glmkit.data.columns import Column, label
+from glmkit.data.columns import Column, label, take
 from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix, linear_predictor
+from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.layout import Coded, Layout, Numeric, Term
 from glmkit.design.rows import MemoryRows
 from glmkit.design.storage import Storage
 from glmkit.errors import FitError, check_choice, check_fraction, listing
-from glmkit.fit import Fit
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.inference import distributions
-from glmkit.inference import report as reporting
+from glmkit.inference.contract import FitBase, Fitted, contract_of
 from glmkit.inference.estimate import COLUMNS, wald_columns
+from glmkit.inference.report import for_each_outcome, table_notes
 from glmkit.tables import Table
 
 _Effect = tuple[str, Floats]  # A label; then the value, followed by its gradient.
 _OFFSET = "the offset"
+_STEP = 3e-5  # Of a column's standard deviation.
 
 
 def marginal_effects(
-    fit: Fit[Any],
+    fit: FitBase[Any],
     variables: str | Sequence[str] | None = None,
     *,
     weighted: bool = False,
@@ -63,15 +63,20 @@ def marginal_effects(
     """
     level = check_fraction("level", level)
     check_choice("weighted", weighted, (True, False))
-    predictors = Predictors(fit, "marginal_effects")
-    names = predictors.named("variables", predictors.readers if variables is None else variables)
-    averages = _Averages(fit, predictors, weighted)
-    with fit._design.running("marginal_effects"):
+    fitted = contract_of(fit, "marginal_effects")
+    return for_each_outcome(fitted, lambda one: _table(one, variables, weighted, level))
+
+
+def _table(fitted: Fitted[Any], chosen: Any, weighted: bool, level: float) -> Table:
+    variables = Variables(fitted, "marginal_effects")
+    names = variables.named("variables", variables.readers if chosen is None else chosen)
+    averages = _Averages(fitted, variables, weighted)
+    with fitted.design.running("marginal_effects"):
         effects = dict(effect for name in dict.fromkeys(names) for effect in averages.effects(name))
     if not effects:
         raise FitError("There is no predictor here that varies, so there are no effects.")
 
-    estimate, results = fit._estimate, np.array([*effects.values()])
+    estimate, results = fitted.estimate, np.array([*effects.values()])
     values, se = with_errors(estimate, results[:, 0], results[:, 1:]).T
     notes = averages.notes
     if unknown := [name for name, value in zip(effects, values, strict=True) if math.isnan(value)]:
@@ -79,7 +84,7 @@ def marginal_effects(
             f"Not estimable (NaN): {listing(unknown)}. The effect rests on an aliased coefficient, "
             "or the model has no value or no slope in some rows."
         )
-    if predictors.block.weights is not None:
+    if variables.block.weights is not None:
         notes.append(
             "Rows are averaged with their weights or trials."
             if weighted
@@ -89,9 +94,9 @@ def marginal_effects(
         wald_columns(values, se, estimate.df, level),
         [*effects],
         COLUMNS,
-        title=f"Average marginal effects on {predictors.recipe.response.name}, with "
+        title=f"Average marginal effects on {variables.recipe.response.name}, with "
         f"{distributions.percent(level)} intervals",
-        notes=[*notes, *reporting.caveats(fit)],
+        notes=[*notes, *table_notes(fitted)],
         headers={"statistic": distributions.statistic_name(estimate.df)},
     )
 
@@ -99,46 +104,47 @@ def marginal_effects(
 class _Averages:
     """Averages over a fit's rows, each with its gradient in the working coefficients."""
 
-    def __init__(self, fit: Fit[Any], predictors: Predictors, weighted: bool) -> None:
-        self._predictors, self._design, self._model = predictors, fit._design, fit._model
-        self._coef, block = fit._estimate.working, predictors.block
+    def __init__(self, fitted: Fitted[Any], variables: Variables, weighted: bool) -> None:
+        self._variables, self._design, self._fitted = variables, fitted.design, fitted
+        self._coef, block = fitted.estimate.working, variables.block
         self._block = block if weighted else replace(block, weights=None)
         self._total = block.size if self._block.mass is None else float(self._block.mass.sum())
         self._undefined = np.full(1 + len(self._coef), np.nan)
-        offsets = [*predictors.recipe.parsed.offsets, predictors.recipe.offset_argument]
+        offsets = [*variables.recipe.parsed.offsets, variables.recipe.offset_argument]
         self._offsets = [offset for offset in offsets if isinstance(offset, Expression)]
         self._references: dict[str, str] = {}
 
     @property
     def notes(self) -> list[str]:
         against = ", ".join(f"{name} = {level}" for name, level in self._references.items())
-        return [f"Levels are compared with {against}."] * bool(against)
+        return [f"Levels are compared with {against}."] if against else []
 
     def effects(self, name: str) -> Iterator[_Effect]:
-        predictors = self._predictors
-        readers = predictors.readers[name]
+        variables = self._variables
+        readers = variables.readers[name]
         for variable in readers:
-            predictors.check_rowwise(predictors.expressions[variable])
-        if levels := predictors.levels(name):
+            variables.check_rowwise(variables.expressions[variable])
+        if levels := variables.levels(name):
             yield from self._level_effects(name, *levels)
             return
-        if numeric := [variable for variable in readers if not predictors.is_factor(variable)]:
-            yield name, self._slope(name, numeric)
+        if numeric := [variable for variable in readers if not variables.is_factor(variable)]:
+            slope = self._slope if self._fitted.is_linear else self._difference_slope
+            yield name, slope(name, numeric)
         # Bins such as I(x > 3) have no slope, so their steps get rows of their own.
-        for variable in filter(predictors.is_factor, readers):
-            labels = predictors.recipe.variables[variable].levels or ()
+        for variable in filter(variables.is_factor, readers):
+            labels = variables.recipe.variables[variable].levels or ()
             blocks = [
-                predictors.substituted(self._block, {variable: np.array([code])})
+                variables.substituted(self._block, {variable: np.array([code])})
                 for code in range(len(labels))
             ]
             means = [*map(self._mean, blocks)]
             yield from self._contrasts(variable, labels, means, self._reference_code(variable))
 
     def _level_effects(self, name: str, levels: Column, labels: list[Any]) -> Iterator[_Effect]:
-        predictors, count = self._predictors, len(labels)
-        readers = [predictors.expressions[variable] for variable in predictors.readers[name]]
+        variables, count = self._variables, len(labels)
+        readers = [variables.expressions[variable] for variable in variables.readers[name]]
         alone = {
-            e.text: predictors.evaluate(e, {name: levels}, count)
+            e.text: variables.evaluate(e, {name: levels}, count)
             for e in readers
             if e.columns == (name,)
         }
@@ -147,14 +153,14 @@ class _Averages:
             values = {variable: value[..., [place]] for variable, value in alone.items()}
             level = take(levels, np.array([place]))
             values |= {e.text: self._at(e, name, level) for e in readers if e.text not in alone}
-            block = predictors.substituted(self._block, values)
+            block = variables.substituted(self._block, values)
             for offset in self._offsets:
                 if name in offset.columns:
                     change = self._at(offset, name, level) - self._at(offset, name, None)
                     block = replace(block, offset=block.offset + change[0])
             is_known = all(is_defined(value).all() for value in values.values())
             means.append(self._mean(block) if is_known else self._undefined)
-        factors = [variable for variable in alone if predictors.is_factor(variable)]
+        factors = [variable for variable in alone if variables.is_factor(variable)]
         reference = (
             np.argmax(alone[factors[0]] == self._reference_code(factors[0])) if factors else 0
         )
@@ -163,10 +169,10 @@ class _Averages:
     def _at(self, expression: Expression, name: str, level: Column | None) -> Any:
         """An expression on all rows, with one column set to a level, or as it is."""
         size = self._block.size
-        columns = {other: self._predictors.column(other) for other in expression.columns}
+        columns = {other: self._variables.column(other) for other in expression.columns}
         if level is not None:
             columns[name] = take(level, np.zeros(size, dtype=np.intp))
-        return self._predictors.evaluate(expression, columns, size)
+        return self._variables.evaluate(expression, columns, size)
 
     def _reference_code(self, variable: str) -> int:
         """The level that a factor's contrasts leave out, or else its first."""
@@ -186,30 +192,32 @@ class _Averages:
                 yield f"{name}[T.{label(labels[place])}]", change
 
     def _mean(self, rows: Block) -> Floats:
-        coef, model = self._coef, self._model
+        predictor, model = self._fitted.predictor, self._fitted.predictor.model
 
         def summarise(x: BlockMatrix, block: Block) -> Floats:
-            eta = linear_predictor(x, block, coef)
+            eta = predictor.eta(x, block)
             mean = block.weighted(model.link.inverse(eta)).sum()
             if model.is_bounded and (model.slack(eta) < 0).any():
                 mean = math.nan
-            return np.append(mean, x.transpose_times(block.weighted(model.link.derivative(eta))))
+            rates = block.weighted(model.link.derivative(eta))
+            return np.append(mean, predictor.total_gradient(x, block, rates))
 
         return self._average(rows, summarise)
 
-    def _slope(self, name: str, variables: list[str]) -> Floats:
+    def _slope(self, name: str, readers: list[str]) -> Floats:
         """By the product rule, each variable adds its terms with its slope in its own place."""
-        predictors, design, link = self._predictors, self._design, self._model.link
+        variables, design, link = self._variables, self._design, self._fitted.predictor.model.link
         numbers, terms, centres = list(self._block.numbers), [], []
         places: list[int] = []
+        predictor = self._fitted.predictor
 
         def added(variable: str, arrays: Floats) -> Numeric:
             slots = tuple(range(len(numbers), len(numbers) + len(arrays)))
             numbers.extend(arrays)
             return Numeric(variable, tuple(map(str, slots)), slots)
 
-        for variable in variables:
-            slope = added(variable, slopes(predictors, predictors.expressions[variable], name))
+        for variable in readers:
+            slope = added(variable, slopes(variables, variables.expressions[variable], name))
             for number, term in enumerate(design.layout.terms):
                 if variable in term.variables:
                     parts: list[Numeric | Coded] = [
@@ -218,12 +226,12 @@ class _Averages:
                     terms.append(Term(tuple(parts)))
                     centres.append(design.centring.centres[number])
                     places += design.layout.spans[number]
-        offsets = [slopes(predictors, e, name) for e in self._offsets if name in e.columns]
+        offsets = [slopes(variables, e, name) for e in self._offsets if name in e.columns]
         offset_slots = [added(_OFFSET, arrays).slots[0] for arrays in offsets]
         storage, coef = Storage(Layout(tuple(terms)), centres), self._coef
 
         def summarise(x: BlockMatrix, block: Block) -> Floats:
-            eta, moving = linear_predictor(x, block, coef), BlockMatrix(storage, block)
+            eta, moving = predictor.eta(x, block), BlockMatrix(storage, block)
             eta_slope = moving.times(coef[places]) + sum(block.numbers[s] for s in offset_slots)
             rate = block.weighted(link.derivative(eta))
             effects = rate * eta_slope
@@ -232,6 +240,24 @@ class _Averages:
             return np.append(effects.sum(), gradient)
 
         return self._average(replace(self._block, numbers=tuple(numbers)), summarise)
+
+    def _difference_slope(self, name: str, readers: list[str]) -> Floats:
+        """For any predictor: a central difference of the mean, as the variables move together."""
+        variables, block = self._variables, self._block
+        rates = {v: slopes(variables, variables.expressions[v], name) for v in readers}
+        shift = sum(slopes(variables, e, name)[0] for e in self._offsets if name in e.columns)
+        # A power of two, which a column far from zero takes without rounding.
+        step = 2.0 ** round(math.log2(_STEP * spread_of(variables, name)))
+
+        def mean_at(move: float) -> Floats:
+            now = {
+                v: np.array([block.numbers[s] for s in variables.recipe.slots[v]]) for v in rates
+            }
+            rows = variables.substituted(block, {v: now[v] + move * rates[v] for v in rates})
+            offset = None if block.offset is None else block.offset + move * shift
+            return self._mean(replace(rows, offset=offset))
+
+        return (mean_at(step) - mean_at(-step)) / (2 * step)
 
     def _average(self, block: Block, summarise: Any) -> Floats:
         assert isinstance(self._design.rows, MemoryRows)

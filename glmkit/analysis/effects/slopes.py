@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from glmkit.analysis.effects.variables import Predictors, moved, take
+from glmkit.analysis.effects.variables import Variables, moved
 from glmkit.arrays import Floats, Integers
-from glmkit.data.columns import as_numbers
+from glmkit.data.columns import as_numbers, take
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.formula.parsing.syntax import Read
 from glmkit.solvers.triangle import EPSILON
@@ -18,28 +18,33 @@ _SETTLED, _USABLE = 1e-7, 1e-4
 _BATCH = 2**16
 
 
-def slopes(predictors: Predictors, expression: Expression, name: str) -> Floats:
+def slopes(variables: Variables, expression: Expression, name: str) -> Floats:
     """A row for each of the expression's columns. NaN where it has a jump or an infinite slope."""
-    size = predictors.block.size
+    size = variables.block.size
     if isinstance(expression.tree, Read):
         return np.broadcast_to(1.0, (1, size))
-    values = as_numbers(predictors.column(name))
-    spread = float(np.nanstd(values)) or float(np.nanmax(np.abs(values))) or 1.0
+    spread = spread_of(variables, name)
     batches = np.array_split(np.arange(size), 1 + size // _BATCH)
-    return np.hstack([_settled(predictors, expression, name, rows, spread) for rows in batches])
+    return np.hstack([_settled(variables, expression, name, rows, spread) for rows in batches])
+
+
+def spread_of(variables: Variables, name: str) -> float:
+    """A column's standard deviation, or if that is 0, some other positive size."""
+    values = as_numbers(variables.column(name))
+    return float(np.nanstd(values)) or float(np.nanmax(np.abs(values))) or 1.0
 
 
 def _settled(
-    predictors: Predictors, expression: Expression, name: str, rows: Integers, spread: float
+    variables: Variables, expression: Expression, name: str, rows: Integers, spread: float
 ) -> Floats:
     """Shrink each row's step until two agree: log(x) near 0 needs a far smaller one than most."""
     step = _FIRST_STEP * spread
-    previous, _, typical = _central(predictors, expression, name, rows, step)
+    previous, _, typical = _central(variables, expression, name, rows, step)
     best, least = np.full_like(previous, np.nan), np.full(len(rows), _USABLE)
     unsettled = np.arange(len(rows))
     for _ in range(_MOST_STEPS):
         step /= _SHRINK
-        current, noise, _ = _central(predictors, expression, name, rows[unsettled], step)
+        current, noise, _ = _central(variables, expression, name, rows[unsettled], step)
         with np.errstate(all="ignore"):
             gap = np.maximum(np.abs(current - previous) - noise, 0)
             error = np.where(gap == 0, 0, gap / (np.abs(current) + typical / spread)).max(axis=0)
@@ -55,12 +60,12 @@ def _settled(
 
 
 def _central(
-    predictors: Predictors, expression: Expression, name: str, rows: Integers, step: float
+    variables: Variables, expression: Expression, name: str, rows: Integers, step: float
 ) -> tuple[Floats, Floats, Floats]:
     """Central differences, a bound on their rounding, and how much each column varies."""
-    columns = {other: take(predictors.column(other), rows) for other in expression.columns}
+    columns = {other: take(variables.column(other), rows) for other in expression.columns}
     ends = [moved(columns[name], np.full(len(rows), amount)) for amount in (-step, step)]
-    low, high = (predictors.evaluate(expression, {**columns, name: end}, len(rows)) for end in ends)
+    low, high = (variables.evaluate(expression, {**columns, name: end}, len(rows)) for end in ends)
     width = as_numbers(ends[1]) - as_numbers(ends[0])  # The step as floating point took it.
     with np.errstate(all="ignore"):
         noise = 4 * EPSILON * np.abs(high) / width

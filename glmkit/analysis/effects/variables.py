@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmkit.analysis.requirements import rows_of
 from glmkit.arrays import Floats, Integers
-from glmkit.data.columns import Column, Factor, Numbers, Times, as_numbers
-from glmkit.data.dtypes import as_factor, to_column
+from glmkit.data.columns import Column, Factor, Numbers, Times, as_numbers, take
+from glmkit.data.dtypes import as_factor
 from glmkit.design.block import Block
 from glmkit.errors import FitError, GlmkitError, listing, shorten, suggestion
-from glmkit.fit import Fit
 from glmkit.formula.parsing.expressions import Expression
+from glmkit.inference.contract import Fitted, need
 from glmkit.inference.estimate import Estimate
 
 
-class Predictors:
+class Variables:
     """What a fit's right side reads, on the rows used.
 
     Attributes:
@@ -28,37 +27,27 @@ class Predictors:
         readers: For each column of the data, the variables that read it.
     """
 
-    def __init__(self, fit: Fit[Any], purpose: str) -> None:
-        rows = rows_of(fit, purpose).rows
-        fit._require("tests")
-        self._data, self._purpose = fit._data, f"{purpose}()"
-        self.recipe, self.block = self._data.recipe, rows.whole(self._purpose)
+    def __init__(self, fitted: Fitted[Any], purpose: str) -> None:
+        rows = fitted.design.rows
+        need(fitted.tests)
+        self._data, self._purpose = fitted.data, f"{purpose}()"
+        self.recipe, self.block = fitted.recipe, rows.whole(self._purpose)
         self.expressions = {variable.text: variable for variable in self.recipe.parsed.variables}
         self.readers: dict[str, list[str]] = {}
         for variable in self.recipe.variables.values():
             for column in variable.columns:
                 self.readers.setdefault(column, []).append(variable.name)
         self._columns: dict[str, Column] = {}
-        self.slots: dict[str, range] = {}
-        ends = {True: 0, False: 0}
-        for shape in self.recipe.shapes:
-            is_factor = self.is_factor(shape.name)
-            start, width = ends[is_factor], 1 if is_factor else len(shape.labels)
-            self.slots[shape.name], ends[is_factor] = range(start, start + width), start + width
 
     def is_factor(self, variable: str) -> bool:
         return self.recipe.variables[variable].levels is not None
 
     def codes(self, variable: str) -> Integers:
-        return self.block.codes[self.slots[variable][0]]
+        return self.block.codes[self.recipe.slots[variable][0]]
 
     def column(self, name: str) -> Column:
         if name not in self._columns:
-            column, rows = (
-                to_column(self._data.request.frame.array(name), name),
-                self._data.positions,
-            )
-            self._columns[name] = column if rows is None else take(column, rows)
+            self._columns[name] = self._data.typed_column(name)
         return self._columns[name]
 
     def named(self, option: str, given: object) -> list[str]:
@@ -105,18 +94,9 @@ class Predictors:
         numbers, codes = list(block.numbers), list(block.codes)
         for name, value in values.items():
             target: list[Any] = codes if self.is_factor(name) else numbers
-            for slot, array in zip(self.slots[name], np.atleast_2d(value), strict=True):
+            for slot, array in zip(self.recipe.slots[name], np.atleast_2d(value), strict=True):
                 target[slot] = np.broadcast_to(array, block.size)
         return replace(block, numbers=tuple(numbers), codes=tuple(codes))
-
-
-def take(column: Column, rows: Integers) -> Column:
-    if isinstance(column, Factor):
-        return replace(column, codes=column.codes[rows])
-    if isinstance(column, Times):
-        return Times(column.values.iloc[rows].reset_index(drop=True))
-    exact = getattr(column, "exact", None)
-    return Numbers(as_numbers(column)[rows], None if exact is None else exact[rows])
 
 
 def moved(column: Column, amounts: Floats) -> Column:
@@ -148,7 +128,7 @@ def examples(codes: Integers, count: int) -> Integers:
 
 
 def is_defined(values: Any) -> Any:
-    """Which rows of a result of `Predictors.evaluate` the model can use."""
+    """Which rows of a result of `Variables.evaluate` the model can use."""
     return values >= 0 if values.ndim == 1 else np.isfinite(values).all(axis=0)
 
 

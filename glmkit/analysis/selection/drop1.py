@@ -9,15 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from glmkit.analysis.requirements import check_fit
-from glmkit.design.layout import Layout
 from glmkit.errors import FitError, GlmkitError, check_choice, listing, suggestion
-from glmkit.fit import Fit
-from glmkit.inference import report as reporting
-from glmkit.inference.anova import without_terms
-from glmkit.inference.tests import TEST_NAMES, judge
-from glmkit.models.glm.fit import GeneralizedLinearFit
-from glmkit.models.linear.fit import LinearFit
+from glmkit.inference.contract import FitBase, Fitted, Refusal, contract_of, need
+from glmkit.inference.coordinates import Coordinates, TermColumns
+from glmkit.inference.refit import refit
+from glmkit.inference.report import criteria, table_notes
+from glmkit.inference.restrictions import without_terms
+from glmkit.inference.tests import TEST_NAMES, p_value_of, statistic_header
 from glmkit.prepare import revise
 from glmkit.tables import Table, format_number
 
@@ -30,53 +28,55 @@ class Criterion:
         by_deviance: Whether a neighbouring model's value follows from its deviance.
     """
 
-    def __init__(self, fit: Fit[Any], name: str) -> None:
-        self._fit, self.name = fit, name
-        self._penalty = 2.0 if name == "aic" else math.log(fit.nobs)
-        self.by_deviance = isinstance(fit, LinearFit | GeneralizedLinearFit)
-        if isinstance(fit, LinearFit):
-            self.value = fit.nobs * math.log(fit.deviance / fit.nobs) + self._penalty * fit.rank
-        elif isinstance(fit, GeneralizedLinearFit):
-            counts_dispersion = not fit.family.fixed_dispersion
-            self.value = -2 * fit.loglik + 2 * counts_dispersion + self._penalty * fit.rank
+    def __init__(self, fitted: Fitted[Any], name: str) -> None:
+        self._fitted, self.name = fitted, name
+        self._penalty = 2.0 if name == "aic" else math.log(fitted.nobs)
+        self.by_deviance, rank = bool(fitted.glm), fitted.estimate.rank
+        if fitted.squares:
+            self.value = (
+                fitted.nobs * math.log(fitted.deviance / fitted.nobs) + self._penalty * rank
+            )
+        elif fitted.glm:
+            dispersion_cost = 0 if fitted.predictor.model.family.fixed_dispersion else 2
+            self.value = -2 * need(fitted.likelihood).value + dispersion_cost + self._penalty * rank
         else:
-            self.value = getattr(fit, name)
+            self.value = criteria(fitted)[name]
 
     def near(self, deviance: float, rank: int) -> float:
         """The value for a model with other terms, at this fit's dispersion and theta."""
-        fit = self._fit
-        if fit._model.family.name != "gaussian":
-            change = (deviance - fit.deviance) / fit._classical.scale
+        fitted = self._fitted
+        if fitted.predictor.model.family.name != "gaussian":
+            change = (deviance - fitted.deviance) / need(fitted.glm).dispersion
         else:
-            change = fit.nobs * math.log(deviance / fit.deviance) if deviance else -math.inf
-        return self.value + change + self._penalty * (rank - fit.rank)
+            change = fitted.nobs * math.log(deviance / fitted.deviance) if deviance else -math.inf
+        return self.value + change + self._penalty * (rank - fitted.estimate.rank)
 
     def notes(self) -> list[str]:
-        gap = getattr(self._fit, self.name) - self.value
+        gap = criteria(self._fitted)[self.name] - self.value
         if abs(gap) < 1e-6:
             return []
         return [f"As in R, {self.name} omits a constant: a fit's own is {format_number(gap)} more."]
 
 
-def no_criterion(fit: Fit[Any]) -> str:
+def no_criterion(fitted: Fitted[Any]) -> str:
     """Why a fit has no AIC to select by, or nothing if it has one."""
-    if "likelihood" in fit._lacks:
-        return fit._lacks["likelihood"]
-    if isinstance(fit, GeneralizedLinearFit) and fit._is_penalised:
+    if isinstance(fitted.likelihood, Refusal):
+        return fitted.likelihood.reason
+    if fitted.glm and fitted.glm.is_penalised:
         return "Firth's penalty differs from model to model, so their AICs can't be compared."
-    if isinstance(fit, LinearFit | GeneralizedLinearFit) and not fit._classical.dispersion > 0:
+    if fitted.glm and not fitted.glm.dispersion > 0:
         return "The fit is exact, so its AIC is not finite."
-    if not math.isfinite(fit.loglik):
-        return f"The {fit._model.family.name} family has no likelihood here, and so no AIC."
+    if not math.isfinite(fitted.likelihood.value):
+        family = fitted.predictor.model.family
+        return f"The {family.name} family has no likelihood here, and so no AIC."
     return ""
 
 
-def check_selectable(fit: Fit[Any], purpose: str, criterion: object) -> str:
+def check_selectable(fitted: Fitted[Any], purpose: str, criterion: object) -> str:
     """Refuse a fit whose terms can't be dropped. Returns the criterion's name."""
-    check_fit(fit, purpose)
     name = criterion.lower() if isinstance(criterion, str) else criterion
     check_choice("criterion", name, ("aic", "bic"))
-    if fit._estimate.constraint is not None:
+    if fitted.estimate.constraint is not None:
         raise FitError(
             f"{purpose}() can't take a constrained fit, as dropping a term may break the "
             "constraints. Use it on the fit without them."
@@ -84,14 +84,14 @@ def check_selectable(fit: Fit[Any], purpose: str, criterion: object) -> str:
     return str(name)
 
 
-def droppable(layout: Layout) -> list[int]:
-    """The positions of the terms that no other term contains."""
-    sets = [term.variables for term in layout.terms]
-    return [i for i, own in enumerate(sets) if own and not any(own < other for other in sets)]
+def droppable(coordinates: Coordinates) -> list[TermColumns]:
+    """The terms that no other term contains."""
+    terms = coordinates.tested_terms
+    return [own for own in terms if not any(own.variables < other.variables for other in terms)]
 
 
 def drop1(
-    fit: Fit[Any],
+    fit: FitBase[Any],
     scope: str | Sequence[str] | None = None,
     *,
     test: str | None = None,
@@ -109,61 +109,65 @@ def drop1(
     Returns:
         The row `<none>` for the fit itself, then a row for the model without each term.
     """
-    name = check_selectable(fit, "drop1", criterion)
-    fit._require("tests")
-    evidence, coordinates = fit._evidence, fit._estimate.coordinates
+    fitted = contract_of(fit, "drop1")
+    name = check_selectable(fitted, "drop1", criterion)
+    tests, coordinates = need(fitted.tests), fitted.estimate.coordinates
     if test == "all":
         raise GlmkitError("drop1() makes one kind of test at a time. Name it, as in test='lr'.")
-    (test,) = evidence.choose(test, by_deviance=True)
-    notes, df_resid = [], evidence.estimate.df
-    if test == "F" and isinstance(fit, GeneralizedLinearFit) and not evidence.only_wald:
-        df_resid = fit.df_resid or math.nan
-        evidence = replace(evidence, dispersion=evidence.deviance / df_resid)
+    (test,) = tests.choose(test, by_deviance=True)
+    notes, df_resid = [], tests.estimate.df
+    if test == "F" and fitted.glm and not fitted.squares and not tests.only_wald:
+        df_resid = fitted.df_resid or math.nan
+        tests = replace(tests, dispersion=tests.deviance / df_resid)
         notes.append("As in R's drop1, F divides by the mean deviance; anova() uses Pearson's.")
-    score = None if no_criterion(fit) else Criterion(fit, name)
+    score = None if no_criterion(fitted) else Criterion(fitted, name)
 
-    rows = {"<none>": {"deviance": evidence.deviance, name: score.value if score else math.nan}}
-    for place in _places(coordinates.layout, scope):
-        term, null = coordinates.layout.terms[place].name, without_terms(coordinates, [place])
-        rows[term] = row = {"df": float(null.df)}
-        if evidence.refit is not None:
-            row["deviance"] = evidence.deviance + max(evidence.refit.excess(null), 0)
+    rows = {"<none>": {"deviance": tests.deviance, name: score.value if score else math.nan}}
+    for term in _in_scope(coordinates, scope):
+        null = without_terms(coordinates, [term])
+        rows[term.name] = row = {"df": float(null.df)}
+        if tests.refit is not None:
+            row["deviance"] = tests.deviance + max(tests.refit.excess(null), 0)
         if score is not None and score.by_deviance:
-            row[name] = score.near(row["deviance"], fit.rank - null.df)
+            row[name] = score.near(row["deviance"], fitted.estimate.rank - null.df)
         elif score is not None:
-            smaller = fit._again(revise(fit._data, f". ~ . - {term}", same_rows=True))
-            row[name] = getattr(smaller, name)
+            smaller = revise(fitted.data, f". ~ . - {term.name}", same_rows=True)
+            row[name] = criteria(refit(fitted, smaller))[name]
         if null.df:
-            chi_square = evidence.chi_square(test, null, evidence.nothing())
-            row["statistic"], row["p_value"] = judge(test, chi_square, null.df, df_resid)
+            chi_square = tests.chi_square(test, null, tests.nothing())
+            row |= p_value_of(test, chi_square, null.df, df_resid)._asdict()
 
-    columns = ["df", *["deviance"] * (evidence.refit is not None), *[name] * (score is not None)]
-    frame = pd.DataFrame([*rows.values()], [*rows], [*columns, "statistic", "p_value"], dtype=float)
-    if evidence.is_least_squares:
-        frame.insert(1, "sum_sq", (frame["deviance"] - fit.deviance).where(frame["df"].notna()))
-    if isinstance(fit, GeneralizedLinearFit) and fit._is_penalised:
+    columns = ["df", "deviance", name, "statistic", "p_value"]
+    if tests.refit is None:
+        columns.remove("deviance")
+    if score is None:
+        columns.remove(name)
+    frame = pd.DataFrame([*rows.values()], [*rows], columns, dtype=float)
+    if tests.is_least_squares:
+        frame.insert(1, "sum_sq", (frame["deviance"] - fitted.deviance).where(frame["df"].notna()))
+    if fitted.glm and fitted.glm.is_penalised:
         notes.append("The deviances include the penalty of the whole model.")
     return Table(
-        frame.rename(columns={"deviance": deviance_name(fit)}),
+        frame.rename(columns={"deviance": deviance_name(fitted)}),
         title=f"Single-term deletions ({TEST_NAMES[test]} tests)",
-        notes=[*notes, *(score.notes() if score else ()), *reporting.caveats(fit)],
-        headers={"statistic": "F" if test == "F" else "chi_sq"},
+        notes=[*notes, *(score.notes() if score else ()), *table_notes(fitted)],
+        headers=statistic_header([test]),
     )
 
 
-def deviance_name(fit: Fit[Any]) -> str:
-    return "rss" if isinstance(fit, LinearFit) else "resid_deviance"
+def deviance_name(fitted: Fitted[Any]) -> str:
+    return "rss" if fitted.squares else "resid_deviance"
 
 
-def _places(layout: Layout, scope: Any) -> list[int]:
+def _in_scope(coordinates: Coordinates, scope: Any) -> list[TermColumns]:
     if scope is None:
-        return droppable(layout)
-    places = {term.name: place for place, term in enumerate(layout.terms) if term.parts}
+        return droppable(coordinates)
+    terms = {term.name: term for term in coordinates.tested_terms}
     names = [*map(str, scope)] if pd.api.types.is_list_like(scope) else [str(scope)]
     for name in names:
-        if name not in places:
+        if name not in terms:
             raise GlmkitError(
-                f"scope: {name!r} is not a term of the model.{suggestion(name, places)} Give one "
-                f"or a list of {listing(places, 12)}."
+                f"scope: {name!r} is not a term of the model.{suggestion(name, terms)} Give one "
+                f"or a list of {listing(terms, 12)}."
             )
-    return [places[name] for name in names]
+    return [terms[name] for name in names]

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
-from glmkit.analysis.requirements import rows_of
 from glmkit.analysis.selection.drop1 import (
     Criterion,
     check_selectable,
@@ -18,17 +17,19 @@ from glmkit.analysis.selection.drop1 import (
     no_criterion,
 )
 from glmkit.errors import FitError, GlmkitError, GlmkitWarning, check_choice, listing, warn
-from glmkit.fit import Fit
-from glmkit.formula import ModelData
+from glmkit.formula import ModelData, formula_text, is_formula
 from glmkit.formula.parsing.formula import Formula, fill_dots, parse_formula
 from glmkit.formula.parsing.syntax import Node
-from glmkit.inference.anova import without_terms
-from glmkit.models.glm.fit import GeneralizedLinearFit
+from glmkit.inference.contract import FitBase, Fitted, contract_of, need
+from glmkit.inference.covariance import with_vcov
+from glmkit.inference.refit import refit
+from glmkit.inference.report import criteria, emit_warnings
+from glmkit.inference.restrictions import without_terms
 from glmkit.prepare import revise
 from glmkit.tables import Table
 
-Selected = TypeVar("Selected", bound=Fit[Any])
-Bound = str | Fit[Any]
+Selected = TypeVar("Selected", bound=FitBase[Any])
+Bound = str | FitBase[Any]
 Terms = dict[frozenset[Node], str]  # Each term's name, by what it is however it is spelt.
 
 _TIE = 1e-7  # Criteria this close differ by rounding, which must not decide a step.
@@ -68,14 +69,15 @@ def step(
         >>> gk.step(gk.lm("mpg ~ .", gk.datasets.load("mtcars"))).formula
         'mpg ~ wt + qsec + am'
     """
-    name = check_selectable(fit, "step", criterion)
-    rows_of(fit, "step")
+    fitted = contract_of(fit, "step")
+    name = check_selectable(fitted, "step", criterion)
+    need(fitted.sample)
     check_choice("direction", direction, (None, "both", "backward", "forward"))
-    if reason := no_criterion(fit):
-        remedy = " drop1() can still test each term." * ("tests" not in fit._lacks)
+    if reason := no_criterion(fitted):
+        remedy = " drop1() can still test each term." if fitted.tests else ""
         raise FitError(f"step() needs an AIC. {reason}{remedy}")
-    search = _Search(fit, scope, direction or ("backward" if scope is None else "both"))
-    is_empty = not fit._data.recipe.parsed.terms
+    search = _Search(fitted, scope, direction or ("backward" if scope is None else "both"))
+    is_empty = not fitted.recipe.parsed.terms
     if not search.can_add and (direction == "forward" or (is_empty and scope is not None)):
         message = (
             "There is nothing to add. Pass scope='~ a + b + c', or the largest fit itself: in a "
@@ -84,45 +86,52 @@ def step(
         warn(GlmkitWarning(message))
 
     # The likelihood doesn't depend on the covariance, so a robust one waits until the end.
-    current = fit if fit._parts.robust is None else fit.with_vcov("classical")
+    current = fitted if fitted.sandwich is None else with_vcov(fitted, "classical")
     score = Criterion(current, name)
     path = [_record("start", math.nan, current, score)]
     while move := search.best(current, score):
         before, value = current, score.value
-        current = current._again(search.data(current, move.sign, move.term))
+        current = refit(current, search.data(current, move.sign, move.term))
         if reason := no_criterion(current):
-            raise FitError(f"step() can't go on from {current.formula}. {reason} Narrow the scope.")
+            raise FitError(
+                f"step() can't go on from {current.report.formula}. {reason} Narrow the scope."
+            )
         score = Criterion(current, name)
         path.append(
-            _record(f"{move.sign} {move.term}", abs(current.rank - before.rank), current, score)
+            _record(
+                f"{move.sign} {move.term}",
+                abs(current.estimate.rank - before.estimate.rank),
+                current,
+                score,
+            )
         )
         # Moves are ranked at the last model's dispersion, so one can turn out no better.
         if score.value >= value + _TIE:
             break
 
     if len(path) > 1:
-        current = (current if fit._parts.robust is None else fit._again(current._data))._announced()
-    chosen = current if len(path) > 1 else fit
+        current = emit_warnings(refit(fitted, current.data) if fitted.sandwich else current)
+    chosen = current if len(path) > 1 else fitted
     note = (
         f"The terms were selected by {name.upper()} on these same data, so the p-values are "
         "optimistic and the intervals too narrow."
     )
-    notes = tuple(dict.fromkeys([*fit._parts.notes, note]))
-    selected = type(fit)(replace(chosen._parts, notes=notes), chosen._solved)
+    notes = tuple(dict.fromkeys([*fitted.report.table_notes, note]))
+    selected = type(fit)(replace(chosen, report=replace(chosen.report, table_notes=notes)))
     vars(selected)["path"] = Table(
         pd.DataFrame(path).rename_axis("step"),
         title=f"Stepwise selection by {name.upper()}",
-        notes=[f"From {fit.formula} to {chosen.formula}.", *score.notes()],
+        notes=[f"From {fitted.report.formula} to {chosen.report.formula}.", *score.notes()],
     )
     return selected
 
 
-def _record(change: str, df: float, fit: Fit[Any], score: Criterion) -> dict[str, Any]:
-    deviance = {deviance_name(fit): fit.deviance} if score.by_deviance else {}
+def _record(change: str, df: float, fitted: Fitted[Any], score: Criterion) -> dict[str, Any]:
+    deviance = {deviance_name(fitted): fitted.deviance} if score.by_deviance else {}
     return {
         "change": change,
         "df": df,
-        "df_resid": fit.df_resid,
+        "df_resid": fitted.df_resid,
         **deviance,
         score.name: score.value,
     }
@@ -131,11 +140,11 @@ def _record(change: str, df: float, fit: Fit[Any], score: Criterion) -> dict[str
 class _Search:
     """The models that lie one term away, within a scope."""
 
-    def __init__(self, fit: Fit[Any], scope: Any, direction: str) -> None:
-        self._direction, self._source = direction, fit._data
-        start = fit._data.recipe.parsed
+    def __init__(self, fitted: Fitted[Any], scope: Any, direction: str) -> None:
+        self._direction, self._source = direction, fitted.data
+        start = fitted.recipe.parsed
         lower, upper = (
-            parse_formula(fill_dots(text, start), fit._data.request.frame.names)
+            parse_formula(fill_dots(text, start), fitted.data.column_names)
             for text in _bounds(scope)
         )
         self._lower, self._upper, own = _terms(lower), _terms(upper), _terms(start)
@@ -155,78 +164,79 @@ class _Search:
             everything = [variable.text for variable in upper.variables]
             self._source = revise(self._source, _formula(start, everything), same_rows=True)
 
-    def data(self, fit: Fit[Any], sign: str, term: str) -> ModelData:
-        formula = fit._data.recipe.parsed
+    def data(self, fitted: Fitted[Any], sign: str, term: str) -> ModelData:
+        formula = fitted.recipe.parsed
         names = [name for name in _terms(formula).values() if name != term]
-        return revise(
-            self._source, _formula(formula, names + [term] * (sign == "+")), same_rows=True
-        )
+        if sign == "+":
+            names.append(term)
+        return revise(self._source, _formula(formula, names), same_rows=True)
 
-    def best(self, fit: Fit[Any], score: Criterion) -> _Move | None:
+    def best(self, fitted: Fitted[Any], score: Criterion) -> _Move | None:
         """The move that lowers the criterion most. A term without df is dropped before any."""
-        drops = [] if self._direction == "forward" else [*self._drops(fit, score)]
+        drops = [] if self._direction == "forward" else [*self._drops(fitted, score)]
         if empty := [move for move in drops if move.value == -math.inf]:
             return empty[-1]
         best = None
-        for move in [*drops, *(() if self._direction == "backward" else self._adds(fit, score))]:
+        for move in [*drops, *(() if self._direction == "backward" else self._adds(fitted, score))]:
             if move.value < (score.value if best is None else best.value) - _TIE:
                 best = move
         return best
 
-    def _drops(self, fit: Fit[Any], score: Criterion) -> Iterator[_Move]:
-        coordinates = fit._estimate.coordinates
-        refit = fit._classical.refit if score.by_deviance else None
-        kept = [name for key, name in _terms(fit._data.recipe.parsed).items() if key in self._lower]
-        for place in droppable(coordinates.layout):
-            term, null = coordinates.layout.terms[place].name, without_terms(coordinates, [place])
+    def _drops(self, fitted: Fitted[Any], score: Criterion) -> Iterator[_Move]:
+        coordinates = fitted.estimate.coordinates
+        by_deviance = need(fitted.tests).refit if score.by_deviance else None
+        kept = [name for key, name in _terms(fitted.recipe.parsed).items() if key in self._lower]
+        for columns in droppable(coordinates):
+            term, null = columns.name, without_terms(coordinates, [columns])
             if term in kept:
                 continue
             if not null.df:
                 value = -math.inf
-            elif refit is not None:
-                value = score.near(fit.deviance + refit.excess(null), fit.rank - null.df)
+            elif by_deviance is not None:
+                value = score.near(
+                    fitted.deviance + by_deviance.excess(null), fitted.estimate.rank - null.df
+                )
             else:
-                value = getattr(fit._again(self.data(fit, "-", term)), score.name)
+                value = criteria(refit(fitted, self.data(fitted, "-", term)))[score.name]
             yield _Move("-", term, value)
 
-    def _adds(self, fit: Fit[Any], score: Criterion) -> Iterator[_Move]:
-        present = _terms(fit._data.recipe.parsed)
+    def _adds(self, fitted: Fitted[Any], score: Criterion) -> Iterator[_Move]:
+        present = _terms(fitted.recipe.parsed)
         absent = {key: name for key, name in self._upper.items() if key not in present}
-        # As in R, an estimated theta stays as it is until a move is made.
-        held: dict[str, Any] = (
-            {"family": fit.family} if isinstance(fit, GeneralizedLinearFit) else {}
-        )
         for key, term in absent.items():
             if any(other < key for other in absent):
                 continue
-            larger = fit._again(self.data(fit, "+", term), **held)
-            if larger.rank > fit.rank and score.by_deviance:
-                yield _Move("+", term, score.near(larger.deviance, larger.rank))
-            elif larger.rank > fit.rank:
-                yield _Move("+", term, getattr(larger, score.name))
+            larger = refit(fitted, self.data(fitted, "+", term), **need(fitted.likelihood).held)
+            if larger.estimate.rank > fitted.estimate.rank and score.by_deviance:
+                yield _Move("+", term, score.near(larger.deviance, larger.estimate.rank))
+            elif larger.estimate.rank > fitted.estimate.rank:
+                yield _Move("+", term, criteria(larger)[score.name])
 
 
 def _bounds(scope: Any) -> tuple[str, str]:
     """The formulas of the smallest model and the largest."""
     bounds = scope
-    if isinstance(scope, str | Fit | None):
+    if scope is None or _is_bound(scope):
         bounds = ("~ 1", "~ ." if scope is None else scope)
     elif isinstance(scope, Mapping):
         for key in scope:
             check_choice("scope", key, ("lower", "upper"))
         bounds = (scope.get("lower", "~ 1"), scope.get("upper", "~ ."))
-    match bounds:
-        case (str() | Fit() as lower, str() | Fit() as upper):
-            return _spelt_out(lower), _spelt_out(upper)
+    if isinstance(bounds, tuple | list) and len(bounds) == 2 and all(map(_is_bound, bounds)):
+        return _spelt_out(bounds[0]), _spelt_out(bounds[1])
     raise GlmkitError(
         "scope must be a formula such as '~ a + b', or two as {'lower': '~ a', 'upper': '~ a * b'}."
     )
 
 
+def _is_bound(value: object) -> bool:
+    return isinstance(value, FitBase) or is_formula(value)
+
+
 def _spelt_out(bound: Bound) -> str:
-    if isinstance(bound, str):
-        return bound
-    return " + ".join(["~ 1", *_terms(bound._data.recipe.parsed).values()])
+    if is_formula(bound):
+        return formula_text(bound)
+    return " + ".join(["~ 1", *_terms(contract_of(bound, "step").recipe.parsed).values()])
 
 
 def _terms(formula: Formula) -> Terms:

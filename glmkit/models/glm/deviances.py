@@ -1,4 +1,4 @@
-"""A GLM's totals that each take a pass: Pearson's chi-square, null deviance and log-likelihood."""
+"""A GLM's totals that each take a pass: the null deviance and the log-likelihood."""
 
 from __future__ import annotations
 
@@ -14,15 +14,11 @@ from glmkit.design.layout import Layout
 from glmkit.errors import FitError
 from glmkit.families import Binomial, Gamma, InverseGaussian
 from glmkit.families.response_model import ResponseModel
-from glmkit.inference.residuals import Rowwise
+from glmkit.inference.residuals import Residuals
 from glmkit.models.glm.irls import fit_glm
 from glmkit.models.glm.likelihood import GlmObjective
 from glmkit.models.glm.solution import Settings
 from glmkit.solvers.subspace import Subspace
-
-
-def pearson(design: Design, fit: Rowwise) -> float:
-    return design.reduce(lambda x, block: block.total(fit.pearson_residuals(x, block) ** 2))
 
 
 def null_deviance(
@@ -45,19 +41,19 @@ def null_deviance(
     return GlmObjective(null, model).deviance(coef)
 
 
-def log_likelihood(design: Design, fit: Rowwise, nobs: int) -> float:
+def log_likelihood(design: Design, residuals: Residuals, deviance: float, nobs: int) -> float:
     """With R's conventions: an estimated dispersion is taken as the mean deviance."""
-    family, dispersion = fit.model.family, 1.0
+    family, dispersion = residuals.predictor.model.family, 1.0
     if isinstance(family, Binomial):
-        return design.sum(lambda block: _saturated(family, block)) - fit.deviance / 2
+        return design.sum(lambda block: _saturated(family, block)) - deviance / 2
     if not family.fixed_dispersion:
         # For these two, R counts a weight as that many observations.
         by_weight = isinstance(family, Gamma | InverseGaussian)
         count = design.sum(lambda block: block.total(block.prior())) if by_weight else nobs
-        dispersion = fit.deviance / count if fit.dispersion else 0.0
+        dispersion = deviance / count if residuals.dispersion else 0.0
 
     def summarise(x: BlockMatrix, block: Block) -> float:
-        mu = fit.fitted(x, block)
+        mu = residuals.predictor.mean(x, block)
         return block.total(family.log_density(block.y, mu, dispersion or 1.0, block.prior()))
 
     total = design.reduce(summarise)

@@ -1,10 +1,11 @@
-"""From checked data and `glm()`'s options to a solution, with warnings about how it ended."""
+"""From checked data and `glm()`'s options to a fit, with warnings about how it ended."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ import pandas as pd
 
 from glmkit.arrays import Floats
 from glmkit.design.design import Design
-from glmkit.design.layout import Layout
 from glmkit.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -25,16 +25,30 @@ from glmkit.errors import (
     counted,
     listing,
 )
-from glmkit.families import Binomial, NegativeBinomial, Poisson, QuasiBinomial
+from glmkit.families import Binomial, NegativeBinomial, Poisson
 from glmkit.families.response_model import ResponseModel, resolve
 from glmkit.formula import ModelData
+from glmkit.inference.contract import (
+    Fitted,
+    GeneralizedLinear,
+    Likelihood,
+    Sample,
+)
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.equations import read_equations
 from glmkit.inference.estimate import Estimate
-from glmkit.inference.residuals import Rowwise
-from glmkit.models.common import Parts, constraint_option, dispersion_warnings, read_constraint
+from glmkit.inference.predictive import Predictive
+from glmkit.inference.predictor import LinearPredictor
+from glmkit.inference.residuals import Influence, Residuals
+from glmkit.inference.sandwich import ResidualScores
+from glmkit.inference.tests import Tests
+from glmkit.models.common import constraint_option, dispersion_warnings, read_constraint
 from glmkit.models.glm import deviances
 from glmkit.models.glm.irls import fit_glm
+from glmkit.models.glm.likelihood import GlmObjective
+from glmkit.models.glm.plot import convergence
+from glmkit.models.glm.refit import GeneralizedRefit
+from glmkit.models.glm.report import GeneralizedSolution, report_of
 from glmkit.models.glm.response import check_response
 from glmkit.models.glm.solution import ALGORITHMS, Settings, Solution, covariance_root
 from glmkit.models.glm.theta import fit_negative_binomial
@@ -43,44 +57,21 @@ from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import EPSILON
 
 
-@dataclass(frozen=True, eq=False)
-class GeneralizedSolution:
-    """A GLM's estimate, and what a refit needs.
-
-    Attributes:
-        estimate: With the model's own covariance.
-        root: A root of that covariance without the dispersion.
-        theta_se: None unless a negative binomial's theta was estimated.
-    """
-
-    estimate: Estimate
-    root: Floats
-    dispersion: float
-    model: ResponseModel
-    settings: Settings
-    solution: Solution
-    theta_se: float | None
-
-
-def fit_generalized(
-    data: ModelData, layout: Layout, **options: Any
-) -> tuple[Parts, GeneralizedSolution]:
+def fit_generalized(data: ModelData, **options: Any) -> Fitted[GeneralizedSolution]:
     model, firth = resolve(options["family"], options["link"]), options["firth"]
     check_choice("algorithm", options["algorithm"], ALGORITHMS)
     max_iter, tol = check_count("max_iter", options["max_iter"]), options["tol"]
     check_fraction("tol", tol)
     _check_firth(model, firth, options["algorithm"])
-    design = Design.of(layout, data.rows)
+    design = Design.of(data.recipe.layout, data.rows)
 
     with design.running("glm"):
         typical, total_weight, warnings = check_response(data, design, model)
         space, coordinates, constraint = Subspace.whole(design.width), None, None
         if firth or options["constraints"] is not None:
-            coordinates = Coordinates(layout, design.centring, find_rank(design), total_weight)
-            constraint, space = (
-                read_constraint(options["constraints"], coordinates),
-                coordinates.space,
-            )
+            coordinates = Coordinates.of(design, find_rank(design), total_weight)
+            constraint = read_constraint(options["constraints"], coordinates)
+            space = coordinates.space
         settings = Settings(options["algorithm"], max_iter, tol, typical, space if firth else None)
         if constraint is not None and coordinates is not None:
             space = constraint.hypothesis.within(space, coordinates)
@@ -94,18 +85,78 @@ def fit_generalized(
             solution = fit_glm(design, model, space, settings, start=start)
         root = covariance_root(design, model, solution)
         df_resid = data.nobs - root.shape[1]
-        dispersion, df = 1.0, math.inf
+        mean, dispersion, df = LinearPredictor(design, model, solution.coef), 1.0, math.inf
         if not model.family.fixed_dispersion:
-            dispersion, df = _dispersion(design, model, solution, df_resid), df_resid
+            dispersion, df = _dispersion(design, mean, solution, df_resid), df_resid
             warnings += dispersion_warnings(df_resid, not dispersion)
 
     if coordinates is None:
-        coordinates = Coordinates(layout, design.centring, solution.triangle, solution.total_weight)
+        coordinates = Coordinates.of(design, solution.triangle, solution.total_weight)
     estimate = Estimate(coordinates, solution.coef, math.sqrt(dispersion) * root, df, constraint)
-    solved = GeneralizedSolution(estimate, root, dispersion, model, settings, solution, theta_se)
-    warnings = [*data.warnings, *coordinates.warnings(), *warnings, *_outcome(solved, data.nobs)]
+    solved = GeneralizedSolution(
+        design, model, settings, solution, theta_se, data.recipe.has_offset
+    )
+    warnings = [*coordinates.warnings(), *warnings, *_outcome(solved, coordinates, data.nobs)]
     options |= {"start": None, "constraints": constraint_option(constraint)}
-    return Parts(data, design, estimate, options, tuple(warnings)), solved
+    sample = Sample(data, design, fit_generalized, options)
+    return _with_abilities(solved, estimate, root, dispersion, sample, warnings)
+
+
+def _with_abilities(
+    solved: GeneralizedSolution,
+    estimate: Estimate,
+    root: Floats,
+    dispersion: float,
+    sample: Sample,
+    warnings: list[GlmkitWarning],
+) -> Fitted[GeneralizedSolution]:
+    """`root` is that of the covariance without the dispersion."""
+    data, design, model, solution = sample.data, sample.design, solved.model, solved.solution
+    estimates_theta, df_resid = solved.theta_se is not None, data.nobs - root.shape[1]
+    deviance = max(solution.state.deviance, 0.0)
+    if solved.is_penalised or solution.on_boundary:
+        deviance = GlmObjective(design, model).deviance(solution.coef)
+    mean = LinearPredictor(design, model, solution.coef)
+    residuals = Residuals(mean, dispersion, default="deviance")
+    tests = Tests(
+        estimate,
+        df_resid,
+        deviance,
+        dispersion=dispersion,
+        refit=GeneralizedRefit(
+            design, model, solved.settings, estimate.coordinates, solution, root
+        ),
+        pearson=partial(residuals.pearson_statistic, design),
+        nested_by="deviance",
+    )
+    if solved.is_penalised:  # Both models must carry the larger one's penalty.
+        note = "Changes in deviance include those in the full model's Firth penalty."
+        tests = replace(tests, nested_by="refit", notes=[note])
+    elif estimates_theta:  # Each deviance has its own theta.
+        tests = replace(tests, nested_by="loglik", notes=["Refits hold theta at its estimate."])
+    return Fitted(
+        estimate=estimate,
+        recipe=data.recipe,
+        mean=mean,
+        report=report_of(data, solved, warnings),
+        nobs=data.nobs,
+        df_resid=df_resid,
+        deviance=deviance,
+        solution=solved,
+        sample=sample,
+        tests=tests,
+        likelihood=Likelihood(
+            partial(deviances.log_likelihood, design, residuals, deviance, data.nobs),
+            estimate.rank + (estimates_theta or not model.family.fixed_dispersion),
+            held={"family": model.family},
+        ),
+        residuals=residuals,
+        influence=Influence(residuals, root, deviance, df_resid, student_df=math.inf),
+        scores=ResidualScores(residuals, root),
+        predictive=Predictive(model, dispersion),
+        glm=GeneralizedLinear(root, dispersion, solved.is_penalised, estimates_theta),
+        plots={"convergence": convergence},
+    )
 
 
 def _check_firth(model: ResponseModel, firth: object, algorithm: str) -> None:
@@ -138,18 +189,19 @@ def _read_start(start: Any, design: Design, coordinates: Coordinates | None) -> 
     return working if coordinates is None else coordinates.triangle.canonical(working)
 
 
-def _dispersion(design: Design, model: ResponseModel, solution: Solution, df_resid: int) -> float:
+def _dispersion(design: Design, mean: LinearPredictor, solution: Solution, df_resid: int) -> float:
     if df_resid <= 0:
         return math.nan
-    rowwise = Rowwise(design.storage, model, solution.coef, np.empty((0, 0)), 1.0, 0.0, df_resid)
-    pearson = deviances.pearson(design, rowwise)
+    pearson = Residuals(mean, 1.0).pearson_statistic(design)
     return 0.0 if pearson <= 64 * EPSILON**2 * solution.state.magnitude else pearson / df_resid
 
 
-def _outcome(solved: GeneralizedSolution, nobs: int) -> list[GlmkitWarning]:
+def _outcome(
+    solved: GeneralizedSolution, coordinates: Coordinates, nobs: int
+) -> list[GlmkitWarning]:
     model, solution, found = solved.model, solved.solution, list[GlmkitWarning]()
     if solution.separation is not None:
-        found.append(SeparationWarning(_separation(solved, nobs)))
+        found.append(SeparationWarning(_separation(solved, coordinates, nobs)))
     elif not solution.converged:
         found.append(
             ConvergenceWarning(
@@ -176,14 +228,14 @@ def _outcome(solved: GeneralizedSolution, nobs: int) -> list[GlmkitWarning]:
     return found
 
 
-def _separation(solved: GeneralizedSolution, nobs: int) -> str:
-    separation, layout = solved.solution.separation, solved.estimate.coordinates.layout
+def _separation(solved: GeneralizedSolution, coordinates: Coordinates, nobs: int) -> str:
+    separation = solved.solution.separation
     assert separation is not None
-    columns = [j for j in separation.columns if j or not layout.has_intercept] or [0]
-    terms, names = layout.terms_of(columns), [layout.names[j] for j in columns]
+    columns = [j for j in separation.columns if j or not coordinates.has_intercept] or [0]
+    terms, names = coordinates.terms_of(columns), [coordinates.names[j] for j in columns]
     cause = listing(terms) + ("" if terms == names else f" (through {listing(names)})")
     family = solved.model.family
-    if isinstance(family, QuasiBinomial):
+    if solved.model.is_proportion:
         kind = "Complete" if separation.rows == nobs else "Quasi-complete"
         effect = f"predicts {counted(separation.rows, 'row')} perfectly"
     else:

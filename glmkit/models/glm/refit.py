@@ -1,21 +1,19 @@
-"""Linear models and GLMs fitted again under a hypothesis."""
+"""A GLM fitted again under a hypothesis."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
-from weakref import WeakKeyDictionary
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.design.design import Design
-from glmkit.errors import ConvergenceWarning, FitError, warn
+from glmkit.errors import FitError
 from glmkit.families.response_model import ResponseModel
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.restrictions import Hypothesis
-from glmkit.inference.tests import wald_statistic
+from glmkit.inference.tests import NullFit, Refit
 from glmkit.models.glm.irls import Guess, fit_glm
 from glmkit.models.glm.likelihood import GlmObjective
 from glmkit.models.glm.solution import Settings, Solution
@@ -25,26 +23,8 @@ from glmkit.solvers.triangle import solve_upper, upper_factor
 
 
 @dataclass(frozen=True, eq=False)
-class LinearRefit:
-    """Least squares needs no rows for this: its deviance is exactly quadratic.
-
-    Attributes:
-        root: A root of the inverse of X'WX.
-    """
-
-    coef: Floats
-    root: Floats
-
-    def excess(self, hypothesis: Hypothesis) -> float:
-        return wald_statistic(self.coef, self.root, hypothesis)
-
-    def score(self, hypothesis: Hypothesis, within: Hypothesis) -> float:
-        return self.excess(hypothesis) - self.excess(within)
-
-
-@dataclass(frozen=True, eq=False)
-class GeneralizedRefit:
-    """Runs IRLS on the hypothesis's subspace. It remembers each deviance while that is in use."""
+class GeneralizedRefit(Refit):
+    """Runs IRLS on the hypothesis's subspace."""
 
     design: Design
     model: ResponseModel
@@ -52,44 +32,24 @@ class GeneralizedRefit:
     coordinates: Coordinates
     full: Solution
     root: Floats
-    _fitted: WeakKeyDictionary[Hypothesis, Any] = field(default_factory=WeakKeyDictionary)
 
-    def excess(self, hypothesis: Hypothesis) -> float:
-        return self._fit(hypothesis)[0] - self.full.state.deviance
-
-    def probe(self, hypothesis: Hypothesis) -> tuple[float, bool]:
-        """`excess` without a warning, and whether it is exact or only an upper bound."""
-        deviance, _, is_optimum = self._solve(hypothesis)
-        return deviance - self.full.state.deviance, is_optimum
+    @property
+    def is_separated(self) -> bool:
+        return self.full.separation is not None
 
     def score(self, hypothesis: Hypothesis, within: Hypothesis) -> float:
-        coef = self._fit(hypothesis)[1]
-        likelihood = GlmObjective(self.design, self.model, penalised=self.settings.penalised)
-        state = None if coef is None else likelihood.evaluate(coef)
+        coef = self.null_fit(hypothesis).point if hypothesis.df else self.full.coef
+        objective = GlmObjective(self.design, self.model, penalised=self.settings.penalised)
+        state = None if coef is None else objective.evaluate(coef)
         if state is None:
             return math.nan
         space = within.within(self.full.space, self.coordinates)
-        triangle = factorise(self.design, space, state.information, likelihood.weights(state.coef))
+        triangle = factorise(self.design, space, state.information, objective.weights(state.coef))
         score = space.project(state.score)[triangle.kept]
         return float(score @ triangle.solve(score))
 
-    def _fit(self, hypothesis: Hypothesis) -> tuple[float, Floats | None]:
-        if not hypothesis.df:
-            return self.full.state.deviance, self.full.coef
-        if hypothesis not in self._fitted:
-            deviance, coef, is_optimum = self._solve(hypothesis)
-            if not is_optimum:
-                warn(
-                    ConvergenceWarning(
-                        "A refit under the null hypothesis did not converge, so its statistic may "
-                        "be too large. Compare with test='wald'."
-                    )
-                )
-            self._fitted[hypothesis] = deviance, coef
-        return self._fitted[hypothesis]
-
-    def _solve(self, hypothesis: Hypothesis) -> tuple[float, Floats | None, bool]:
-        """The least deviance found, where it is, and whether there is no less."""
+    def solve(self, hypothesis: Hypothesis) -> NullFit:
+        least = self.full.state.deviance
         space = hypothesis.within(self.full.space, self.coordinates)
         if self.full.separation is not None and hypothesis.df == 1:
             # Where the estimates ran off, a multiple of them often fits as well as any refit.
@@ -98,13 +58,13 @@ class GeneralizedRefit:
                 coef = space.point(coef[space.free])
                 deviance = GlmObjective(self.design, self.model).deviance(coef)
             if self._is_as_good(deviance):
-                return deviance, coef, True
+                return NullFit(deviance - least, coef)
         # A loose or short run was the user's choice for the fit, not for its tests.
         settings = replace(self.settings, algorithm="irls", tol=1e-6, max_iter=300)
         guess = self._guess(hypothesis)
         if guess is not None:
             guess = replace(guess, coef=space.point(guess.coef[space.free]))
-        best: tuple[float, Floats | None] = math.inf, None
+        best = NullFit(math.inf, converged=False)
         # A null far from the data can spoil the usual start. The full fit is another.
         for start in (None, self.full.coef):
             try:
@@ -113,17 +73,17 @@ class GeneralizedRefit:
                         self.design, self.model, space, settings, guess=guess, start=start
                     )
             except InfeasibleError:
-                return math.inf, None, True
+                return NullFit(math.inf)
             except FitError:
                 continue  # The means overflow there.
             finally:
                 guess = None
             deviance = found.state.deviance
             if found.converged or found.separation is not None or self._is_as_good(deviance):
-                return deviance, found.coef, True
-            if deviance < best[0]:
-                best = deviance, found.coef
-        return *best, False
+                return NullFit(deviance - least, found.coef)
+            if deviance - least < best.excess:
+                best = NullFit(deviance - least, found.coef, converged=False)
+        return best
 
     def _is_as_good(self, deviance: float) -> bool:
         """Whether a separated fit's deviance is matched, so that no refit can do better."""

@@ -10,10 +10,9 @@ from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.design import Design
 from glmkit.errors import DataError, DataWarning, GlmkitWarning, counted, listing, shorten
-from glmkit.families import Family, QuasiBinomial
+from glmkit.families import Family
 from glmkit.families.response_model import ResponseModel
 from glmkit.formula import ModelData
-from glmkit.models.common import check_numeric_response
 
 
 def check_response(
@@ -21,9 +20,9 @@ def check_response(
 ) -> tuple[float, float, list[GlmkitWarning]]:
     """Refuse impossible values. Returns the mean response, the total weight, and any warning."""
     family, name = model.family, shorten(data.recipe.response.name)
-    is_share = isinstance(family, QuasiBinomial)
+    is_share = model.is_proportion
     if not is_share:
-        check_numeric_response(data, f"The {family.name} family")
+        data.recipe.response.check_numeric(f"The {family.name} family")
 
     def summarise(block: Block) -> tuple[Floats, list[float]]:
         y, mass = block.y, block.mass
@@ -42,7 +41,7 @@ def check_response(
         values = listing([int(v) if v.is_integer() else v for v in dict.fromkeys(examples[:3])])
         raise DataError(
             f"The {family.name} family needs {_support(family)}, but {name} is outside that in "
-            f"{counted(n_outside, 'row')}, with values such as {values}. {_remedy(family, name)}"
+            f"{counted(n_outside, 'row')}, with values such as {values}. {_remedy(model, name)}"
         )
     warnings: list[GlmkitWarning] = []
     if n_fractions:
@@ -68,8 +67,9 @@ def _support(family: Family) -> str:
     return f"a response of {low:g} or more" if includes_end else f"a response above {low:g}"
 
 
-def _remedy(family: Family, name: str) -> str:
-    if isinstance(family, QuasiBinomial):
+def _remedy(model: ResponseModel, name: str) -> str:
+    family = model.family
+    if model.is_proportion:
         return (
             f"For counts write cbind({name}, failures); for two codes such as 1 and 2, write "
             f"({name} == 2) ~ ..."

@@ -3,21 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats
-from glmkit.data.columns import Numbers, as_numbers
-from glmkit.data.dtypes import to_column
-from glmkit.data.libraries import reader_for
-from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix
-from glmkit.design.centring import Centring
-from glmkit.design.layout import Layout, Numeric, Term
+from glmkit.design.design import Design
 from glmkit.design.storage import Storage
 from glmkit.errors import (
     DataError,
@@ -30,16 +23,21 @@ from glmkit.errors import (
     listing,
     shorten,
 )
-from glmkit.inference.coordinates import Coordinates
-from glmkit.inference.prediction import COLUMNS, Request, predictor
-from glmkit.models.common import Parts, dispersion_warnings
-from glmkit.models.linear.fit import LinearFit, LinearSolution
+from glmkit.inference.contract import Refusal, Report, Sample
+from glmkit.inference.coordinates import Coordinates, TermColumns
+from glmkit.inference.report import emit_warnings
+from glmkit.models.common import read_constraint
+from glmkit.models.linear.fit import LinearFit, fit_linear, from_least_squares
+from glmkit.prepare import prepare
 from glmkit.solvers.least_squares import LeastSquares
 from glmkit.solvers.textbook import square_root
 from glmkit.solvers.triangle import EPSILON, Triangle
-from glmkit.tables import Table
 
 _FEW_DIGITS = 1e-6
+_NO_ROWS = Refusal(
+    "This fit was made from cross-products, so it has no rows and no formula. Pass newdata to "
+    "predict(), drop terms with constraints=, or fit the data with lm()."
+)
 
 
 def lm_from_crossproducts(
@@ -51,7 +49,7 @@ def lm_from_crossproducts(
     names: Any = None,
     intercept: bool | None = None,
     constraints: Any = None,
-) -> CrossProductFit:
+) -> LinearFit:
     """Fit a linear model from its sums. Whatever needs no rows works as after `lm`.
 
     Args:
@@ -78,97 +76,37 @@ def lm_from_crossproducts(
     if intercept is None:
         is_named = labels is not None and labels[0] == "Intercept"
         intercept = is_named or math.isclose(gram[0, 0], nobs, rel_tol=1e-12)
+    first = int(intercept)
     if labels is None:
-        labels = ("Intercept",) * intercept + tuple(f"x{j + 1}" for j in range(width - intercept))
+        labels = ("Intercept", *(f"x{j}" for j in range(1, width + 1)))[1 - first :][:width]
 
-    terms = [Term((Numeric(name, (name,), (slot,)),)) for slot, name in enumerate(labels)]
-    layout = _NamedLayout((Term(()) if intercept else terms[0], *terms[1:]), labels)
-    centring = Centring(({},) * width, np.arange(0), np.empty((width, 0)), None, 0.0)
-    solved, cautions = _solve(gram, moment, squares, nobs, labels)
-    coordinates = Coordinates(layout, centring, solved.triangle, nobs)
-    solution = LinearSolution.of(solved, coordinates, nobs, constraints)
-    warnings = (*cautions, *dispersion_warnings(solution.estimate.df, not solution.rss))
-    parts = Parts(None, None, solution.estimate, {"n": nobs}, warnings)
-    return CrossProductFit(parts, solution)._announced()
-
-
-class CrossProductFit(LinearFit):
-    """What `lm_from_crossproducts` returns."""
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows behind the sums."""
-        return int(self._parts.options["n"])
-
-    def predict(
-        self,
-        newdata: Any = None,
-        *,
-        interval: str | None = None,
-        level: float = 0.95,
-        simultaneous: bool = False,
-        **others: Any,
-    ) -> Any:
-        """Predictions as after `lm`, at values of the columns of X, by name.
-
-        Args:
-            newdata: A frame or a dict with a column for each coefficient but the intercept.
-            interval: "confidence" for the mean, or "prediction" for a new observation.
-            level: The interval's level.
-            simultaneous: Widen the intervals to a band that holds for all rows at once.
-            **others: Refused, as sums have no link, weights, offset or levels.
-        """
-        for name in others:
-            check_choice("option", name, ("interval", "level", "simultaneous"))
-        request = Request(interval, level, simultaneous=simultaneous)
-        layout = self._estimate.coordinates.layout
-        (block, index), storage = _new_rows(newdata, layout), Storage(layout)
-        compute = predictor(request, self._estimate, storage, self._model, self.sigma**2)
-        values = compute(BlockMatrix(storage, block), block)
-        if interval is None:
-            return pd.Series(values, index, name="fit")
-        notes = ["se is that of a new observation, not of its mean."] * (interval == "prediction")
-        return Table(values, index, COLUMNS, title=request.title, notes=notes)
-
-    def update(self, formula: str | None = None, **options: Any) -> Any:
-        """Refused: there is no formula to change."""
-        raise FitError(
-            "This fit was made from cross-products, so it has no rows to fit again. Call "
-            "lm_from_crossproducts() with other sums, or drop terms with its constraints=."
-        )
-
-    def _facts(self) -> list[tuple[str, str]]:
-        has_intercept = self._estimate.coordinates.layout.has_intercept
-        reading = "the first column taken as the" if has_intercept else "no column taken as an"
-        return [("Source", f"cross-products, with {reading} intercept")]
-
-
-@dataclass(frozen=True, eq=False)
-class _NamedLayout(Layout):
-    """A layout whose intercept may go by another name."""
-
-    labels: tuple[str, ...]
-
-    @cached_property
-    def names(self) -> tuple[str, ...]:
-        return self.labels
-
-
-def _new_rows(newdata: Any, layout: Layout) -> tuple[Block, pd.Index]:
-    if newdata is None:
-        raise FitError("This fit was made from cross-products, so it has no rows. Pass newdata.")
-    reader, first = reader_for(newdata), int(layout.has_intercept)
-    labels, columns = [*map(str, reader.labels)], [np.ones(len(reader.index))] * first
-    for name in layout.names[first:]:
-        if labels.count(name) != 1:
-            raise DataError(
-                f"newdata needs one column {name!r}. Give each of {listing(layout.names[first:])}."
-            )
-        column = to_column(reader.read(labels.index(name)), name)
-        if not isinstance(column, Numbers) or np.isinf(as_numbers(column)).any():
-            raise DataError(f"Column {name!r} must hold finite numbers, as the sums' column did.")
-        columns.append(as_numbers(column))
-    return Block(len(reader.index), tuple(columns), (), np.empty(0)), reader.index
+    solved, warnings = _solve(gram, moment, squares, nobs, labels)
+    terms = [TermColumns(name, frozenset([name]), [j]) for j, name in enumerate(labels)]
+    if intercept:
+        terms[0] = TermColumns("Intercept", frozenset(), [0])
+    coordinates = Coordinates.uncentred(labels, terms, solved.triangle.upper, nobs)
+    # Predicting needs a recipe, which two made-up rows with these columns can teach.
+    columns = {name: [0.0, 1.0] for name in ("(response)", *labels[first:])}
+    data = prepare(f"`(response)` ~ {first} + ." if width > first else "`(response)` ~ 1", columns)
+    layout = data.recipe.layout
+    sample = Sample(
+        data, Design(layout, data.rows, coordinates.centring, Storage(layout)), fit_linear, {}
+    )
+    reading = "the first column taken as the" if intercept else "no column taken as an"
+    about = Report(
+        "Linear model",
+        kind="a linear model",
+        formula="",
+        rows=f"{nobs:,} used",
+        facts=[("Source", f"cross-products, with {reading} intercept")],
+        warnings=warnings,
+    )
+    constraint = read_constraint(constraints, coordinates)
+    fitted = from_least_squares(solved, coordinates, constraint, nobs, sample, about)
+    fitted = replace(
+        fitted, sample=_NO_ROWS, residuals=_NO_ROWS, influence=_NO_ROWS, scores=_NO_ROWS
+    )
+    return LinearFit(emit_warnings(fitted))
 
 
 def _read_sums(xtx: Any, xty: Any, yty: Any) -> tuple[Floats, Floats, float]:
@@ -242,15 +180,15 @@ def _solve(
             f"fit explains {explained:.10g}. They must come from the same rows, all centred or "
             "none, and keep enough digits."
         )
-    doubt = max(EPSILON * triangle.inflation, rounding / rss if rss > 2 * rounding else 0)
+    error = max(EPSILON * triangle.inflation, rounding / rss if rss > 2 * rounding else 0)
     lost = DataWarning(
-        f"Rounding in the sums leaves only about {counted(max(-math.log10(doubt), 0), 'digit')} "
+        f"Rounding in the sums leaves only about {counted(max(-math.log10(error), 0), 'digit')} "
         "of the results: the columns are nearly dependent, or the fit nearly exact. Centre the "
         "variables before summing, or fit the rows with lm()."
     )
     rss = rss if rss > 2 * rounding else 0.0
     solved = LeastSquares(triangle, coef, np.zeros(width), effects, rss, nobs)
-    return solved, [lost] if doubt > _FEW_DIGITS else []
+    return solved, [lost] if error > _FEW_DIGITS else []
 
 
 def _first_failure(gram: Floats) -> int:

@@ -3,32 +3,44 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats
 from glmkit.design.design import Design
-from glmkit.design.layout import Layout
 from glmkit.errors import check_choice
+from glmkit.families.response_model import NORMAL_IDENTITY
 from glmkit.fit import Fit
 from glmkit.formula import ModelData
-from glmkit.inference import report as reporting
+from glmkit.inference import report
+from glmkit.inference.contract import (
+    Fitted,
+    GeneralizedLinear,
+    Likelihood,
+    Lines,
+    Report,
+    Sample,
+    SumsOfSquares,
+    need,
+)
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.estimate import Estimate
-from glmkit.inference.residuals import Rowwise
-from glmkit.inference.tests import Evidence
+from glmkit.inference.predictive import Predictive
+from glmkit.inference.predictor import LinearPredictor
+from glmkit.inference.residuals import Influence, Residuals
+from glmkit.inference.restrictions import Hypothesis, Restriction
+from glmkit.inference.sandwich import ResidualScores
+from glmkit.inference.tests import NullFit, Refit, Tests, wald_statistic
 from glmkit.models.common import (
-    Parts,
-    check_numeric_response,
     constraint_option,
+    describe,
     dispersion_warnings,
     read_constraint,
 )
-from glmkit.models.glm.refit import LinearRefit
 from glmkit.prepare import prepare
 from glmkit.solvers.least_squares import (
     METHODS,
@@ -72,8 +84,8 @@ def lm(
         0.6511
     """
     prepared = prepare(formula, data, weights=weights, freq=freq, offset=offset, missing=missing)
-    fit = LinearFit._fit(prepared, prepared.recipe.layout, constraints=constraints, method=method)
-    return fit._announced()
+    fitted = fit_linear(prepared, constraints=constraints, method=method)
+    return LinearFit(report.emit_warnings(fitted))
 
 
 class Triangular(NamedTuple):
@@ -83,59 +95,18 @@ class Triangular(NamedTuple):
     t: pd.Series
 
 
-@dataclass(frozen=True, eq=False)
-class LinearSolution:
-    """A least-squares estimate with its sums.
-
-    Attributes:
-        estimate: With the model's own covariance.
-        root: A root of that covariance without sigma.
-        rss: The residual sum of squares, under any constraints.
-        free_rss: The same without constraints.
-        effects: Q'y of the unconstrained fit, for the columns that aren't aliased.
-    """
-
-    estimate: Estimate
-    root: Floats
-    rss: float
-    free_rss: float
-    effects: Floats
-
-    @classmethod
-    def of(
-        cls, solved: LeastSquares, coordinates: Coordinates, nobs: int, constraints: Any
-    ) -> Self:
-        centring, triangle, space = coordinates.centring, solved.triangle, coordinates.space
-        working, effects = solved.coef, solved.effects
-        if centring.level and centring.constant is not None:
-            level = centring.level * triangle.canonical(centring.constant)
-            working, effects = working + level, effects + triangle.upper @ level[triangle.kept]
-        free_rss = solved.rss if nobs > triangle.rank else 0.0
-        constraint, precise = read_constraint(constraints, coordinates), None
-        if constraint is None:
-            root, excess = space.lift(triangle.inverse), 0.0
-            precise = coordinates.without_aliased(original_coefficients(centring, solved))
-        else:
-            allowed = constraint.hypothesis.within(space, coordinates)
-            working, root, excess = restricted(triangle, working, allowed)
-        df, rss = nobs - root.shape[1], free_rss + excess
-        sigma = math.sqrt(rss / df) if df > 0 else math.nan
-        estimate = Estimate(coordinates, working, sigma * root, df, constraint, precise)
-        return cls(estimate, root, rss, free_rss, effects)
-
-
-class LinearFit(Fit[LinearSolution]):
+class LinearFit(Fit[None]):
     """What `lm` returns."""
 
     @property
     def deviance(self) -> float:
         """The residual sum of squares, weighted if the fit is."""
-        return self._solved.rss
+        return self._fitted.deviance
 
     @property
     def sigma(self) -> float:
         """The residual standard deviation, on `df_resid` degrees of freedom."""
-        return math.sqrt(self.deviance / self.df_resid) if self.df_resid > 0 else math.nan
+        return _sigma(self._fitted)
 
     @property
     def sigma_mle(self) -> float:
@@ -145,102 +116,156 @@ class LinearFit(Fit[LinearSolution]):
     @property
     def r_squared(self) -> float:
         """The share of variation explained: about the mean, or without an intercept about zero."""
-        solved = self._solved
-        total = self._explained + solved.free_rss
-        return (self._explained - (solved.rss - solved.free_rss)) / total if total else math.nan
+        return _r_squared(self._fitted)
 
     @property
     def adj_r_squared(self) -> float:
         """R-squared, adjusted for the number of coefficients."""
-        df_total = self.nobs - self._estimate.coordinates.layout.has_intercept
-        return 1 - (1 - self.r_squared) * df_total / self.df_resid if self.df_resid else math.nan
+        return _adj_r_squared(self._fitted)
 
     @property
     def triangular(self) -> Triangular:
         """The T and t of X'WX = T'T and Tb = t, without aliased columns or constraints."""
-        coordinates = self._estimate.coordinates
-        kept, names = coordinates.triangle.kept, self._names()
+        coordinates = self._fitted.estimate.coordinates
+        kept, names = coordinates.triangle.kept, self._names
         change = coordinates.coefficient_rows()[np.ix_(kept, kept)]
         upper = np.triu(solve_upper(change, coordinates.triangle.upper.T, transpose=True).T)
-        effects = pd.Series(self._solved.effects.copy(), names[kept], name="t")
+        effects = pd.Series(need(self._fitted.squares).effects.copy(), names[kept], name="t")
         return Triangular(pd.DataFrame(upper, names[kept], names[kept]), effects)
 
-    @property
-    def _explained(self) -> float:
-        effects = self._solved.effects[int(self._estimate.coordinates.layout.has_intercept) :]
-        return float(effects @ effects)
 
-    @property
-    def _title(self) -> str:
-        return "Linear model"
+def fit_linear(data: ModelData, **options: Any) -> Fitted[None]:
+    check_choice("method", options["method"], METHODS)
+    data.recipe.response.check_numeric("lm()")
+    design = Design.of(data.recipe.layout, data.rows)
+    with design.running("lm"):
+        solved = least_squares(design, options["method"])
+    coordinates = Coordinates.of(design, solved.triangle, solved.total_weight)
+    constraint = read_constraint(options["constraints"], coordinates)
+    sample = Sample(
+        data, design, fit_linear, options | {"constraints": constraint_option(constraint)}
+    )
+    about = describe(data, "Linear model", warnings=coordinates.warnings())
+    return from_least_squares(solved, coordinates, constraint, data.nobs, sample, about)
 
-    @property
-    def _classical(self) -> Evidence:
-        solved, coordinates = self._solved, self._estimate.coordinates
-        effects = np.full(len(coordinates.names), math.nan)
-        effects[coordinates.triangle.kept] = solved.effects
-        refit = LinearRefit(solved.estimate.working, solved.root)
-        return Evidence(
-            solved.estimate, self.df_resid, solved.rss, self.sigma**2, refit,
-            is_least_squares=True, effects=effects,
-        )  # fmt: skip
 
-    @property
-    def _rowwise(self) -> Rowwise:
-        return Rowwise(
-            self._design.storage, self._model, self._estimate.working, self._solved.root,
-            self.sigma**2, self.deviance, self.df_resid,
-        )  # fmt: skip
+def from_least_squares(
+    solved: LeastSquares,
+    coordinates: Coordinates,
+    constraint: Restriction | None,
+    nobs: int,
+    sample: Sample,
+    about: Report,
+) -> Fitted[None]:
+    """Put back the response's level, apply any constraint, and supply the abilities."""
+    centring, triangle, space = coordinates.centring, solved.triangle, coordinates.space
+    working, effects = solved.coef, solved.effects
+    if centring.level and centring.constant is not None:
+        level = centring.level * triangle.canonical(centring.constant)
+        working, effects = working + level, effects + triangle.upper @ level[triangle.kept]
+    if constraint is None:
+        root, excess = space.lift(triangle.inverse), 0.0
+        precise = coordinates.without_aliased(original_coefficients(centring, solved))
+    else:
+        allowed, precise = constraint.hypothesis.within(space, coordinates), None
+        working, root, excess = restricted(triangle, working, allowed)
+    slopes = effects[int(coordinates.has_intercept) :]
+    squares = SumsOfSquares(
+        effects, float(slopes @ slopes), solved.rss if nobs > triangle.rank else 0.0
+    )
+    df, rss = nobs - root.shape[1], squares.residual + excess
+    sigma = math.sqrt(rss / df) if df > 0 else math.nan
+    estimate = Estimate(coordinates, working, sigma * root, df, constraint, precise)
+    by_column = np.full(len(working), math.nan)
+    by_column[triangle.kept] = effects
+    mean = LinearPredictor(sample.design, NORMAL_IDENTITY, working)
+    residuals = Residuals(mean, sigma**2)
+    weighted = sample.design if "weights" in about.sources else None
+    warnings = (*about.warnings, *dispersion_warnings(df, not rss))
+    return Fitted(
+        estimate=estimate,
+        recipe=sample.data.recipe,
+        mean=mean,
+        report=replace(about, statistics=_statistics, glance=_glance, warnings=warnings),
+        nobs=nobs,
+        df_resid=df,
+        deviance=rss,
+        solution=None,
+        sample=sample,
+        tests=Tests(
+            estimate,
+            df,
+            rss,
+            dispersion=sigma**2,
+            refit=LinearRefit(working, root),
+            is_least_squares=True,
+            effects=by_column,
+        ),
+        likelihood=Likelihood(partial(normal_loglik, rss, nobs, weighted), estimate.rank + 1),
+        residuals=residuals,
+        influence=Influence(residuals, root, rss, df, student_df=df - 1),
+        scores=ResidualScores(residuals, root),
+        predictive=Predictive(NORMAL_IDENTITY, sigma**2),
+        glm=GeneralizedLinear(root, sigma**2),
+        squares=squares,
+    )
 
-    @classmethod
-    def _fit(cls, data: ModelData, layout: Layout, **options: Any) -> Self:
-        check_choice("method", options["method"], METHODS)
-        check_numeric_response(data, "lm()")
-        design = Design.of(layout, data.rows)
-        with design.running("lm"):
-            solved = least_squares(design, options["method"])
-        coordinates = Coordinates(layout, design.centring, solved.triangle, solved.total_weight)
-        solution = LinearSolution.of(solved, coordinates, data.nobs, options["constraints"])
-        estimate = solution.estimate
-        warnings = (
-            *data.warnings,
-            *coordinates.warnings(),
-            *dispersion_warnings(estimate.df, not solution.rss),
-        )
-        options["constraints"] = constraint_option(estimate.constraint)
-        return cls(Parts(data, design, estimate, options, warnings), solution)
 
-    @cached_property
-    def _log_weights(self) -> float:
-        if self._parts.data is None or "weights" not in self._data.sources:
-            return 0.0
-        return self._design.sum(lambda block: block.total(np.log(block.prior())))
+@dataclass(frozen=True, eq=False)
+class LinearRefit(Refit):
+    """Least squares needs no rows to refit: its deviance is exactly quadratic.
 
-    def _likelihood(self) -> tuple[float, float]:
-        if not self.deviance:
-            return math.inf, self.rank + 1
-        spread = self.nobs * (math.log(2 * math.pi * self.deviance / self.nobs) + 1)
-        return (self._log_weights - spread) / 2, self.rank + 1
+    Attributes:
+        root: A root of the inverse of X'WX.
+    """
 
-    def _glance(self) -> dict[str, Any]:
-        test = reporting.overall_test(self, self._explained)
-        return {
-            "r_squared": self.r_squared,
-            "adj_r_squared": self.adj_r_squared,
-            "sigma": self.sigma,
-            **{key: test[key] for key in ("statistic", "df", "p_value")},
-            "deviance": self.deviance,
-            **reporting.likelihood_columns(self),
-        }
+    coef: Floats
+    root: Floats
 
-    def _statistics(self) -> list[tuple[str, str]]:
-        centred = self._estimate.coordinates.layout.has_intercept
-        return [
-            ("Residual SD", f"{format_number(self.sigma)} on {self.df_resid:,} df"),
-            (
-                "R-squared" if centred else "R-squared about 0",
-                f"{self.r_squared:.4f} (adjusted {self.adj_r_squared:.4f})".replace("nan", "NaN"),
-            ),
-            *reporting.overall_line(self, reporting.overall_test(self, self._explained)),
-            *reporting.likelihood_line(self),
-        ]
+    def solve(self, hypothesis: Hypothesis) -> NullFit:
+        return NullFit(wald_statistic(self.coef, self.root, hypothesis))
+
+    def score(self, hypothesis: Hypothesis, within: Hypothesis) -> float:
+        return self.excess(hypothesis) - self.excess(within)
+
+
+def normal_loglik(rss: float, nobs: int, weighted: Design | None) -> float:
+    """At the maximum-likelihood sigma. `weighted` has the rows, if they have weights."""
+    if not rss:
+        return math.inf
+    log_weights = weighted.sum(lambda block: block.total(np.log(block.prior()))) if weighted else 0
+    return (log_weights - nobs * (math.log(2 * math.pi * rss / nobs) + 1)) / 2
+
+
+def _sigma(fitted: Fitted[None]) -> float:
+    return math.sqrt(fitted.deviance / fitted.df_resid) if fitted.df_resid > 0 else math.nan
+
+
+def _r_squared(fitted: Fitted[None]) -> float:
+    squares = need(fitted.squares)
+    explained = squares.explained - (fitted.deviance - squares.residual)
+    return explained / squares.total if squares.total else math.nan
+
+
+def _adj_r_squared(fitted: Fitted[None]) -> float:
+    df_total = fitted.nobs - fitted.estimate.coordinates.has_intercept
+    return 1 - (1 - _r_squared(fitted)) * df_total / (fitted.df_resid or math.nan)
+
+
+def _glance(fitted: Fitted[None]) -> dict[str, Any]:
+    return {
+        "r_squared": _r_squared(fitted),
+        "adj_r_squared": _adj_r_squared(fitted),
+        "sigma": _sigma(fitted),
+        **report.usual_columns(fitted, need(fitted.squares).explained),
+    }
+
+
+def _statistics(fitted: Fitted[None]) -> Lines:
+    shares = f"{_r_squared(fitted):.4f} (adjusted {_adj_r_squared(fitted):.4f})"
+    centred = fitted.estimate.coordinates.has_intercept
+    return [
+        ("Residual SD", f"{format_number(_sigma(fitted))} on {fitted.df_resid:,} df"),
+        ("R-squared" if centred else "R-squared about 0", shares.replace("nan", "NaN")),
+        *report.usual_lines(fitted, need(fitted.squares).explained),
+    ]

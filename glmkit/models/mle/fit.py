@@ -4,36 +4,50 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import partial
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from glmkit.arrays import Floats
-from glmkit.design.layout import Layout
 from glmkit.design.threads import single_blas_thread
 from glmkit.errors import ConvergenceWarning, DataWarning, FitError, GlmkitWarning
-from glmkit.families.response_model import ResponseModel
+from glmkit.families.response_model import NORMAL_IDENTITY, ResponseModel
 from glmkit.fit import Fit
 from glmkit.formula import ModelData
-from glmkit.inference import report as reporting
+from glmkit.inference import report
+from glmkit.inference.contract import (
+    Fitted,
+    Likelihood,
+    Lines,
+    Refusal,
+    Sample,
+)
 from glmkit.inference.estimate import Estimate
-from glmkit.inference.residuals import Rowwise
-from glmkit.inference.tests import Evidence
-from glmkit.models.common import Parts
+from glmkit.inference.predictive import Predictive
+from glmkit.inference.predictor import LinearPredictor
+from glmkit.inference.residuals import Residuals
+from glmkit.inference.tests import Tests
+from glmkit.models.common import describe
 from glmkit.models.in_memory import Groundwork
 from glmkit.models.mle.density import Density, LocationFamily
-from glmkit.models.mle.refit import DensityRefit
+from glmkit.models.mle.refit import DensityRefit, weighted_rows
 from glmkit.models.mle.solver import Maximum, expected_root, maximise, observed_root
 from glmkit.prepare import prepare
 from glmkit.tables import format_number
 
-_LACKS = {
-    "influence": "The influence measures are for least squares and GLMs. To find outlying rows, "
-    "use residuals('quantile').",
-    "with_vcov": "mle() trusts its error density, which a robust covariance doubts. Use "
-    "rlm(...).with_vcov() or lm(...).with_vcov().",
-}
+_NO_INFLUENCE = Refusal(
+    "The influence measures are for least squares and GLMs. To find outlying rows, use "
+    "residuals('quantile')."
+)
+_NO_SCORES = Refusal(
+    "mle() trusts its error density, which a robust covariance doubts. Use rlm(...).with_vcov() "
+    "or lm(...).with_vcov()."
+)
+_NO_DEVIANCE_RESIDUALS = (
+    "Deviance residuals measure against a saturated GLM, which mle() has none of. Use "
+    "residuals('quantile'), which are normal if the error density is right."
+)
 
 
 def mle(
@@ -59,7 +73,7 @@ def mle(
         missing: "drop" leaves out incomplete rows; "raise" refuses them.
     """
     prepared = prepare(formula, data, weights=weights, freq=freq, offset=offset, missing=missing)
-    return MaximumLikelihoodFit._fit(prepared, prepared.recipe.layout, errors=errors)._announced()
+    return MaximumLikelihoodFit(report.emit_warnings(fit_density(prepared, errors=errors)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,14 +81,11 @@ class DensitySolution:
     """A maximum, and what is known of its precision.
 
     Attributes:
-        loglik: With the weights' term.
         information: "observed", "expected", or "" if neither gives standard errors.
     """
 
     density: Density
-    ground: Groundwork
     maximum: Maximum
-    loglik: float
     information: str
 
 
@@ -84,152 +95,104 @@ class MaximumLikelihoodFit(Fit[DensitySolution]):
     @property
     def sigma(self) -> float:
         """The estimated multiplier of the errors."""
-        return self._solved.maximum.sigma
+        return self._fitted.solution.maximum.sigma
 
     @property
     def deviance(self) -> float:
         """Minus twice the log-likelihood."""
-        return -2 * self._solved.loglik
+        return self._fitted.deviance
 
     @property
     def converged(self) -> bool:
         """Whether the search reached a maximum."""
-        return self._solved.maximum.converged
+        return self._fitted.solution.maximum.converged
 
     def predict(self, newdata: Any = None, **options: Any) -> Any:
         """Xb, with the options of `Fit.predict`. Prediction intervals follow the error density."""
         result = super().predict(newdata, **options)
-        if options.get("interval") == "prediction" and math.isinf(self._solved.density.variance):
+        if options.get("interval") == "prediction" and math.isinf(
+            self._fitted.solution.density.variance
+        ):
             result["se"] *= math.inf
         return result
 
-    def residuals(self, type: str | None = None) -> pd.Series:
-        """Residuals of the rows used: "response", "pearson", "working" or "quantile"."""
-        if type == "deviance":
-            raise FitError(
-                "Deviance residuals measure against a saturated GLM, which mle() has none of. "
-                "Use residuals('quantile'), which are normal if the error density is right."
-            )
-        return super().residuals(type)
 
-    @property
-    def _lacks(self) -> dict[str, str]:  # type: ignore[override]
-        if self._solved.information:
-            return _LACKS
-        reason = _irregular(self._solved.density)
-        return {**_LACKS, "tests": reason, "prediction": reason}
-
-    @property
-    def _title(self) -> str:
-        return "Linear model by maximum likelihood"
-
-    @property
-    def _kind(self) -> str:
-        return f"a fit with {self._solved.density.name} errors"
-
-    @property
-    def _unit(self) -> float:
-        """The variance at sigma = 1, or where there is none, a stand-in of the right size."""
-        density = self._solved.density
-        return density.variance if math.isfinite(density.variance) else density.spread**2
-
-    @property
-    def _model(self) -> ResponseModel:
-        return ResponseModel(LocationFamily(self._solved.density, self._unit), self._IDENTITY.link)
-
-    @property
-    def _classical(self) -> Evidence:
-        self._require("tests")
-        solved, estimate = self._solved, self._estimate
-        x, y, _ = _weighted(solved.ground)
-        refit = DensityRefit(
-            solved.density, estimate.coordinates, x, y - x @ solved.maximum.coef,
-            estimate.working, solved.maximum,
-        )  # fmt: skip
-        return Evidence(estimate, self.df_resid, self.deviance, 1.0, refit)
-
-    @property
-    def _rowwise(self) -> Rowwise:
-        coordinates = self._estimate.coordinates
-        return Rowwise(
-            self._design.storage, self._model, self._estimate.working,
-            coordinates.whitening, self.sigma**2 * self._unit,
-            self.deviance, self.df_resid,
-        )  # fmt: skip
-
-    @classmethod
-    def _fit(cls, data: ModelData, layout: Layout, **options: Any) -> Self:
-        density, ground = Density.of(options["errors"]), Groundwork.of("mle()", data, layout)
-        if not ground.df_resid or not ground.least_squares.rss:
-            raise FitError(
-                "The model fits every row exactly, so the likelihood grows without end as sigma "
-                "shrinks to zero. Drop terms, or use lm() for the coefficients."
-            )
-        coordinates, (x, y, log_weights) = ground.coordinates, _weighted(ground)
-        with single_blas_thread():
-            maximum = maximise(density, x, y)
-            if maximum is None:
-                raise FitError(
-                    f"No fit puts every residual where {density.name} has positive density, "
-                    f"between {density.low:g} and {density.high:g}. Add an intercept, or choose "
-                    "other errors."
-                )
-            whitening = coordinates.triangle.inverse
-            u = (y - x @ maximum.coef) / maximum.sigma
-            information, root = _precision(density, x @ whitening, u)
-        working = coordinates.space.lift(maximum.coef) + ground.level
-        root = coordinates.space.lift(maximum.sigma * whitening @ root)
-        solution = DensitySolution(
-            density, ground, maximum, maximum.loglik + log_weights / 2, information
+def fit_density(data: ModelData, **options: Any) -> Fitted[DensitySolution]:
+    density, ground = Density.of(options["errors"]), Groundwork.of("mle()", data)
+    if not ground.df_resid or not ground.least_squares.rss:
+        raise FitError(
+            "The model fits every row exactly, so the likelihood grows without end as sigma "
+            "shrinks to zero. Drop terms, or use lm() for the coefficients."
         )
-        warnings = (*data.warnings, *coordinates.warnings(), *_cautions(solution))
-        estimate = Estimate(coordinates, working, root, math.inf)
-        return cls(Parts(data, ground.design, estimate, options, warnings), solution)
-
-    def _likelihood(self) -> tuple[float, float]:
-        return self._solved.loglik, self.rank + 1
-
-    def _gain_over(self, smaller: Self) -> float:
-        return smaller.deviance - self.deviance
-
-    def _glance(self) -> dict[str, Any]:
-        test = reporting.overall_test(self) if self._solved.information else {}
-        return {
-            "sigma": self.sigma,
-            **{key: test.get(key, math.nan) for key in ("statistic", "df", "p_value")},
-            "deviance": self.deviance,
-            **reporting.likelihood_columns(self),
-            "converged": self.converged,
-        }
-
-    def _facts(self) -> list[tuple[str, str]]:
-        return [("Errors", f"sigma times {self._solved.density.name}")]
-
-    def _statistics(self) -> list[tuple[str, str]]:
-        has_tests = self._solved.information
-        return [
-            ("Sigma", format_number(self.sigma)),
-            *(reporting.overall_line(self, reporting.overall_test(self)) if has_tests else ()),
-            *reporting.likelihood_line(self),
-        ]
-
-    def _notes(self) -> list[str]:
-        density, notes = self._solved.density, []
-        if abs(density.median) > 1e-9 * density.spread:
-            notes.append(
-                "The errors aren't centred: the response's median is the fitted value plus "
-                f"{format_number(density.median)} times its scale."
+    design, coordinates, (x, y) = ground.design, ground.coordinates, weighted_rows(ground)
+    with single_blas_thread():
+        maximum = maximise(density, x, y)
+        if maximum is None:
+            raise FitError(
+                f"No fit puts every residual where {density.name} has positive density, between "
+                f"{density.low:g} and {density.high:g}. Add an intercept, or choose other errors."
             )
-        if not density.is_log_concave:
-            notes.append("This likelihood can have several maxima: three starts were tried.")
-        return notes
+        whitening, residuals = coordinates.triangle.inverse, y - x @ maximum.coef
+        information, root = _precision(density, x @ whitening, residuals / maximum.sigma)
+    working = coordinates.space.lift(maximum.coef) + ground.level
+    root = coordinates.space.lift(maximum.sigma * whitening @ root)
+    estimate = Estimate(coordinates, working, root, math.inf)
+    solution = DensitySolution(density, maximum, information)
+    loglik = maximum.loglik + design.sum(lambda block: block.total(np.log(block.prior()))) / 2
+    # The variance at sigma = 1, or where there is none, a stand-in of the right size.
+    unit = density.variance if math.isfinite(density.variance) else density.spread**2
+    model = ResponseModel(LocationFamily(density, unit), NORMAL_IDENTITY.link)
+    mean, dispersion = LinearPredictor(design, model, working), maximum.sigma**2 * unit
+    refit = DensityRefit(density, ground, maximum, working, residuals)
+    tests = Tests(estimate, ground.df_resid, -2 * loglik, refit=refit, nested_by="deviance")
+    return Fitted(
+        estimate=estimate,
+        recipe=data.recipe,
+        mean=mean,
+        report=describe(
+            data,
+            "Linear model by maximum likelihood",
+            kind=f"a fit with {density.name} errors",
+            facts=[("Errors", f"sigma times {density.name}")],
+            statistics=_statistics,
+            glance=_glance,
+            notes=_notes(density),
+            warnings=[*coordinates.warnings(), *_warnings(solution)],
+            sigma_name="scale",
+        ),
+        nobs=data.nobs,
+        df_resid=ground.df_resid,
+        deviance=-2 * loglik,
+        solution=solution,
+        sample=Sample(data, design, fit_density, options),
+        tests=tests if information else Refusal(_irregular(density)),
+        likelihood=Likelihood(partial(float, loglik), estimate.rank + 1),
+        residuals=Residuals(mean, dispersion, refused={"deviance": _NO_DEVIANCE_RESIDUALS}),
+        predictive=Predictive(model, dispersion) if information else Refusal(_irregular(density)),
+        influence=_NO_INFLUENCE,
+        scores=_NO_SCORES,
+    )
 
 
-def _weighted(ground: Groundwork) -> tuple[Floats, Floats, float]:
-    """The rows times the roots of their weights, and the sum of the weights' logarithms."""
-    x, y, weights = ground.arrays()
-    root = np.sqrt(weights)
-    return x * root[:, None], y * root, float(np.log(weights).sum())
+def _glance(fitted: Fitted[DensitySolution]) -> dict[str, Any]:
+    maximum = fitted.solution.maximum
+    return {"sigma": maximum.sigma, **report.usual_columns(fitted), "converged": maximum.converged}
+
+
+def _statistics(fitted: Fitted[DensitySolution]) -> Lines:
+    return [("Sigma", format_number(fitted.solution.maximum.sigma)), *report.usual_lines(fitted)]
+
+
+def _notes(density: Density) -> list[str]:
+    notes = []
+    if abs(density.median) > 1e-9 * density.spread:
+        notes.append(
+            "The errors aren't centred: the response's median is the fitted value plus "
+            f"{format_number(density.median)} times its scale."
+        )
+    if not density.is_log_concave:
+        notes.append("This likelihood can have several maxima: three starts were tried.")
+    return notes
 
 
 def _precision(density: Density, x: Floats, u: Floats) -> tuple[str, Floats]:
@@ -254,7 +217,7 @@ def _irregular(density: Density) -> str:
     )
 
 
-def _cautions(solution: DensitySolution) -> list[GlmkitWarning]:
+def _warnings(solution: DensitySolution) -> list[GlmkitWarning]:
     density, found = solution.density, list(solution.maximum.warnings)
     if not solution.maximum.converged:
         message = (

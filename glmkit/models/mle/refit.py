@@ -3,45 +3,55 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
-from weakref import WeakKeyDictionary
+from dataclasses import dataclass
 
 import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.design.threads import single_blas_thread
-from glmkit.errors import ConvergenceWarning, warn
-from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.restrictions import Hypothesis
+from glmkit.inference.tests import NullFit, Refit
+from glmkit.models.in_memory import Groundwork
 from glmkit.models.mle.density import Density
 from glmkit.models.mle.solver import Maximum, maximise, score_statistic
 
 
+def weighted_rows(ground: Groundwork) -> tuple[Floats, Floats]:
+    """The columns that aren't aliased and the response, each row times the root of its weight."""
+    x, y, weights = ground.arrays()
+    root = np.sqrt(weights)
+    return x * root[:, None], y * root
+
+
 @dataclass(frozen=True, eq=False)
-class DensityRefit:
-    """Maximises on the hypothesis's subspace, sigma included, and remembers what is in use.
+class DensityRefit(Refit):
+    """Maximises on the hypothesis's subspace, sigma included.
 
     Attributes:
-        x: The columns that aren't aliased, with each row times the root of its weight.
-        residuals: The full fit's, likewise.
         working: The full fit's working coefficients.
+        residuals: Its residuals, each times the root of the row's weight.
     """
 
     density: Density
-    coordinates: Coordinates
-    x: Floats
-    residuals: Floats
-    working: Floats
+    ground: Groundwork
     full: Maximum
-    _fitted: WeakKeyDictionary[Hypothesis, tuple[float, Floats | None]] = field(
-        default_factory=WeakKeyDictionary
-    )
+    working: Floats
+    residuals: Floats
 
-    def excess(self, hypothesis: Hypothesis) -> float:
-        return 2 * (self.full.loglik - self._fit(hypothesis)[0])
+    def solve(self, hypothesis: Hypothesis) -> NullFit:
+        """The point of the result is the standardised residuals."""
+        x, y = self._restricted(hypothesis)
+        with single_blas_thread():
+            found = maximise(self.density, x, y, self.residuals)
+        if found is None:
+            return NullFit(math.inf)
+        # To pass the full fit's likelihood shows that one of the two isn't the maximum.
+        converged = found.converged and found.loglik <= self.full.loglik + 1e-4
+        u = (y - x @ found.coef) / found.sigma
+        return NullFit(2 * (self.full.loglik - found.loglik), u, converged)
 
     def score(self, hypothesis: Hypothesis, within: Hypothesis) -> float:
-        u = self._fit(hypothesis)[1]
+        u = self.null_fit(hypothesis).point if hypothesis.df else self.residuals / self.full.sigma
         if u is None:
             return math.nan
         # At a corner of the density the null model's own score isn't zero, so it is taken off.
@@ -50,30 +60,8 @@ class DensityRefit:
 
     def _restricted(self, hypothesis: Hypothesis) -> tuple[Floats, Floats]:
         """The free columns, and the residuals at one point of the hypothesis."""
-        space = hypothesis.within(self.coordinates.space, self.coordinates)
-        kept = self.coordinates.triangle.kept
+        coordinates, (x, _) = self.ground.coordinates, weighted_rows(self.ground)
+        space, kept = hypothesis.within(coordinates.space, coordinates), coordinates.triangle.kept
         gap = self.working - space.point(self.working[space.free])
         free = space.lift(np.eye(len(space.free)))
-        return self.x @ free[kept], self.residuals + self.x @ gap[kept]
-
-    def _fit(self, hypothesis: Hypothesis) -> tuple[float, Floats | None]:
-        """The log-likelihood and the standardised residuals."""
-        if not hypothesis.df:
-            return self.full.loglik, self.residuals / self.full.sigma
-        if hypothesis not in self._fitted:
-            self._fitted[hypothesis] = self._solve(*self._restricted(hypothesis))
-        return self._fitted[hypothesis]
-
-    def _solve(self, x: Floats, y: Floats) -> tuple[float, Floats | None]:
-        with single_blas_thread():
-            found = maximise(self.density, x, y, self.residuals)
-        if found is None:
-            return -math.inf, None
-        if not found.converged or found.loglik > self.full.loglik + 1e-4:
-            warn(
-                ConvergenceWarning(
-                    "A refit under the null hypothesis did not converge, or passed the full fit's "
-                    "likelihood, so its statistic is unsafe. Compare with test='wald'."
-                )
-            )
-        return found.loglik, (y - x @ found.coef) / found.sigma
+        return x @ free[kept], self.residuals + x @ gap[kept]

@@ -4,20 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self, overload
+from functools import partial
+from typing import Any, overload
 
 import numpy as np
 
-from glmkit.design.layout import Layout
 from glmkit.errors import GlmkitError, check_choice, check_count, check_fraction, listing, warn
+from glmkit.families.response_model import NORMAL_IDENTITY
 from glmkit.fit import Fit
 from glmkit.formula import ModelData
-from glmkit.inference import report as reporting
+from glmkit.inference import report
+from glmkit.inference.contract import (
+    Fitted,
+    Likelihood,
+    Lines,
+    Refusal,
+    Sample,
+)
 from glmkit.inference.estimate import Estimate
-from glmkit.inference.residuals import Rowwise
-from glmkit.inference.tests import Evidence
-from glmkit.models.common import Parts
+from glmkit.inference.predictor import LinearPredictor
+from glmkit.inference.residuals import Residuals
+from glmkit.inference.tests import Tests
+from glmkit.models.common import describe
 from glmkit.models.in_memory import Groundwork
 from glmkit.models.quantile.covariance import KINDS, quantile_covariance
 from glmkit.models.quantile.several import QuantileFits
@@ -31,6 +39,18 @@ _ERRORS = {
     "ker": "ker (densities by Powell's kernel)",
     "boot": "boot ({replicates:,} resamples of rows, seed {seed})",
 }
+_NO_PREDICTIVE = Refusal(
+    "One quantile says nothing of the response's spread, so there are no prediction intervals or "
+    "quantile residuals. Predict from rq(..., tau=[0.025, 0.975])."
+)
+_NO_INFLUENCE = Refusal(
+    "A quantile fit depends on the residuals' signs, not their sizes, so the least-squares "
+    "influence measures don't apply. Use lm(...).influence() for leverage."
+)
+_NO_SCORES = Refusal(
+    "with_vcov() needs a smooth loss. rq()'s se='nid', 'ker' and 'boot' already allow for unequal "
+    "spread: use update(se=...). None allows for dependent rows."
+)
 
 
 @overload
@@ -72,120 +92,98 @@ def rq(  # type: ignore[misc]
         raise GlmkitError(f"tau must list one or more different quantiles, not [{listing(taus)}].")
     prepared = prepare(formula, data, weights=weights, freq=freq, offset=offset, missing=missing)
     options = {"se": se, "replicates": replicates, "seed": seed}
-    fits = QuantileFit._fit_each(prepared, prepared.recipe.layout, taus, options)
-    for warning in {str(w): w for fit in fits for w in fit._parts.warnings}.values():
+    each = _fit_each(prepared, taus, options)
+    for warning in {str(w): w for fitted in each for w in fitted.report.warnings}.values():
         warn(warning)
-    return QuantileFits(fits) if is_list else fits[0]
+    fits = {tau: QuantileFit(fitted) for tau, fitted in zip(taus, each, strict=True)}
+    return QuantileFits(fits) if is_list else fits[taus[0]]
 
 
-@dataclass(frozen=True, eq=False)
-class QuantileSums:
-    """The least weighted check loss, and the sum of the weights' logarithms."""
-
-    loss: float
-    log_weights: float
-
-
-class QuantileFit(Fit[QuantileSums]):
+class QuantileFit(Fit[float]):
     """What `rq` returns for one quantile. `fitted` and `predict` give that quantile, not a mean.
 
     `loglik` is that of asymmetric Laplace errors. As in quantreg, `aic` doesn't count their scale.
     """
 
-    _lacks: ClassVar[dict[str, str]] = {
-        "prediction": "One quantile says nothing of the response's spread, so there are no "
-        "prediction intervals or quantile residuals. Predict from rq(..., tau=[0.025, 0.975]).",
-        "influence": "A quantile fit depends on the residuals' signs, not their sizes, so the "
-        "least-squares influence measures don't apply. Use lm(...).influence() for leverage.",
-        "with_vcov": "with_vcov() needs a smooth loss. rq()'s se='nid', 'ker' and 'boot' already "
-        "allow for unequal spread: use update(se=...). None allows for dependent rows.",
-    }
-
     @property
     def tau(self) -> float:
         """The quantile that was fitted."""
-        return float(self._parts.options["tau"])
+        return self._fitted.solution
 
     @property
     def deviance(self) -> float:
         """The minimum of the check loss, the weighted sum of r (tau - [r < 0])."""
-        return self._solved.loss
+        return self._fitted.deviance
 
-    @property
-    def _title(self) -> str:
-        return "Quantile regression"
 
-    @property
-    def _kind(self) -> str:
-        return f"a quantile regression at tau={self.tau:.12g}"
+def fit_quantile(data: ModelData, **options: Any) -> Fitted[float]:
+    return _fit_each(data, [check_fraction("tau", options["tau"])], options)[0]
 
-    @property
-    def _classical(self) -> Evidence:
-        return Evidence(
-            self._estimate, self.df_resid, self.deviance, math.nan, None,
-            only_wald="a quantile fit assumes no distribution for the errors",
-        )  # fmt: skip
 
-    @property
-    def _rowwise(self) -> Rowwise:
-        coordinates = self._estimate.coordinates
-        return Rowwise(
-            self._design.storage, self._model, self._estimate.working,
-            coordinates.whitening, math.nan, self.deviance,
-            self.df_resid,
-        )  # fmt: skip
+def _fit_each(
+    data: ModelData, taus: Sequence[float], options: dict[str, Any]
+) -> list[Fitted[float]]:
+    check_choice("se", options["se"], KINDS)
+    replicates = check_count("replicates", options["replicates"], least=2)
+    seed = check_count("seed", options["seed"], least=0)
+    ground = Groundwork.of("rq()", data)
+    coordinates, lift, df = ground.coordinates, ground.coordinates.space.lift, ground.df_resid
+    # The solver finds its own origin, and must see the response as it was rounded.
+    problem = QuantileProblem(*ground.arrays(shifted=False))
+    log_weights = float(np.log(problem.weights).sum()) if "weights" in data.sources else 0.0
 
-    @classmethod
-    def _fit(cls, data: ModelData, layout: Layout, **options: Any) -> Self:
-        return cls._fit_each(data, layout, [check_fraction("tau", options["tau"])], options)[0]
+    def fit(tau: float) -> Fitted[float]:
+        solution = problem.solve(tau)
+        spread = quantile_covariance(
+            problem, solution, options["se"], replicates=replicates, seed=seed
+        )
+        mean = LinearPredictor(
+            ground.design, NORMAL_IDENTITY, lift(solution.coef), is_quantile=True
+        )
+        estimate, loss = Estimate(coordinates, mean.coef, lift(spread.root), df), solution.loss
+        reason = "a quantile fit assumes no distribution for the errors"
+        return Fitted(
+            estimate=estimate,
+            recipe=data.recipe,
+            mean=mean,
+            report=describe(
+                data,
+                "Quantile regression",
+                kind=f"a quantile regression at tau={tau:.12g}",
+                facts=[
+                    ("Quantile", f"{tau:g}"),
+                    ("Standard errors", _ERRORS[options["se"]].format(**options)),
+                ],
+                statistics=_statistics,
+                glance=_glance,
+                warnings=[*coordinates.warnings(), *solution.warnings, *spread.warnings],
+            ),
+            nobs=data.nobs,
+            df_resid=df,
+            deviance=loss,
+            solution=tau,
+            sample=Sample(data, ground.design, fit_quantile, options | {"tau": tau}),
+            tests=Tests(estimate, df, loss, dispersion=math.nan, only_wald=reason),
+            likelihood=Likelihood(
+                partial(_loglik, tau, loss, data.nobs, log_weights), estimate.rank
+            ),
+            residuals=Residuals(mean, math.nan),
+            influence=_NO_INFLUENCE,
+            scores=_NO_SCORES,
+            predictive=_NO_PREDICTIVE,
+        )
 
-    @classmethod
-    def _fit_each(
-        cls, data: ModelData, layout: Layout, taus: Sequence[float], options: dict[str, Any]
-    ) -> list[Self]:
-        check_choice("se", options["se"], KINDS)
-        replicates = check_count("replicates", options["replicates"], least=2)
-        seed = check_count("seed", options["seed"], least=0)
-        ground = Groundwork.of("rq()", data, layout)
-        coordinates, lift = ground.coordinates, ground.coordinates.space.lift
-        # The solver finds its own origin, and must see the response as it was rounded.
-        problem = QuantileProblem(*ground.arrays(shifted=False))
-        log_weights = float(np.log(problem.weights).sum()) if "weights" in data.sources else 0.0
-        fits = []
-        for tau in taus:
-            solution = problem.solve(tau)
-            spread = quantile_covariance(
-                problem, solution, options["se"], replicates=replicates, seed=seed
-            )
-            estimate = Estimate(
-                coordinates, lift(solution.coef), lift(spread.root), ground.df_resid
-            )
-            found = (*data.warnings, *coordinates.warnings(), *solution.warnings, *spread.warnings)
-            parts = Parts(data, ground.design, estimate, {**options, "tau": tau}, found)
-            fits.append(cls(parts, QuantileSums(solution.loss, log_weights)))
-        return fits
+    return [fit(tau) for tau in taus]
 
-    def _likelihood(self) -> tuple[float, float]:
-        if not self.deviance:
-            return math.inf, self.rank
-        each = math.log(self.tau * (1 - self.tau) * self.nobs / self.deviance) - 1
-        return self.nobs * each + self._solved.log_weights, self.rank
 
-    def _glance(self) -> dict[str, Any]:
-        test = reporting.overall_test(self)
-        return {
-            "tau": self.tau,
-            **{key: test[key] for key in ("statistic", "df", "p_value")},
-            "deviance": self.deviance,
-            **reporting.likelihood_columns(self),
-        }
+def _loglik(tau: float, loss: float, nobs: int, log_weights: float) -> float:
+    return nobs * (math.log(tau * (1 - tau) * nobs / loss) - 1) + log_weights if loss else math.inf
 
-    def _facts(self) -> list[tuple[str, str]]:
-        errors = _ERRORS[self._parts.options["se"]].format(**self._parts.options)
-        return [("Quantile", f"{self.tau:g}"), ("Standard errors", errors)]
 
-    def _statistics(self) -> list[tuple[str, str]]:
-        return [
-            ("Check loss", f"{format_number(self.deviance)} on {self.df_resid:,} df"),
-            *reporting.overall_line(self, reporting.overall_test(self)),
-        ]
+def _glance(fitted: Fitted[float]) -> dict[str, Any]:
+    return {"tau": fitted.solution, **report.usual_columns(fitted)}
+
+
+def _statistics(fitted: Fitted[float]) -> Lines:
+    loss = f"{format_number(fitted.deviance)} on {fitted.df_resid:,} df"
+    return [("Check loss", loss), *report.overall_line(fitted)]

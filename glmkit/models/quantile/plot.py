@@ -5,19 +5,19 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmkit.drawing import marks
 from glmkit.drawing.canvas import COLOURS, axes, panels
 from glmkit.errors import GlmkitError, check_choice
 from glmkit.inference.distributions import percent
-from glmkit.models.quantile.several import QuantileFits
 
 _MOST_PANELS = 12
 
 
-def coefficients(fits: QuantileFits, terms: Any, level: float, ax: Any) -> Any:
-    """A panel for each coefficient, with pointwise intervals."""
-    table, names = fits.tidy(level), _chosen(fits, terms)
+def coefficients(table: pd.DataFrame, terms: Any, level: float, ax: Any) -> Any:
+    """A panel for each coefficient of a tidy table, with pointwise intervals."""
+    names = _chosen(table, terms)
     if len(names) == 1 and not np.iterable(ax):
         figure, only = axes(ax)
         drawn = [only]
@@ -34,8 +34,8 @@ def coefficients(fits: QuantileFits, terms: Any, level: float, ax: Any) -> Any:
     return figure
 
 
-def _chosen(fits: QuantileFits, terms: Any) -> list[str]:
-    known = list(fits.coef.dropna().index)
+def _chosen(table: pd.DataFrame, terms: Any) -> list[str]:
+    known = list(table["estimate"].dropna().index.unique("term"))
     if terms is None:
         names = known
     else:

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import pandas as pd
 
 from glmkit.errors import FitError, listing
 from glmkit.fit import Fit
-from glmkit.inference import report as reporting
+from glmkit.inference import report
+from glmkit.inference.contract import FitSet
+from glmkit.models.quantile.plot import coefficients
 from glmkit.tables import Summary, Table
-
-if TYPE_CHECKING:
-    from glmkit.models.quantile.fit import QuantileFit
 
 
 class _NoSuchQuantileError(FitError, KeyError):
@@ -26,29 +25,31 @@ class _OneAtATimeError(FitError, AttributeError):
     pass
 
 
-class QuantileFits(Mapping[float, "QuantileFit"]):
+class QuantileFits(FitSet):
     """What `rq` returns for a list of quantiles: a mapping from each to its fit, as `fits[0.5]`."""
 
-    def __init__(self, fits: Sequence[QuantileFit]) -> None:
-        self._fits = tuple(fits)
+    _option = "tau"
 
-    def __getitem__(self, tau: float) -> QuantileFit:
+    def __init__(self, fits: Mapping[float, Fit[float]]) -> None:
+        self._fits = dict(fits)
+
+    def __getitem__(self, tau: float) -> Any:
         if isinstance(tau, numbers.Real):
-            nearest = min(self._fits, key=lambda fit: abs(fit.tau - float(tau)))
+            nearest = min(self._fits, key=lambda known: abs(known - float(tau)))
             # The key may come from np.arange, as 0.30000000000000004.
-            if math.isclose(nearest.tau, tau, rel_tol=1e-12):
-                return nearest
+            if math.isclose(nearest, tau, rel_tol=1e-12):
+                return self._fits[nearest]
         raise _NoSuchQuantileError(f"There is no fit at tau={tau!r}, only at {listing(self, 20)}.")
 
     def __iter__(self) -> Iterator[float]:
-        return (fit.tau for fit in self._fits)
+        return iter(self._fits)
 
     def __len__(self) -> int:
         return len(self._fits)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and hasattr(Fit, name):
-            example = f"fits[{self._fits[0].tau:g}].{name}"
+            example = f"fits[{next(iter(self)):g}].{name}"
             raise _OneAtATimeError(f"{name} belongs to the fit at one quantile: use {example}.")
         raise AttributeError(f"'QuantileFits' object has no attribute {name!r}")
 
@@ -75,18 +76,18 @@ class QuantileFits(Mapping[float, "QuantileFit"]):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Each fit's `tidy()`, indexed by quantile and coefficient."""
-        return pd.concat({fit.tau: fit.tidy(level) for fit in self._fits}, names=["tau", "term"])
+        return pd.concat({tau: fit.tidy(level) for tau, fit in self.items()}, names=["tau", "term"])
 
     def glance(self) -> pd.DataFrame:
         """Each fit's `glance()`, indexed by quantile."""
-        return pd.concat([fit.glance() for fit in self._fits]).set_index("tau")
+        return pd.concat([fit.glance() for fit in self.values()]).set_index("tau")
 
     def summary(self) -> Summary:
         """The estimates side by side, then each quantile's table of tests."""
         shown = ["estimate", "se", "statistic", "p_value"]
         tables = [
-            Table(fit.tidy()[shown], title=f"tau = {fit.tau:g}", headers={"statistic": "t"})
-            for fit in self._fits
+            Table(fit.tidy()[shown], title=f"tau = {tau:g}", headers={"statistic": "t"})
+            for tau, fit in self.items()
         ]
         return self._report(tables)
 
@@ -98,9 +99,7 @@ class QuantileFits(Mapping[float, "QuantileFit"]):
             level: The level of the pointwise confidence band.
             ax: Existing axes to draw on, one for each coefficient.
         """
-        from glmkit.models.quantile.plot import coefficients  # Matplotlib is optional.
-
-        return coefficients(self, terms, level, ax)
+        return coefficients(self.tidy(level), terms, level, ax)
 
     def __repr__(self) -> str:
         return repr(self._report([]))
@@ -108,20 +107,21 @@ class QuantileFits(Mapping[float, "QuantileFit"]):
     def _repr_html_(self) -> str | None:
         return self._report([])._repr_html_()
 
-    def _beside(self, column: Callable[[QuantileFit], pd.Series]) -> pd.DataFrame:
-        columns = [column(fit) for fit in self._fits]
+    def _beside(self, column: Callable[[Fit[float]], pd.Series]) -> pd.DataFrame:
+        columns = [column(fit) for fit in self.values()]
         # Arrays, because row labels may repeat.
         values = {tau: one.to_numpy() for tau, one in zip(self, columns, strict=True)}
         return pd.DataFrame(values, columns[0].index).rename_axis(columns="tau")
 
     def _report(self, details: list[Table]) -> Summary:
-        first = self._fits[0]
+        each = [fit._fitted for fit in self._fits.values()]
+        first = each[0]
         estimates = self.coef.set_axis([f"tau={tau:g}" for tau in self], axis=1)
-        warnings = [str(warning) for fit in self._fits for warning in fit._parts.warnings]
+        warnings = [str(warning) for fitted in each for warning in fitted.report.warnings]
         return Summary(
-            first._title,
-            facts=[fact for fact in reporting.brief(first).facts if fact[0] != "Quantile"],
+            first.report.title,
+            facts=[(label, text) for label, text in report.facts(first) if label != "Quantile"],
             tables=[Table(estimates), *details],
-            notes=first._data.notes if details else (),
+            notes=first.report.notes if details else (),
             warnings=list(dict.fromkeys(warnings)),
         )

@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,14 +24,23 @@ from glmkit.errors import (
     listing,
     shorten,
 )
+from glmkit.families.response_model import NORMAL_IDENTITY
 from glmkit.fit import Fit
 from glmkit.formula import ModelData
+from glmkit.inference import report
+from glmkit.inference.contract import (
+    Fitted,
+    Lines,
+    Refusal,
+    Sample,
+    need,
+)
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.estimate import Estimate
-from glmkit.inference.residuals import Rowwise
-from glmkit.inference.tests import Evidence
-from glmkit.models.common import Parts, check_numeric_response, dispersion_warnings
-from glmkit.models.ridge.path import RidgePath, read_numbers, ridge_path
+from glmkit.inference.predictor import LinearPredictor
+from glmkit.inference.residuals import Residuals
+from glmkit.models.common import describe, dispersion_warnings
+from glmkit.models.ridge.path import RidgePath, RidgeSolution, read_numbers, ridge_path, trace
 from glmkit.models.ridge.solver import Spectrum, best_penalty, leave_one_out
 from glmkit.prepare import prepare
 from glmkit.solvers.least_squares import least_squares
@@ -43,6 +51,26 @@ _RULES = {
     "loocv": "leave-one-out cross-validation",
     "hkb": "the Hoerl-Kennard-Baldwin rule",
 }
+_NO_LIKELIHOOD = Refusal(
+    "A ridge fit doesn't maximise a likelihood, so it has no log-likelihood, AIC or BIC. Compare "
+    "fits by `gcv` or `loocv`."
+)
+_NO_TESTS = Refusal(
+    "Ridge estimates are biased by an unknown amount, so tests and confidence intervals would be "
+    "false. Use lm() for those, or mse() to weigh the bias."
+)
+_NO_PREDICTIVE = Refusal(
+    "Ridge predictions are biased by an unknown amount, so they have no intervals or quantile "
+    "residuals. `loocv` estimates their mean squared error."
+)
+_NO_INFLUENCE = Refusal(
+    "The influence measures assume unbiased residuals, which a ridge fit doesn't have. Use "
+    "influence() of the lm() fit."
+)
+_NO_SCORES = Refusal(
+    "A robust covariance serves tests and intervals, which the bias of a ridge fit rules out. Use "
+    "lm(...).with_vcov()."
+)
 
 
 def ridge(
@@ -67,7 +95,7 @@ def ridge(
         missing: "drop" leaves out incomplete rows; "raise" refuses them.
     """
     prepared = prepare(formula, data, weights=weights, freq=freq, offset=offset, missing=missing)
-    return RidgeFit._fit(prepared, prepared.recipe.layout, penalty=penalty)._announced()
+    return RidgeFit(report.emit_warnings(fit_ridge(prepared, penalty=penalty)))
 
 
 class PenalisedCoordinates(Coordinates):
@@ -78,80 +106,55 @@ class PenalisedCoordinates(Coordinates):
         return np.arange(0)
 
 
-@dataclass(frozen=True, eq=False)
-class RidgeSolution:
-    """The decomposition, and the penalty in use with its residual sum of squares and df."""
-
-    spectrum: Spectrum
-    penalty: float
-    rss: float
-    df_resid: float
-
-    @property
-    def sigma(self) -> float:
-        return math.sqrt(self.rss / self.df_resid) if self.df_resid > 0 else math.nan
-
-
 class RidgeFit(Fit[RidgeSolution]):
     """What `ridge` returns. `coef` is in the data's units, and `se` leaves out the bias."""
-
-    _lacks: ClassVar[dict[str, str]] = {
-        "likelihood": "A ridge fit doesn't maximise a likelihood, so it has no log-likelihood, "
-        "AIC or BIC. Compare fits by `gcv` or `loocv`.",
-        "tests": "Ridge estimates are biased by an unknown amount, so tests and confidence "
-        "intervals would be false. Use lm() for those, or mse() to weigh the bias.",
-        "prediction": "Ridge predictions are biased by an unknown amount, so they have no "
-        "intervals or quantile residuals. `loocv` estimates their mean squared error.",
-        "influence": "The influence measures assume unbiased residuals, which a ridge fit "
-        "doesn't have. Use influence() of the lm() fit.",
-        "with_vcov": "A robust covariance serves tests and intervals, which the bias of a ridge "
-        "fit rules out. Use lm(...).with_vcov().",
-    }
 
     @property
     def penalty(self) -> float:
         """The c of (X'X + cI), as given or chosen."""
-        return self._solved.penalty
+        return self._fitted.solution.penalty
 
     @property
     def effective_df(self) -> float:
         """The trace of the hat matrix. The intercept counts 1."""
-        spectrum = self._solved.spectrum
+        spectrum = self._fitted.solution.spectrum
         squares = spectrum.values**2
         return float(spectrum.rank - len(squares) + np.sum(squares / (squares + self.penalty)))
 
     @property
     def df_resid(self) -> float:  # type: ignore[override]
         """`nobs` less `effective_df`."""
-        return self._solved.df_resid
+        return self._fitted.df_resid
 
     @property
     def deviance(self) -> float:
         """The residual sum of squares, without the penalty."""
-        return self._solved.rss
+        return self._fitted.deviance
 
     @property
     def sigma(self) -> float:
         """The residual standard deviation, on `df_resid` degrees of freedom."""
-        return self._solved.sigma
+        return math.sqrt(need(self._fitted.residuals).dispersion)
 
     @property
     def r_squared(self) -> float:
         """1 - RSS over the total: about the mean, or without an intercept about zero."""
-        spectrum = self._solved.spectrum
+        spectrum = self._fitted.solution.spectrum
         total = spectrum.rss + float(spectrum.effects @ spectrum.effects)
         return 1 - self.deviance / total if total else math.nan
 
     @property
     def gcv(self) -> float:
         """The generalised cross-validation error, n RSS / (n - `effective_df`)^2."""
-        return float(self._solved.spectrum.gcv(np.array([self.penalty]))[0])
+        return float(self._fitted.solution.spectrum.gcv(np.array([self.penalty]))[0])
 
     @property
     def loocv(self) -> float:
         """The mean squared error of predicting each row from the others, at this penalty."""
         penalties = np.array([self.penalty])
-        return float(leave_one_out(self._design, self._solved.spectrum, penalties)[0])
+        return float(
+            leave_one_out(self._fitted.design, self._fitted.solution.spectrum, penalties)[0]
+        )
 
     def path(self, penalties: Any = None) -> RidgePath:
         """The fit at many penalties: a table with a row for each, whose `plot()` is the trace.
@@ -159,7 +162,7 @@ class RidgeFit(Fit[RidgeSolution]):
         Args:
             penalties: By default 50, from hardly any shrinkage to nearly complete.
         """
-        return ridge_path(self, penalties)
+        return ridge_path(self._fitted, penalties)
 
     def mse(self, beta: Any, sigma: float) -> Table:
         """The slopes' mean squared error on the unit-length columns, if the truth were as given.
@@ -172,7 +175,7 @@ class RidgeFit(Fit[RidgeSolution]):
         Returns:
             `penalty, variance, bias_squared, mse`, for this fit and for least squares.
         """
-        spectrum = self._solved.spectrum
+        spectrum = self._fitted.solution.spectrum
         slopes = self._true_slopes(beta)
         if not _is_size(sigma):
             raise GlmkitError(f"sigma must be a number of at least 0, not {shorten(repr(sigma))}.")
@@ -189,7 +192,7 @@ class RidgeFit(Fit[RidgeSolution]):
         )
 
     def _true_slopes(self, beta: Any) -> Floats:
-        names, count = self._names(), len(self._solved.spectrum.lengths)
+        names, count = self._names, len(self._fitted.solution.spectrum.lengths)
         if isinstance(beta, Mapping | pd.Series):
             for name in dict(beta):
                 check_choice("beta", name, list(names))
@@ -203,69 +206,72 @@ class RidgeFit(Fit[RidgeSolution]):
             )
         return values[-count:]
 
-    @property
-    def _title(self) -> str:
-        return "Ridge regression"
 
-    @property
-    def _classical(self) -> Evidence:
-        raise FitError(self._lacks["tests"])
-
-    @property
-    def _rowwise(self) -> Rowwise:
-        return Rowwise(
-            self._design.storage, self._model, self._estimate.working,
-            self._solved.spectrum.hat_root(self.penalty), self.sigma**2, self.deviance,
-            self.df_resid,
-        )  # fmt: skip
-
-    @classmethod
-    def _fit(cls, data: ModelData, layout: Layout, **options: Any) -> Self:
-        rule = options["penalty"]
-        if isinstance(rule, str):
-            check_choice("penalty", rule, _RULES)
-        elif not _is_size(rule):
-            raise GlmkitError(
-                f"penalty must be a number of at least 0, or one of {listing(_RULES)}, not "
-                f"{shorten(repr(rule))}. For several penalties, use ridge(...).path(penalties)."
-            )
-        check_numeric_response(data, "ridge()")
-        design = Design.of(layout, data.rows)
-        with design.running("ridge"):
-            solved = least_squares(design)
-            spectrum = Spectrum.of(design, solved, data.nobs)
-            penalty, notes = _choose(rule, design, spectrum)
-        at = np.array([penalty])
-        rss, df = float(spectrum.residual_squares(at)[0]), float(spectrum.df_resid(at)[0])
-        solution = RidgeSolution(spectrum, penalty, rss, df)
-        estimate = Estimate(
-            PenalisedCoordinates(layout, design.centring, solved.triangle, solved.total_weight),
-            spectrum.working(at)[:, 0],
-            solution.sigma * spectrum.covariance_root(penalty),
-            df,
+def fit_ridge(data: ModelData, **options: Any) -> Fitted[RidgeSolution]:
+    rule = options["penalty"]
+    if isinstance(rule, str):
+        check_choice("penalty", rule, _RULES)
+    elif not _is_size(rule):
+        raise GlmkitError(
+            f"penalty must be a number of at least 0, or one of {listing(_RULES)}, not "
+            f"{shorten(repr(rule))}. For several penalties, use ridge(...).path(penalties)."
         )
-        warnings = (*data.warnings, *_cautions(layout, solution))
-        return cls(Parts(data, design, estimate, options, warnings, notes=notes), solution)
+    data.recipe.response.check_numeric("ridge()")
+    design = Design.of(data.recipe.layout, data.rows)
+    with design.running("ridge"):
+        solved = least_squares(design)
+        spectrum = Spectrum.of(design, solved, data.nobs)
+        penalty, notes = _choose(rule, design, spectrum)
+    at = np.array([penalty])
+    rss, df = float(spectrum.residual_squares(at)[0]), float(spectrum.df_resid(at)[0])
+    sigma = math.sqrt(rss / df) if df > 0 else math.nan
+    coordinates = PenalisedCoordinates.of(design, solved.triangle, solved.total_weight)
+    mean = LinearPredictor(design, NORMAL_IDENTITY, spectrum.working(at)[:, 0])
+    chosen_by = f", by {_RULES[rule]}" if rule in _RULES else ""
+    return Fitted(
+        estimate=Estimate(coordinates, mean.coef, sigma * spectrum.covariance_root(penalty), df),
+        recipe=data.recipe,
+        mean=mean,
+        report=describe(
+            data,
+            "Ridge regression",
+            facts=[("Penalty", format_number(penalty) + chosen_by)],
+            statistics=_statistics,
+            glance=_glance,
+            notes=[
+                "There are no tests: the estimates are biased, and se measures only their scatter."
+            ],
+            table_notes=notes,
+            warnings=_warnings(design.layout, spectrum, rss, df),
+        ),
+        nobs=data.nobs,
+        df_resid=df,
+        deviance=rss,
+        solution=RidgeSolution(spectrum, penalty),
+        sample=Sample(data, design, fit_ridge, options),
+        residuals=Residuals(mean, sigma**2),
+        plots={"trace": trace},
+        tests=_NO_TESTS,
+        likelihood=_NO_LIKELIHOOD,
+        influence=_NO_INFLUENCE,
+        scores=_NO_SCORES,
+        predictive=_NO_PREDICTIVE,
+    )
 
-    def _glance(self) -> dict[str, Any]:
-        names = ("penalty", "effective_df", "r_squared", "sigma", "deviance", "gcv")
-        return {name: getattr(self, name) for name in names}
 
-    def _facts(self) -> list[tuple[str, str]]:
-        rule = _RULES.get(self._parts.options["penalty"])
-        return [("Penalty", format_number(self.penalty) + (f", by {rule}" if rule else ""))]
+def _glance(fitted: Fitted[RidgeSolution]) -> dict[str, Any]:
+    names = ("penalty", "effective_df", "r_squared", "sigma", "deviance", "gcv")
+    return {name: getattr(RidgeFit(fitted), name) for name in names}
 
-    def _statistics(self) -> list[tuple[str, str]]:
-        centred = self._estimate.coordinates.layout.has_intercept
-        return [
-            ("Effective df", format_number(self.effective_df)),
-            ("Residual SD", f"{format_number(self.sigma)} on {format_number(self.df_resid)} df"),
-            ("R-squared" if centred else "R-squared about 0", format_number(self.r_squared)),
-            ("GCV error", format_number(self.gcv)),
-        ]
 
-    def _notes(self) -> list[str]:
-        return ["There are no tests: the estimates are biased, and se measures only their scatter."]
+def _statistics(fitted: Fitted[RidgeSolution]) -> Lines:
+    fit, centred = RidgeFit(fitted), fitted.estimate.coordinates.has_intercept
+    return [
+        ("Effective df", format_number(fit.effective_df)),
+        ("Residual SD", f"{format_number(fit.sigma)} on {format_number(fit.df_resid)} df"),
+        ("R-squared" if centred else "R-squared about 0", format_number(fit.r_squared)),
+        ("GCV error", format_number(fit.gcv)),
+    ]
 
 
 def _is_size(value: Any) -> bool:
@@ -295,10 +301,12 @@ def _choose(rule: Any, design: Design, spectrum: Spectrum) -> tuple[float, tuple
     return penalty, (notes[end],) if end else ()
 
 
-def _cautions(layout: Layout, solution: RidgeSolution) -> list[GlmkitWarning]:
-    if not solution.rss:
-        found = dispersion_warnings(solution.df_resid, is_exact=True)
-    elif solution.df_resid < 0.5:
+def _warnings(
+    layout: Layout, spectrum: Spectrum, rss: float, df_resid: float
+) -> list[GlmkitWarning]:
+    if not rss:
+        found = dispersion_warnings(df_resid, is_exact=True)
+    elif df_resid < 0.5:
         message = (
             "The fit all but passes through every row, so sigma and the standard errors mean "
             "little. Look at path(), and consider a larger penalty."
@@ -306,7 +314,7 @@ def _cautions(layout: Layout, solution: RidgeSolution) -> list[GlmkitWarning]:
         found = [DataWarning(message)]
     else:
         found = []
-    pairs = zip(layout.names[layout.has_intercept :], solution.spectrum.lengths, strict=True)
+    pairs = zip(layout.names[layout.has_intercept :], spectrum.lengths, strict=True)
     if constant := [name for name, length in pairs if not length]:
         message = f"{listing(constant)}: constant in these rows, so given a coefficient of 0."
         found.append(RankWarning(f"{message} Drop such terms."))

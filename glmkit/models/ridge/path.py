@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats
+from glmkit.drawing import marks
+from glmkit.drawing.canvas import COLOURS, GREY, axes, literal
 from glmkit.errors import GlmkitError, shorten
-from glmkit.models.ridge.solver import leave_one_out
+from glmkit.inference.contract import Fitted
+from glmkit.models.ridge.solver import Spectrum, leave_one_out
 from glmkit.tables import Table
-
-if TYPE_CHECKING:
-    from glmkit.models.ridge.fit import RidgeFit
 
 _CRITERIA = ["effective_df", "gcv", "loocv"]
 _POINTS = 50
+
+
+class RidgeSolution(NamedTuple):
+    """The decomposition that gives the fit at any penalty, and the penalty in use."""
+
+    spectrum: Spectrum
+    penalty: float
 
 
 class RidgePath(Table):
@@ -42,18 +49,20 @@ class RidgePath(Table):
         Args:
             ax: Existing axes to draw on.
         """
-        from glmkit.models.ridge.plot import (
-            draw_path,  # Matplotlib is optional, and slow to import.
-        )
-
-        return draw_path(self.standardized, self._chosen, ax)
+        return _draw(self.standardized, self._chosen, ax)
 
 
-def ridge_path(fit: RidgeFit, penalties: Any) -> RidgePath:
-    spectrum = fit._solved.spectrum
+def trace(fitted: Fitted[RidgeSolution], ax: Any = None) -> Any:
+    """The standardised coefficients against the penalty, with the fit's own marked."""
+    return ridge_path(fitted, None).plot(ax)
+
+
+def ridge_path(fitted: Fitted[RidgeSolution], penalties: Any) -> RidgePath:
+    spectrum, chosen = fitted.solution
+    coordinates = fitted.estimate.coordinates
     if penalties is None:
         low, high = spectrum.values[-1] ** 2 / 100, spectrum.values[0] ** 2 * 100
-        low, high = min(low, fit.penalty / 2 or low), max(high, 2 * fit.penalty)
+        low, high = min(low, chosen / 2 or low), max(high, 2 * chosen)
         # Rounded, so that the labels can be read and typed.
         grid = np.array([float(f"{c:.2g}") for c in np.geomspace(low, high, _POINTS)])
     else:
@@ -63,15 +72,15 @@ def ridge_path(fit: RidgeFit, penalties: Any) -> RidgePath:
     criteria = [
         spectrum.nobs - spectrum.df_resid(grid),
         spectrum.gcv(grid),
-        leave_one_out(fit._design, spectrum, grid),
+        leave_one_out(fitted.design, spectrum, grid),
     ]
     path = RidgePath(
-        np.vstack([*criteria, fit._estimate.coordinates.report(spectrum.working(grid))]).T,
+        np.vstack([*criteria, coordinates.report(spectrum.working(grid))]).T,
         pd.Index(grid, name="penalty"),
-        [*_CRITERIA, *fit._names()],
+        [*_CRITERIA, *coordinates.names],
         title="Ridge path",
     )
-    path._lengths, path._chosen = tuple(spectrum.lengths), fit.penalty
+    path._lengths, path._chosen = tuple(spectrum.lengths), chosen
     return path
 
 
@@ -83,3 +92,25 @@ def read_numbers(name: str, given: Any) -> Floats:
     if values.ndim != 1 or not values.size or not np.isfinite(values).all():
         raise GlmkitError(f"{name} must be a list of finite numbers, not {shorten(repr(given))}.")
     return values
+
+
+def _draw(slopes: pd.DataFrame, chosen: float, ax: Any) -> Any:
+    """Draw a frame with a row for each penalty. Only the largest slopes get a colour and a name."""
+    figure, ax = axes(ax)
+    slopes = slopes.sort_index()
+    penalties, values = slopes.index.to_numpy(), slopes.to_numpy()
+    named = np.sort(np.argsort(-np.abs(values).max(axis=0))[: len(COLOURS)])
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    if (others := np.delete(values, named, axis=1)).size:
+        ax.plot(penalties, others, color=GREY, linewidth=0.6, alpha=0.4)
+    for column, colour, dashes in zip(named, COLOURS, marks.DASHES, strict=False):
+        name = literal(slopes.columns[column])
+        ax.plot(penalties, values[:, column], color=colour, linestyle=dashes, label=name)
+    if penalties[0] <= chosen <= penalties[-1]:
+        ax.axvline(chosen, label=f"penalty {chosen:.3g}", **marks.GUIDE)
+    if penalties[0] > 0:
+        ax.set_xscale("log")
+    notes = [f"The {others.shape[1]:,} in grey are the smallest."] if others.shape[1] > 1 else []
+    marks.describe(ax, "Ridge trace", "Penalty", "Coefficient of the unit-length column", notes)
+    marks.legend(ax)
+    return figure

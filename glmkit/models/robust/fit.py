@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, is_dataclass
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from dataclasses import is_dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats
-from glmkit.design.layout import Layout
 from glmkit.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -22,18 +20,40 @@ from glmkit.errors import (
     counted,
 )
 from glmkit.families.losses import Bisquare, Huber, Loss, resolve_loss
+from glmkit.families.response_model import NORMAL_IDENTITY
 from glmkit.fit import Fit
 from glmkit.formula import ModelData
-from glmkit.inference import report as reporting
+from glmkit.inference import report
+from glmkit.inference.contract import (
+    Fitted,
+    Lines,
+    Refusal,
+    Sample,
+)
 from glmkit.inference.estimate import Estimate
-from glmkit.inference.tests import Evidence
-from glmkit.models.common import Parts, dispersion_warnings
+from glmkit.inference.predictor import LinearPredictor
+from glmkit.inference.residuals import Residuals
+from glmkit.inference.tests import Tests
+from glmkit.models.common import describe, dispersion_warnings
 from glmkit.models.in_memory import Groundwork
-from glmkit.models.robust.scores import RobustRowwise, bread_root
+from glmkit.models.robust.scores import RobustScores
 from glmkit.models.robust.solver import MEstimate, huber_spread, m_estimate
 from glmkit.prepare import prepare
 from glmkit.solvers.s_estimate import s_estimate
 from glmkit.tables import format_number
+
+_NO_LIKELIHOOD = Refusal(
+    "An M-estimate has no likelihood, so no log-likelihood, AIC or BIC. Compare nested fits with "
+    "gk.anova(), or fit a heavy-tailed density with mle()."
+)
+_NO_PREDICTIVE = Refusal(
+    "rlm() assumes no distribution for the errors, so it has no prediction intervals or quantile "
+    "residuals. Use interval='confidence', rq() or mle()."
+)
+_NO_INFLUENCE = Refusal(
+    "The influence measures are for least squares. A robust fit's `robust_weights` show which "
+    "rows it discounts."
+)
 
 
 def rlm(
@@ -67,49 +87,33 @@ def rlm(
     """
     prepared = prepare(formula, data, weights=weights, freq=freq, offset=offset, missing=missing)
     options = {"loss": loss, "method": method, "max_iter": max_iter, "seed": seed}
-    return RobustFit._fit(prepared, prepared.recipe.layout, **options)._announced()
+    return RobustFit(report.emit_warnings(fit_robust(prepared, **options)))
 
 
-@dataclass(frozen=True, eq=False)
-class RobustSolution:
-    """An M-estimate, with its own covariance and twice its total loss."""
-
-    estimate: Estimate
-    run: MEstimate
-    deviance: float
-
-
-class RobustFit(Fit[RobustSolution]):
+class RobustFit(Fit[MEstimate]):
     """What `rlm` returns."""
-
-    _lacks: ClassVar[dict[str, str]] = {
-        "likelihood": "An M-estimate has no likelihood, so no log-likelihood, AIC or BIC. Compare "
-        "nested fits with gk.anova(), or fit a heavy-tailed density with mle().",
-        "prediction": "rlm() assumes no distribution for the errors, so it has no prediction "
-        "intervals or quantile residuals. Use interval='confidence', rq() or mle().",
-        "influence": "The influence measures are for least squares. A robust fit's "
-        "`robust_weights` show which rows it discounts.",
-    }
 
     @property
     def loss(self) -> Loss:
         """The loss that was minimised."""
-        return self._solved.run.weighting.loss
+        return self._fitted.solution.weighting.loss
 
     @property
     def sigma(self) -> float:
         """The residuals' scale: their median size over 0.6745, or for "mm" the S-estimate."""
-        return self._solved.run.weighting.scale
+        return self._fitted.solution.weighting.scale
 
     @property
     def deviance(self) -> float:
         """2 sigma^2 times the total loss, which for a quadratic loss is the sum of squares."""
-        return self._solved.deviance
+        return self._fitted.deviance
 
     @property
     def robust_weights(self) -> pd.Series:
         """Each row's final weight psi(u) / u, without any precision weight. Outliers get less."""
-        return self._design.per_row(self._solved.run.weighting.robustness, "robust_weight")
+        return self._fitted.design.per_row(
+            self._fitted.solution.weighting.robustness, "robust_weight"
+        )
 
     @property
     def weights(self) -> pd.Series:
@@ -119,86 +123,89 @@ class RobustFit(Fit[RobustSolution]):
     @property
     def converged(self) -> bool:
         """Whether the reweighting settled."""
-        return self._solved.run.converged
+        return self._fitted.solution.converged
 
     @property
     def n_iter(self) -> int:
         """The number of reweighting steps."""
-        return self._solved.run.n_iter
+        return self._fitted.solution.n_iter
 
-    @property
-    def _title(self) -> str:
-        return "Robust linear model"
 
-    @property
-    def _kind(self) -> str:
-        return f"an {self._parts.options['method'].upper()}-estimate with {_describe(self.loss)}"
-
-    @property
-    def _classical(self) -> Evidence:
-        return Evidence(
-            self._solved.estimate, self.df_resid, self.deviance, self.sigma**2, None,
+def fit_robust(data: ModelData, **options: Any) -> Fitted[MEstimate]:
+    method = options["method"]
+    options["method"] = method = method.lower() if isinstance(method, str) else method
+    check_choice("method", method, ("m", "mm"))
+    loss = _read_loss(options["loss"], method)
+    max_iter = check_count("max_iter", options["max_iter"])
+    seed = check_count("seed", options["seed"], least=0)
+    ground = Groundwork.of("rlm()", data)
+    design, coordinates, df = ground.design, ground.coordinates, ground.df_resid
+    with design.running("rlm"):
+        start, scale, warnings = _start(ground, method, seed)
+        run = m_estimate(design, coordinates.space, loss, start, scale, max_iter)
+        spread, deviance = huber_spread(design, run.weighting, data.nobs, coordinates.triangle.rank)
+    mean = LinearPredictor(design, NORMAL_IDENTITY, run.weighting.coef + ground.level)
+    estimate = Estimate(coordinates, mean.coef, spread * coordinates.whitening, df)
+    residuals = Residuals(mean, run.weighting.scale**2)
+    weighted_root = coordinates.space.keep(run.triangle.kept).lift(run.triangle.inverse)
+    return Fitted(
+        estimate=estimate,
+        recipe=data.recipe,
+        mean=mean,
+        report=describe(
+            data,
+            "Robust linear model",
+            kind=f"an {method.upper()}-estimate with {_loss_text(loss)}",
+            facts=[("Estimator", f"{method.upper()}, {_loss_text(loss)}")],
+            statistics=_statistics,
+            glance=_glance,
+            warnings=[*coordinates.warnings(), *warnings, *_warnings(ground, run, spread)],
+            sigma_name="scale",
+        ),
+        nobs=data.nobs,
+        df_resid=df,
+        deviance=deviance,
+        solution=run,
+        sample=Sample(data, design, fit_robust, options),
+        tests=Tests(
+            estimate,
+            df,
+            deviance,
+            dispersion=residuals.dispersion,
             only_wald="an M-estimate has no likelihood",
-        )  # fmt: skip
-
-    @cached_property
-    def _rowwise(self) -> RobustRowwise:
-        run, coordinates = self._solved.run, self._estimate.coordinates
-        whitening = coordinates.whitening
-        return RobustRowwise(
-            self._design.storage, self._model, self._estimate.working,
-            bread_root(self._design, run.weighting, whitening), self.sigma**2, self.deviance,
-            self.df_resid, run.weighting,
-            coordinates.space.keep(run.triangle.kept).lift(run.triangle.inverse),
-        )  # fmt: skip
-
-    @classmethod
-    def _fit(cls, data: ModelData, layout: Layout, **options: Any) -> Self:
-        method = options["method"]
-        options["method"] = method = method.lower() if isinstance(method, str) else method
-        check_choice("method", method, ("m", "mm"))
-        loss = _read_loss(options["loss"], method)
-        max_iter = check_count("max_iter", options["max_iter"])
-        seed = check_count("seed", options["seed"], least=0)
-        ground = Groundwork.of("rlm()", data, layout)
-        design, coordinates = ground.design, ground.coordinates
-        space, triangle = coordinates.space, coordinates.triangle
-        with design.running("rlm"):
-            start, scale, cautions = _start(ground, method, seed)
-            run = m_estimate(design, space, loss, start, scale, max_iter)
-            spread, deviance = huber_spread(design, run.weighting, data.nobs, triangle.rank)
-        root = spread * space.lift(triangle.inverse)
-        estimate = Estimate(coordinates, run.weighting.coef + ground.level, root, ground.df_resid)
-        cautions += _cautions(ground, run, spread)
-        warnings = (*data.warnings, *coordinates.warnings(), *cautions)
-        parts = Parts(data, design, estimate, options, warnings)
-        return cls(parts, RobustSolution(estimate, run, deviance))
-
-    def _glance(self) -> dict[str, Any]:
-        test = reporting.overall_test(self)
-        return {
-            "sigma": self.sigma,
-            **{key: test[key] for key in ("statistic", "df", "p_value")},
-            "deviance": self.deviance,
-            "converged": self.converged,
-        }
-
-    def _facts(self) -> list[tuple[str, str]]:
-        return [("Estimator", f"{self._parts.options['method'].upper()}, {_describe(self.loss)}")]
-
-    def _statistics(self) -> list[tuple[str, str]]:
-        robustness = self._solved.run.weighting.robustness
-        half = float(self.loss.weight(np.zeros(1))[0]) / 2 if self.sigma else 0.5
-        discounted = self._design.reduce(lambda x, block: block.total(robustness(x, block) < half))
-        return [
-            ("Residual scale", f"{format_number(self.sigma)} on {self.df_resid:,} df"),
-            ("Discounted", f"{counted(discounted, 'row')} with under half the full weight"),
-            *reporting.overall_line(self, reporting.overall_test(self)),
-            ("Iterations", f"{self.n_iter} ({'' if self.converged else 'not '}converged)"),
-        ]
+        ),
+        residuals=residuals,
+        scores=RobustScores(residuals, weighted_root, run.weighting, coordinates.whitening),
+        likelihood=_NO_LIKELIHOOD,
+        influence=_NO_INFLUENCE,
+        predictive=_NO_PREDICTIVE,
+    )
 
 
-def _describe(loss: Loss) -> str:
+def _glance(fitted: Fitted[MEstimate]) -> dict[str, Any]:
+    run = fitted.solution
+    return {
+        "sigma": run.weighting.scale,
+        **report.usual_columns(fitted),
+        "converged": run.converged,
+    }
+
+
+def _statistics(fitted: Fitted[MEstimate]) -> Lines:
+    run, weighting = fitted.solution, fitted.solution.weighting
+    half = float(weighting.loss.weight(np.zeros(1))[0]) / 2 if weighting.scale else 0.5
+    count = fitted.design.reduce(
+        lambda x, block: block.total(weighting.robustness(x, block) < half)
+    )
+    return [
+        ("Residual scale", f"{format_number(weighting.scale)} on {fitted.df_resid:,} df"),
+        ("Discounted", f"{counted(count, 'row')} with under half the full weight"),
+        *report.overall_line(fitted),
+        report.iterations_line(run.n_iter, run.converged),
+    ]
+
+
+def _loss_text(loss: Loss) -> str:
     if is_dataclass(loss):
         return repr(loss)
     constants = [f"{k}={v!r}" for k, v in vars(loss).items() if isinstance(v, int | float)]
@@ -241,7 +248,7 @@ def _start(
     return ground.coordinates.space.lift(found.coef), found.scale, list(found.warnings)
 
 
-def _cautions(ground: Groundwork, run: MEstimate, spread: float) -> list[GlmkitWarning]:
+def _warnings(ground: Groundwork, run: MEstimate, spread: float) -> list[GlmkitWarning]:
     if not ground.df_resid or not ground.least_squares.rss:
         return dispersion_warnings(ground.df_resid, is_exact=True)
     checks: list[tuple[bool, GlmkitWarning]] = [

@@ -1,4 +1,4 @@
-"""What an M-estimate says about each row, in the form that sandwich covariances use."""
+"""An M-estimate's estimating equations, for sandwich covariances."""
 
 from __future__ import annotations
 
@@ -10,44 +10,39 @@ from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
-from glmkit.inference.residuals import Rowwise
+from glmkit.families.family import Contributions
+from glmkit.inference.sandwich import ResidualScores
 from glmkit.models.robust.solver import Weighting
-from glmkit.solvers.triangle import cholesky, invert_upper
+from glmkit.solvers.triangle import inverse_root
 
 
 @dataclass(frozen=True, eq=False)
-class RobustRowwise(Rowwise):
-    """Scores and leverages are those of the last weighted fit, and `root` is from `bread_root`.
+class RobustScores(ResidualScores):
+    """Scores and leverages are those of the last weighted fit, whose weights are in `root`.
 
     Attributes:
-        weighted_root: A root of the inverse of X'WX, with the final weights in W.
+        whitening: A root of the inverse of X'WX without those weights.
     """
 
     weighting: Weighting
-    weighted_root: Floats
+    whitening: Floats
 
-    def terms(self, x: BlockMatrix, block: Block) -> tuple[Floats, Floats, Floats]:
-        squares, score, information = super().terms(x, block)
-        robustness = self.weighting.robustness(x, block)
-        return squares, score * robustness, information * robustness
+    def contributions(self, x: BlockMatrix, block: Block) -> Contributions:
+        plain, robustness = super().contributions(x, block), self.weighting.robustness(x, block)
+        return Contributions(
+            plain.deviance, plain.score * robustness, plain.information * robustness
+        )
 
-    def working_residuals(self, x: BlockMatrix, block: Block) -> Floats:
-        return self.response_residuals(x, block)
+    def bread(self, design: Design) -> Floats:
+        """A root of the inverse of X' diag(w psi') X, or NaN if that isn't positive definite."""
+        weighting, whitening = self.weighting, self.whitening
+        if not weighting.scale:
+            return whitening
 
-    @property
-    def _leverage_root(self) -> Floats:
-        return self.weighted_root
+        def summarise(x: BlockMatrix, block: Block) -> Floats:
+            slopes = weighting.loss.psi_derivative(weighting.residuals(x, block) / weighting.scale)
+            columns = x.times(whitening)
+            return np.asarray((columns.T * block.weighted(slopes)) @ columns)
 
-
-def bread_root(design: Design, weighting: Weighting, whitening: Floats) -> Floats:
-    """A root of the inverse of X' diag(w psi') X, or NaN if that isn't positive definite."""
-    if not weighting.scale:
-        return whitening
-
-    def summarise(x: BlockMatrix, block: Block) -> Floats:
-        slopes = weighting.loss.psi_derivative(weighting.residuals(x, block) / weighting.scale)
-        columns = x.times(whitening)
-        return np.asarray((columns.T * block.weighted(slopes)) @ columns)
-
-    upper = cholesky(design.reduce(summarise, dense=True), 1e-12)
-    return whitening * np.nan if upper is None else whitening @ invert_upper(upper)
+        root = inverse_root(design.reduce(summarise, dense=True), 1e-12)
+        return whitening * np.nan if root is None else whitening @ root

@@ -2,63 +2,55 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from glmkit.errors import check_choice, check_fraction, counted
-from glmkit.inference import distributions
-from glmkit.inference.equations import Equations
-from glmkit.inference.estimate import ALTERNATIVES, COLUMNS, Estimate, wald_columns
+from glmkit.inference import distributions, report
+from glmkit.inference.contract import Fitted, need
+from glmkit.inference.equations import read_equations
+from glmkit.inference.estimate import ALTERNATIVES, COLUMNS, wald_columns
 from glmkit.inference.restrictions import check_estimable, restriction
-from glmkit.inference.tests import Evidence, judge
+from glmkit.inference.tests import p_value_of
 from glmkit.tables import Table, format_number
 
-_MOST_SHOWN = 8
 
-
-def describe(equations: Equations) -> str:
-    shown = equations.take(np.arange(min(len(equations.values), _MOST_SHOWN))).labels
-    more = len(equations.values) - len(shown)
-    return ", ".join(shown) + (f", and {more:,} more" if more else "")
-
-
-def hypothesis_table(
-    evidence: Evidence, equations: Equations, test: object, notes: Sequence[str]
-) -> Table:
-    estimate = evidence.estimate
-    tests = evidence.choose(test, by_deviance=False)
+def linear_hypothesis(fitted: Fitted[Any], A: Any, b: Any, test: object) -> Table:
+    tests, estimate = need(fitted.tests), fitted.estimate
+    equations = read_equations(A, b, estimate.coordinates.names)
+    names = tests.choose(test, by_deviance=False)
     asked = restriction(equations, estimate.coordinates, estimate.constraint)
-    null, remarks = asked.hypothesis, [f"H0: {describe(asked.equations)}"]
+    null, remarks = asked.hypothesis, [f"H0: {asked.equations.describe()}"]
     if asked.n_redundant:
         remarks.append(
             f"Left out as implied by the rest: {counted(asked.n_redundant, 'equation')}."
         )
     rows = []
-    for name in tests:
+    for name in names:
         # F here is Wald's statistic over its df, as in car::linearHypothesis.
-        chi_square = evidence.chi_square("wald" if name == "F" else name, null, evidence.nothing())
-        statistic, p_value = judge(name, chi_square, null.df, evidence.df_resid)
-        rows.append([statistic, null.df, evidence.df_resid, p_value])
+        chi_square = tests.chi_square("wald" if name == "F" else name, null, tests.nothing())
+        result = p_value_of(name, chi_square, null.df, tests.df_resid)
+        rows.append([result.statistic, null.df, tests.df_resid, result.p_value])
     table = Table(
-        rows, list(tests), ["statistic", "df", "df_resid", "p_value"], title="Linear hypothesis"
+        rows, list(names), ["statistic", "df", "df_resid", "p_value"], title="Linear hypothesis"
     )
-    if evidence.is_least_squares and evidence.refit is not None:
-        table["sum_sq"] = evidence.refit.excess(null)
-    if tests != ["F"]:
-        remarks.append(f"{'But for F, s' if 'F' in tests else 'S'}tatistics are chi-square on df.")
-    if any(math.isinf(row[0]) for row in rows):
+    if tests.is_least_squares and tests.refit is not None:
+        table["sum_sq"] = tests.refit.excess(null)
+    if names != ["F"]:
+        remarks.append(f"{'But for F, s' if 'F' in names else 'S'}tatistics are chi-square on df.")
+    if np.isinf(table["statistic"].to_numpy()).any():
         remarks.append("Under H0 no coefficients were found that give every row a valid mean.")
-    elif any(math.isnan(row[0]) for row in rows):
+    elif table["statistic"].hasnans:
         remarks.append("There is no statistic: the covariance of these equations is singular.")
-    table.notes = (*remarks, *notes)
+    table.notes = (*remarks, *report.table_notes(fitted))
     return table
 
 
-def estimate_table(
-    estimate: Estimate, equations: Equations, level: float, alternative: str, notes: Sequence[str]
-) -> Table:
+def combinations(fitted: Fitted[Any], L: Any, b: Any, level: float, alternative: str) -> Table:
+    estimate = need(fitted.tests).estimate
+    right = None if isinstance(b, int | float) and b == 0 else b
+    equations = read_equations(L, right, estimate.coordinates.names)
     level = check_fraction("level", level)
     check_choice("alternative", alternative, ALTERNATIVES)
     check_estimable(equations, estimate.coordinates)
@@ -78,7 +70,7 @@ def estimate_table(
         "greater": ("is greater than", f"{name} > {critical}"),
     }[alternative]
     remarks = [
-        f"H0: {describe(equations)}. Alternative: the left side {relation} the right.",
+        f"H0: {equations.describe()}. Alternative: the left side {relation} the right.",
         f"Critical value {critical}, from {distributions.reference(df)}: reject at the "
         f"{distributions.percent(1 - level)} level if {region}.",
     ]
@@ -87,6 +79,6 @@ def estimate_table(
         equations.combinations,
         COLUMNS,
         title=f"Estimates with {distributions.percent(level)} confidence intervals",
-        notes=[*remarks, *notes],
+        notes=[*remarks, *report.table_notes(fitted)],
         headers={"statistic": name},
     )

@@ -1,0 +1,55 @@
+"""Values for the rows that a fit used, under the data's labels. On a Dask frame they are lazy."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from glmkit.design.storage import Storage
+from glmkit.errors import check_choice
+from glmkit.inference.contract import Fitted, need
+from glmkit.inference.predictor import PerRow
+from glmkit.inference.report import row_table
+from glmkit.inference.residuals import INFLUENCE, RESIDUALS
+
+
+def joined(computes: list[PerRow]) -> PerRow:
+    return lambda x, block: np.column_stack([compute(x, block) for compute in computes])
+
+
+def fitted_values(fitted: Fitted[Any]) -> Any:
+    if outcomes := fitted.outcomes:
+        means = joined([one.predictor.mean for one in outcomes.values()])
+        return fitted.design.per_row(means, list(outcomes))
+    return fitted.design.per_row(fitted.predictor.mean, "fitted")
+
+
+def residuals_of_kind(fitted: Fitted[Any], kind: str | None) -> PerRow:
+    check_choice("type", kind, (None, *RESIDUALS))
+    if kind == "quantile":
+        need(fitted.predictive)
+    return need(fitted.residuals).of_kind(kind)
+
+
+def influence(fitted: Fitted[Any]) -> Any:
+    values = fitted.design.per_row(need(fitted.influence).measures(), INFLUENCE)
+    return row_table(values, "Influence of each row")
+
+
+def augment(fitted: Fitted[Any]) -> Any:
+    means = {f"fitted_{label}": one for label, one in fitted.outcomes.items()} or {"fitted": fitted}
+    computes: list[PerRow] = [one.predictor.mean for one in means.values()]
+    names = list(means)
+    if fitted.residuals:
+        computes, names = [*computes, fitted.residuals.of_kind(None)], [*names, "resid"]
+    if fitted.influence:
+        computes, names = [*computes, fitted.influence.measures()], names + INFLUENCE
+    return fitted.data.augmented(fitted.design, joined(computes), names)
+
+
+def model_matrix(fitted: Fitted[Any]) -> Any:
+    layout = fitted.design.layout
+    uncentred = replace(fitted.design, storage=Storage(layout))
+    return uncentred.per_row(lambda x, block: x.matrix(), layout.names, dense=True)

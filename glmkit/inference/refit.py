@@ -1,0 +1,31 @@
+"""The same kind of fit again, on another formula, other rows or other options."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from glmkit.errors import check_choice
+from glmkit.formula import ModelData
+from glmkit.inference.contract import Fitted, need
+from glmkit.inference.covariance import with_vcov
+from glmkit.prepare import revise
+
+_DATA_OPTIONS = ("data", "weights", "freq", "offset", "missing")
+
+
+def refit(fitted: Fitted[Any], data: ModelData, **options: Any) -> Fitted[Any]:
+    """Fit to other data, with the same kind of covariance. Warnings are kept, not given."""
+    sample = need(fitted.sample)
+    again = sample.estimator(data, **{**sample.options, **options})
+    return again if fitted.sandwich is None else with_vcov(again, **fitted.sandwich.arguments)
+
+
+def update(fitted: Fitted[Any], formula: str | None, options: dict[str, Any]) -> Fitted[Any]:
+    sample = need(fitted.sample)
+    for name in options:
+        check_choice("option", name, [*_DATA_OPTIONS, *sample.options])
+    changes = {name: options.pop(name) for name in _DATA_OPTIONS if name in options}
+    is_same = formula is None and not changes
+    return refit(
+        fitted, sample.data if is_same else revise(sample.data, formula, **changes), **options
+    )
