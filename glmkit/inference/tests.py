@@ -69,7 +69,7 @@ class Refit(ABC):
             if not found.converged:
                 message = (
                     "A refit under the null hypothesis did not converge, so its statistic is "
-                    "unsafe. Compare with test='wald'."
+                    "unsafe, and may be too large. Compare with test='wald'."
                 )
                 warn(ConvergenceWarning(message))
         return self._null_fits[hypothesis]

@@ -24,16 +24,20 @@ KINDS: dict[str, Callable[..., Any]] = {
     "ellipse": summaries.ellipse,
     "calibration": summaries.calibration,
 }
+# What to say when a fit is asked for another estimator's own plot.
+_OTHERS = {
+    "convergence": "This fit has no history of iterations to draw. glm() records one.",
+    "trace": "The ridge trace follows a penalty, which this fit lacks. Use ridge().",
+}
 
 
 def plot_fit(fitted: Fitted[Any], kind: str | None = None, **options: Any) -> Any:
     """Draw one kind of plot, by default the diagnostic panels, and return its figure."""
     kind = "diagnostics" if kind is None else kind
     kinds = {**KINDS, **fitted.plots}
-    try:
-        check_choice("kind", kind, kinds)
-    except GlmkitError as error:  # It may be another estimator's own plot.
-        raise FitError(f"For this kind of fit, {error}") from None
+    if isinstance(kind, str) and kind in _OTHERS and kind not in kinds:
+        raise FitError(_OTHERS[kind])
+    check_choice("kind", kind, kinds)
     known = list(inspect.signature(kinds[kind]).parameters)[1:]
     for name in options:
         if name not in known:

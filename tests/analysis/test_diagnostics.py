@@ -267,7 +267,7 @@ def test_cross_products_serve_all_that_needs_no_rows():
         assert_allclose(function(sums), function(fit), rtol=1e-9)
     assert_allclose(gk.reduction_table(sums, "hp = 0"), gk.reduction_table(fit, "hp = 0"))
     for function in [*OF_ROWS, gk.calibration]:
-        with pytest.raises(gk.FitError, match="needs the rows"):
+        with pytest.raises(gk.FitError, match="cross-products, so it has no rows"):
             function(sums)
 
 

@@ -16,6 +16,7 @@ from scipy import stats
 
 import glmkit as gk
 from glmkit import progress
+from glmkit.inference.refit import refit
 from glmkit.prepare import revise
 
 DATA = table()
@@ -105,7 +106,9 @@ def test_ridge(penalty):
         lambda fit: fit.update(". ~ . - x + year", weights="f").coef,
         lambda fit: fit.update(data=DATA.head(400)).coef,
         lambda fit: gk.anova(fit.update(". ~ x + I(g == 'a') + offset(z)"), fit),
-        lambda fit: fit._again(revise(fit._data, ". ~ . - x", same_rows=True)).coef,
+        lambda fit: (
+            gk.Fit(refit(fit._fitted, revise(fit._fitted.data, ". ~ . - x", same_rows=True))).coef
+        ),
     ],
 )
 def test_inference(use):
@@ -124,7 +127,7 @@ def test_inference(use):
         lambda fit, data: fit.predict(data),
         lambda fit, data: fit.predict(data, interval="confidence", offset=data["z"] / 3),
         lambda fit, data: fit.augment()[["z", "fitted", "cooks_d"]],
-        lambda fit, data: fit._data.column("year"),
+        lambda fit, data: fit._fitted.data.column("year"),
         lambda fit, data: fit.augment()[["x", "year"]],
     ],
 )
@@ -360,7 +363,7 @@ def words_in(figure):
 
 
 def test_the_sample_and_its_columns_are_the_same_rows():
-    data = gk.lm("y ~ x", LAZY)._data
+    data = gk.lm("y ~ x", LAZY)._fitted.data
     y = data.rows.thinned(50).whole("A test").y
     assert len(y) == 50
     np.testing.assert_array_equal(data.thinned_column("y", 50), y)

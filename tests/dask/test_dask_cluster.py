@@ -113,7 +113,7 @@ def test_a_worker_is_killed_in_the_middle_of_a_fit(client, folder, expected, tmp
 def test_the_sample_is_drawn_again_if_its_worker_is_lost(client, folder):
     client.wait_for_workers(2, timeout=60)
     fit = gk.lm("y ~ x + g", dd.read_parquet(folder))
-    sample = fit._data.rows.thinned(len(DATA) // 4)
+    sample = fit._fitted.data.rows.thinned(len(DATA) // 4)
     before = sample.whole("A test").y
     holders = list(client.who_has([sample.future])[sample.future.key])
     for pid in client.run(os.getpid, workers=holders).values():
@@ -122,4 +122,4 @@ def test_the_sample_is_drawn_again_if_its_worker_is_lost(client, folder):
     while set(holders) & set(client.nthreads()):
         assert time.monotonic() < deadline
         time.sleep(0.05)
-    close(fit._data.rows.thinned(len(DATA) // 4).whole("A test").y, before)
+    close(fit._fitted.data.rows.thinned(len(DATA) // 4).whole("A test").y, before)

@@ -262,7 +262,7 @@ def test_a_fit_from_sums_draws_only_what_needs_no_rows():
     fit = gk.lm_from_crossproducts(x.T @ x, x.T @ y, y @ y, 50)
     outlines = [drawn(one, "ellipse").patches[0].get_xy() for one in (fit, SIMPLE)]
     assert_allclose(*[np.ptp(outline, axis=0) for outline in outlines])
-    with pytest.raises(gk.FitError, match="no rows to draw"):
+    with pytest.raises(gk.FitError, match="cross-products, so it has no rows"):
         fit.plot()
 
 
