@@ -10,6 +10,7 @@ from glmkit.dask.partitions import no_rows_of
 from glmkit.data.libraries import is_lazy
 from glmkit.data.snapshot import Frame
 from glmkit.errors import check_choice
+from glmkit.formula.chosen_contrasts import check_contrasts, read_contrasts
 from glmkit.formula.evaluation.state import LearntState
 from glmkit.formula.model_data import ModelData, data_in_memory
 from glmkit.formula.parsing.formula import SecondPartAs, fill_dots, parse_formula
@@ -17,7 +18,8 @@ from glmkit.formula.parsing.formulaic_objects import formula_text, is_formula
 from glmkit.formula.parsing.syntax import Node
 from glmkit.formula.request import Request
 
-_ARGUMENTS = ("weights", "freq", "offset")
+_ARGUMENTS = ("weights", "freq", "offset", "subset")
+DATA_OPTIONS = ("data", *_ARGUMENTS, "contrasts", "missing")
 
 
 def prepare(
@@ -27,6 +29,8 @@ def prepare(
     weights: Any = None,
     freq: Any = None,
     offset: Any = None,
+    subset: Any = None,
+    contrasts: Any = None,
     missing: str = "drop",
     second_part: SecondPartAs | None = None,
 ) -> ModelData:
@@ -38,6 +42,8 @@ def prepare(
         weights: Precision weights: a column's name, an array, or a Series aligned by index.
         freq: How many times each row counts, given in the same ways.
         offset: A known part of the linear predictor, given in the same ways.
+        subset: The rows to use: a condition such as "age > 18", or a mask of True and False.
+        contrasts: How to code factors, by name: {"g": "sum"}.
         missing: "drop" to leave out incomplete rows, or "raise".
         second_part: Allows `y ~ x | z`. "terms" reads what follows the bar like any right side.
             "factors" reads each variable `v` there as `factor(v)`, for the sake of its codes.
@@ -45,10 +51,12 @@ def prepare(
     if is_formula(data) and not is_formula(formula):
         formula, data = data, formula
     text, frame = formula_text(formula), _frame_of(data)
-    given = {"weights": weights, "freq": freq, "offset": offset}
+    given = {"weights": weights, "freq": freq, "offset": offset, "subset": subset}
     parsed = parse_formula(text, frame.names, second_part)
     request = Request.of(text, parsed, frame, given, missing, second_part)
-    return _model_data(request, data, {})
+    model = _model_data(replace(request, contrasts=read_contrasts(contrasts)), data, {})
+    check_contrasts(model.request.contrasts, model.recipe)
+    return model
 
 
 def revise(
@@ -61,11 +69,11 @@ def revise(
         formula: A new formula, where `.` stands for that side of the present one.
         same_rows: Keep exactly the present rows. Otherwise those come back that were dropped
             for a variable which is no longer used.
-        **changes: New values for any of `data`, `weights`, `freq`, `offset` and `missing`.
+        **changes: New values for any of `DATA_OPTIONS`.
     """
     old = model.request
     for option in changes:
-        check_choice("option", option, ["data", *_ARGUMENTS, "missing"])
+        check_choice("option", option, DATA_OPTIONS)
     if "data" in changes:
         data, frame = changes["data"], _frame_of(changes["data"])
     elif isinstance(model, PartitionedData):
@@ -83,9 +91,14 @@ def revise(
     given = {what: changes.get(what, old.arguments.get(what)) for what in _ARGUMENTS}
     missing = changes.get("missing", old.missing)
     request = Request.of(text, parsed, frame, given, missing, old.second_part)
+    request = replace(request, contrasts=read_contrasts(changes.get("contrasts", old.contrasts)))
     if same_rows:
-        return model.on_same_rows(request, data)
-    return _model_data(request, data, model.recipe.states)
+        revised = model.on_same_rows(request, data)
+    else:
+        revised = _model_data(request, data, model.recipe.states)
+    if "contrasts" in changes:  # Those carried over may name a factor that has left the formula.
+        check_contrasts(request.contrasts, revised.recipe)
+    return revised
 
 
 def _frame_of(data: Any) -> Frame:

@@ -104,7 +104,7 @@ def _scan_until_known(scan: Scan, partitions: Partitions) -> ScanResult:
 def _in_order(row_counts: RowCounts, request: Request) -> RowCounts:
     """With the variables in the order of their evaluation, and not of the partitions."""
     texts = [expression.text for expression in request.expressions]
-    order = dict.fromkeys(["weights", "freq", *texts, "offset"])
+    order = dict.fromkeys(["subset", "weights", "freq", *texts, "offset"])
     gaps, infinite, undefined = (
         {name: found[name] for name in order if name in found}
         for found in (row_counts.gaps, row_counts.infinite, row_counts.undefined)

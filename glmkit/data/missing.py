@@ -57,7 +57,8 @@ class RowCounts(NamedTuple):
 
     Attributes:
         size: How many the data has.
-        n_zero: How many have a zero weight, freq or number of trials.
+        n_outside: How many `subset` leaves out.
+        n_zero: How many of the rest have a zero weight, freq or number of trials.
         n_wanted: How many would be used if nothing were missing.
         n_used: How many of those are complete.
         gaps: By variable, the wanted rows where it is missing.
@@ -66,6 +67,7 @@ class RowCounts(NamedTuple):
     """
 
     size: int
+    n_outside: int
     n_zero: int
     n_wanted: int
     n_used: int
@@ -75,7 +77,7 @@ class RowCounts(NamedTuple):
 
     @property
     def n_missing(self) -> int:
-        return self.size - self.n_zero - self.n_used
+        return self.size - self.n_outside - self.n_zero - self.n_used
 
     def merge(self, later: RowCounts) -> RowCounts:
         pairs: list[Any] = list(zip(self, later, strict=True))
@@ -112,11 +114,16 @@ class RowCounts(NamedTuple):
     def _no_rows(self) -> DataError:
         if not self.size:
             return no_rows()
+        if self.n_outside == self.size:
+            return DataError(
+                f"subset is true for none of the {counted(self.size, 'row')}. Check its values "
+                "against the data's, capitals included."
+            )
         if not self.n_wanted:
             return DataError("No rows can be used: each has a weight, freq or total of zero.")
         return DataError(
-            f"None of the {counted(self.size, 'row')} can be used, as each has a value that is "
-            f"missing or undefined: {self._worst_gaps()}. Fill in or remove those."
+            f"None of the {counted(self.size - self.n_outside, 'row')} can be used, as each has a "
+            f"value that is missing or undefined: {self._worst_gaps()}. Fill in or remove those."
         )
 
 
@@ -148,6 +155,7 @@ class MissingMask:
     def __init__(self, index: pd.Index) -> None:
         self.index = index
         self.gaps: dict[str, Flags] = {}
+        self.subset: Flags | None = None  # Counts outside it may be anything.
         self._infinite: list[tuple[str, Floats]] = []
 
     def numbers(self, name: str, values: Floats) -> Floats:
@@ -188,6 +196,8 @@ class MissingMask:
         bad = (values < 0) | np.isinf(values)
         if whole:
             bad |= np.floor(values) < values
+        if self.subset is not None:
+            bad &= self.subset
         if bad.any():
             self.refuse_counts(what, RowExamples.of(bad, self.index, values), whole)
 

@@ -46,10 +46,11 @@ class ModelData:
         rows: The complete rows that have some weight.
         nobs: Their number, each counted `freq` times.
         n_missing: How many rows were dropped as incomplete.
+        n_outside: How many `subset` left out.
         n_zero: How many were dropped for a zero weight, freq or number of trials.
         notes: Sentences for the summary.
         warnings: For the caller to give.
-        sources: Where each of `weights`, `freq` and `offset` came from, if it was given.
+        sources: Where each of `weights`, `freq`, `offset` and `subset` came from, if it was given.
         request: What was asked for, with the columns in use.
         positions: Where the rows are in the data, or None if all are used.
     """
@@ -58,6 +59,7 @@ class ModelData:
     rows: Rows
     nobs: int
     n_missing: int
+    n_outside: int
     n_zero: int
     notes: tuple[str, ...]
     warnings: tuple[GlmkitWarning, ...]
@@ -199,6 +201,7 @@ def common_fields(
     ]
     return {
         "n_missing": row_counts.n_missing,
+        "n_outside": row_counts.n_outside,
         "n_zero": row_counts.n_zero,
         "notes": tuple(dict.fromkeys(notes)),
         "warnings": tuple(map(DataWarning, dict.fromkeys(warnings))),

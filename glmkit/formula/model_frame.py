@@ -12,7 +12,7 @@ from glmkit.arrays import Flags, Floats, Integers
 from glmkit.config import options
 from glmkit.data.columns import Column, Factor, Matrix, label
 from glmkit.data.csv_mistakes import warnings_about_levels
-from glmkit.data.dtypes import as_factor
+from glmkit.data.dtypes import as_factor, to_column
 from glmkit.data.missing import MissingMask, RowCounts, positions_of, taken, without_unused_levels
 from glmkit.design.block import Block
 from glmkit.errors import (
@@ -22,15 +22,17 @@ from glmkit.errors import (
     listing,
     shorten,
 )
+from glmkit.formula.chosen_contrasts import chosen_contrast
 from glmkit.formula.evaluation.interpreter import evaluate
 from glmkit.formula.evaluation.state import Environment
-from glmkit.formula.functions.contrasts import TREATMENT
+from glmkit.formula.functions.contrasts import TREATMENT, Contrast
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.formula.recipe import Recipe, Response, Variable
 from glmkit.formula.request import (
     Given,
     Request,
     check_aligned,
+    condition_for,
     given_numbers,
     numbers_for,
 )
@@ -64,6 +66,7 @@ class ModelFrame:
         self.notes: list[str] = []
 
         formula = request.formula
+        self._subset = self._read_subset()
         self._weights, self._freq = self._counts("weights"), self._counts("freq")
         environment.counts = _learning_counts(self._weights, self._freq)
         self.left = LeftSide(formula.response.text, self._column(formula.response), mask)
@@ -122,6 +125,19 @@ class ModelFrame:
             self.notes.append(f"The durations in {what} count as days.")
         return self._mask.numbers(what, values)
 
+    def _read_subset(self) -> Flags | None:
+        """The rows that `subset` doesn't rule out. Where it is missing, the row is incomplete."""
+        argument = self._request.arguments.get("subset")
+        if argument is None:
+            return None
+        if isinstance(argument, Expression):
+            column = evaluate(argument, self._environment).column
+        else:
+            values, self._absent["subset"] = argument.aligned("subset", self._mask.index)
+            column = to_column(values, "subset")
+        self._mask.subset = self._mask.numbers("subset", condition_for("subset", column)) != 0
+        return self._mask.subset
+
     def _counts(self, what: str) -> Floats | None:
         if what not in self._request.arguments:
             return None
@@ -131,11 +147,12 @@ class ModelFrame:
 
     def _choose_rows(self) -> tuple[Flags, RowCounts]:
         mask, only, size = self._mask, self._request.only, self._request.frame.size
-        wanted = np.ones(size, dtype=bool)
+        wanted = np.ones(size, dtype=bool) if self._subset is None else self._subset.copy()
+        n_outside = size - int(np.count_nonzero(wanted))
         for values in (self._weights, self._freq, self.left.trials):
             if values is not None:
                 wanted &= values != 0
-        n_zero = size - int(np.count_nonzero(wanted))
+        n_zero = size - n_outside - int(np.count_nonzero(wanted))
         if only is not None:
             wanted &= only
         for what, absent in self._absent.items():
@@ -143,6 +160,7 @@ class ModelFrame:
         used = wanted & mask.complete() if mask.gaps else wanted
         return used, RowCounts(
             size,
+            n_outside,
             n_zero,
             int(np.count_nonzero(wanted)),
             int(np.count_nonzero(used)),
@@ -154,7 +172,7 @@ class ModelFrame:
 
 def _learning_counts(weights: Floats | None, freq: Floats | None) -> Any:
     """How often each row counts when a transform learns: `freq` times, unless its weight is 0."""
-    counts = None if freq is None else np.nan_to_num(freq)
+    counts = None if freq is None else np.nan_to_num(freq, posinf=0).clip(0)
     if weights is not None and not weights.all():
         counts = np.where(weights == 0, 0.0, 1.0 if counts is None else counts)
     return counts
@@ -214,8 +232,8 @@ def learn_recipe(
     formula, shapes, variables = request.formula, [], {}
     for expression, column in zip(formula.variables, columns, strict=True):
         name, levels = expression.text, column.levels if isinstance(column, Factor) else None
-        shapes.append(_shape(name, column))
         variables[name] = Variable(name, expression.columns, levels)
+        shapes.append(_shape(name, column, chosen_contrast(request.contrasts, variables[name])))
     layout = lay_out(formula.terms, formula.intercept, tuple(shapes))
     for name, column in zip(variables, columns, strict=True):
         if isinstance(column, Factor):
@@ -245,10 +263,10 @@ def _level_warnings(name: str, factor: Factor) -> list[str]:
     return [constant, *warnings]
 
 
-def _shape(name: str, column: Factor | Matrix) -> Shape:
+def _shape(name: str, column: Factor | Matrix, chosen: Contrast | None) -> Shape:
     if isinstance(column, Matrix):
         return Shape(name, column.labels)
-    contrast = (column.contrast or TREATMENT).settled(name, column.levels)
+    contrast = (chosen or column.contrast or TREATMENT).settled(name, column.levels)
     # Too many levels are about to be refused, and labelling a million would only delay that.
     is_refused = contrast.n_columns(len(column.levels)) > options.max_columns
     labels = (

@@ -1,15 +1,15 @@
-"""A model as it was asked for: its formula, its data, and weights, freq and offset."""
+"""A model as it was asked for: its formula, its data, and the arguments that go with them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Flags, Floats
-from glmkit.data.columns import Column, Times, as_numbers
+from glmkit.data.columns import Column, Factor, Times, as_numbers, missing_in
 from glmkit.data.dtypes import stored_array, to_column
 from glmkit.data.libraries import from_other_library, is_lazy
 from glmkit.data.snapshot import Frame
@@ -25,6 +25,7 @@ from glmkit.errors import (
 from glmkit.formula.evaluation.caller_names import Captured, Scope
 from glmkit.formula.evaluation.interpreter import evaluate
 from glmkit.formula.evaluation.state import Environment
+from glmkit.formula.functions.contrasts import Contrast
 from glmkit.formula.parsing.expressions import Expression, bind, columns_of
 from glmkit.formula.parsing.formula import Formula, SecondPartAs
 from glmkit.formula.parsing.syntax import Read, parse_expression
@@ -108,10 +109,11 @@ class Request:
         text: The formula's text.
         formula: The formula, expanded.
         frame: The data, keeping the columns in use.
-        arguments: Those of `weights`, `freq` and `offset` that were given.
+        arguments: Those of `weights`, `freq`, `offset` and `subset` that were given.
         missing: "drop" or "raise".
         second_part: How to read what follows a bar in a formula, or None to refuse one.
         only: The rows that must be used, and no others, or None for every complete row.
+        contrasts: The codings that `contrasts=` chose, by name.
     """
 
     text: str
@@ -121,6 +123,7 @@ class Request:
     missing: str
     second_part: SecondPartAs | None
     only: Flags | None = None
+    contrasts: dict[str, Contrast] = field(default_factory=dict)
 
     @staticmethod
     def of(
@@ -174,7 +177,14 @@ def read_argument(what: str, value: Any, frame: Frame) -> Expression | Given:
         try:
             expression = bind(name, parse_expression(name), frame.names)
         except FormulaError:
+            if what == "subset":
+                raise FormulaError(
+                    f"Can't read subset={shorten(name)!r}. Write a condition on the columns, such "
+                    "as \"age > 18 & sex == 'F'\"."
+                ) from None
             raise frame.not_found(name) from None
+        if what == "subset" and not expression.columns:
+            evaluate(expression, Environment(frame, Scope()))  # Its error names the unknown word.
         if not expression.columns or isinstance(expression.tree, Read):
             raise frame.not_found(name)
         return expression
@@ -203,6 +213,17 @@ def numbers_for(what: str, column: Column) -> Floats:
         return np.asarray(as_numbers(column))
     except GlmkitError as error:
         raise DataError(f"For {what}, {str(error)[0].lower()}{str(error)[1:]}") from None
+
+
+def condition_for(what: str, column: Column) -> Floats:
+    """True and False as 1 and 0. Numbers are refused, as R would take them for row numbers."""
+    is_logical = isinstance(column, Factor) and column.kind == "logical"
+    if not is_logical and not missing_in(column).all():
+        raise DataError(
+            f'{what} must be True or False for each row. Write a condition such as "x == 1", or '
+            "pass a mask such as data.index.isin(labels)."
+        )
+    return numbers_for(what, column)
 
 
 def check_aligned(what: str, absent: Flags | None, needed: Flags | bool, index: pd.Index) -> None:

@@ -8,9 +8,7 @@ from glmkit.errors import check_choice
 from glmkit.formula import ModelData
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.covariance import with_vcov
-from glmkit.prepare import revise
-
-_DATA_OPTIONS = ("data", "weights", "freq", "offset", "missing")
+from glmkit.prepare import DATA_OPTIONS, revise
 
 
 def refit(fitted: Fitted[Any], data: ModelData, **options: Any) -> Fitted[Any]:
@@ -23,8 +21,8 @@ def refit(fitted: Fitted[Any], data: ModelData, **options: Any) -> Fitted[Any]:
 def update(fitted: Fitted[Any], formula: str | None, options: dict[str, Any]) -> Fitted[Any]:
     sample = need(fitted.sample)
     for name in options:
-        check_choice("option", name, [*_DATA_OPTIONS, *sample.options])
-    changes = {name: options.pop(name) for name in _DATA_OPTIONS if name in options}
+        check_choice("option", name, [*DATA_OPTIONS, *sample.options])
+    changes = {name: options.pop(name) for name in DATA_OPTIONS if name in options}
     is_same = formula is None and not changes
     return refit(
         fitted, sample.data if is_same else revise(sample.data, formula, **changes), **options

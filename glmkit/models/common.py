@@ -32,6 +32,7 @@ def describe(
     rows = f"{data.nobs:,} used"
     if data.nobs != data.rows.count:
         rows += f" ({counted(data.rows.count, 'row')}, repeated by freq)"
+    rows += f", {data.n_outside:,} outside the subset" if data.n_outside else ""
     rows += f", {data.n_missing:,} dropped as incomplete" if data.n_missing else ""
     rows += f", {data.n_zero:,} dropped for zero weight" if data.n_zero else ""
     return Report(

@@ -25,6 +25,8 @@ def glm(
     weights: Any = None,
     freq: Any = None,
     offset: Any = None,
+    subset: Any = None,
+    contrasts: Any = None,
     constraints: Any = None,
     missing: str = "drop",
     algorithm: str = "irls",
@@ -46,6 +48,8 @@ def glm(
         weights: Precision weights or binomial trials: a column's name, an array, or a Series.
         freq: How many times each row counts, given in the same ways.
         offset: A known part of the linear predictor, given in the same ways.
+        subset: The rows to use: a condition such as "age > 18", or a mask of True and False.
+        contrasts: How to code factors, by name: {"g": "sum"}.
         constraints: Equations that the coefficients must satisfy: text, or a pair (A, b).
         missing: "drop" leaves out incomplete rows; "raise" refuses them.
         algorithm: "irls" starts from the data. "fisher" and "newton" start from a constant
@@ -61,7 +65,16 @@ def glm(
         >>> round(fit.aic, 3)
         151.338
     """
-    prepared = prepare(formula, data, weights=weights, freq=freq, offset=offset, missing=missing)
+    prepared = prepare(
+        formula,
+        data,
+        weights=weights,
+        freq=freq,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        missing=missing,
+    )
     fitted = fit_generalized(
         prepared, family=family, link=link, constraints=constraints,
         algorithm=algorithm, start=start, max_iter=max_iter, tol=tol, firth=firth,

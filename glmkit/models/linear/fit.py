@@ -60,6 +60,8 @@ def lm(
     weights: Any = None,
     freq: Any = None,
     offset: Any = None,
+    subset: Any = None,
+    contrasts: Any = None,
     constraints: Any = None,
     missing: str = "drop",
     method: str = "auto",
@@ -72,6 +74,8 @@ def lm(
         weights: Precision weights: a column's name, an array, or a Series aligned by index.
         freq: How many times each row counts, given in the same ways.
         offset: A known part of the mean, given in the same ways.
+        subset: The rows to use: a condition such as "age > 18", or a mask of True and False.
+        contrasts: How to code factors, by name: {"g": "sum"}.
         constraints: Equations that the coefficients must satisfy: text, or a pair (A, b).
         missing: "drop" leaves out incomplete rows; "raise" refuses them.
         method: "auto" is the fastest and the most accurate. "qr", "cholesky", "gram_schmidt",
@@ -83,7 +87,16 @@ def lm(
         >>> round(fit.r_squared, 4)
         0.6511
     """
-    prepared = prepare(formula, data, weights=weights, freq=freq, offset=offset, missing=missing)
+    prepared = prepare(
+        formula,
+        data,
+        weights=weights,
+        freq=freq,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        missing=missing,
+    )
     fitted = fit_linear(prepared, constraints=constraints, method=method)
     return LinearFit(report.emit_warnings(fitted))
 

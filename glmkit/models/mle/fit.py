@@ -58,6 +58,8 @@ def mle(
     weights: Any = None,
     freq: Any = None,
     offset: Any = None,
+    subset: Any = None,
+    contrasts: Any = None,
     missing: str = "drop",
 ) -> MaximumLikelihoodFit:
     """Fit y = Xb + sigma e by maximum likelihood, where e has a given distribution.
@@ -70,9 +72,20 @@ def mle(
         weights: Precision weights: a row's scale is sigma over the root of its weight.
         freq: How many times each row counts.
         offset: A known part of Xb.
+        subset: The rows to use: a condition such as "age > 18", or a mask of True and False.
+        contrasts: How to code factors, by name: {"g": "sum"}.
         missing: "drop" leaves out incomplete rows; "raise" refuses them.
     """
-    prepared = prepare(formula, data, weights=weights, freq=freq, offset=offset, missing=missing)
+    prepared = prepare(
+        formula,
+        data,
+        weights=weights,
+        freq=freq,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        missing=missing,
+    )
     return MaximumLikelihoodFit(report.emit_warnings(fit_density(prepared, errors=errors)))
 
 

@@ -66,6 +66,8 @@ def rq(  # type: ignore[misc]
     weights: Any = None,
     freq: Any = None,
     offset: Any = None,
+    subset: Any = None,
+    contrasts: Any = None,
     missing: str = "drop",
     replicates: int = 200,
     seed: int = 0,
@@ -80,6 +82,8 @@ def rq(  # type: ignore[misc]
         weights: Multipliers of each row's loss.
         freq: How many times each row counts.
         offset: A known part of the quantile.
+        subset: The rows to use: a condition such as "age > 18", or a mask of True and False.
+        contrasts: How to code factors, by name: {"g": "sum"}.
         missing: "drop" leaves out incomplete rows; "raise" refuses them.
         replicates: The number of resamples for se="boot".
         seed: Seeds those resamples.
@@ -90,7 +94,16 @@ def rq(  # type: ignore[misc]
     taus = [round(t, 9) if math.isclose(t, round(t, 9), rel_tol=1e-14) else t for t in taus]
     if not taus or len(set(taus)) < len(taus):
         raise GlmkitError(f"tau must list one or more different quantiles, not [{listing(taus)}].")
-    prepared = prepare(formula, data, weights=weights, freq=freq, offset=offset, missing=missing)
+    prepared = prepare(
+        formula,
+        data,
+        weights=weights,
+        freq=freq,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        missing=missing,
+    )
     options = {"se": se, "replicates": replicates, "seed": seed}
     each = _fit_each(prepared, taus, options)
     for warning in {str(w): w for fitted in each for w in fitted.report.warnings}.values():

@@ -81,6 +81,8 @@ def ridge(
     weights: Any = None,
     freq: Any = None,
     offset: Any = None,
+    subset: Any = None,
+    contrasts: Any = None,
     missing: str = "drop",
 ) -> RidgeFit:
     """Fit ridge regression on centred columns of unit length. The intercept isn't penalised.
@@ -92,9 +94,20 @@ def ridge(
         weights: Precision weights. Means and lengths are weighted too.
         freq: How many times each row counts.
         offset: A known part of the mean.
+        subset: The rows to use: a condition such as "age > 18", or a mask of True and False.
+        contrasts: How to code factors, by name: {"g": "sum"}.
         missing: "drop" leaves out incomplete rows; "raise" refuses them.
     """
-    prepared = prepare(formula, data, weights=weights, freq=freq, offset=offset, missing=missing)
+    prepared = prepare(
+        formula,
+        data,
+        weights=weights,
+        freq=freq,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        missing=missing,
+    )
     return RidgeFit(report.emit_warnings(fit_ridge(prepared, penalty=penalty)))
 
 

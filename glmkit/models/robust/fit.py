@@ -65,6 +65,8 @@ def rlm(
     weights: Any = None,
     freq: Any = None,
     offset: Any = None,
+    subset: Any = None,
+    contrasts: Any = None,
     missing: str = "drop",
     max_iter: int = 1000,
     seed: int = 0,
@@ -81,11 +83,22 @@ def rlm(
         weights: Precision weights.
         freq: How many times each row counts.
         offset: A known part of the mean.
+        subset: The rows to use: a condition such as "age > 18", or a mask of True and False.
+        contrasts: How to code factors, by name: {"g": "sum"}.
         missing: "drop" leaves out incomplete rows; "raise" refuses them.
         max_iter: The most reweighting steps.
         seed: Seeds the random search of method="mm".
     """
-    prepared = prepare(formula, data, weights=weights, freq=freq, offset=offset, missing=missing)
+    prepared = prepare(
+        formula,
+        data,
+        weights=weights,
+        freq=freq,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        missing=missing,
+    )
     options = {"loss": loss, "method": method, "max_iter": max_iter, "seed": seed}
     return RobustFit(report.emit_warnings(fit_robust(prepared, **options)))
 
