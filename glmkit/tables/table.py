@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any, ClassVar, TypeAlias
 
@@ -100,14 +100,16 @@ class Table(pd.DataFrame):
             return deliver(markdown.table(self._grid()), buf)
         is_markdown = options.get("tablefmt", "pipe") in {"pipe", "github"}
 
-        def escape(value: object) -> object:
-            if not isinstance(value, str):
-                return value
+        def escape(value: str) -> str:
             return markdown.escape(terminal_text(value)) if is_markdown else terminal_text(value)
 
         # pandas has no option to escape Markdown, so it is handed text that is already safe.
-        frame = self.map(escape).rename(index=escape, columns=escape)
-        frame.index = frame.index.set_names([escape(name) for name in frame.index.names])
+        frame = _escaped(self, escape)
+        # Or tabulate would read the level "007" as a number, and print it as 7.00.
+        is_text = [any(isinstance(cell, str) for cell in cells) for _, cells in frame.items()]
+        is_label = [True, *is_text] if options.get("index", True) else is_text
+        if len(frame):
+            options.setdefault("disable_numparse", [i for i, it in enumerate(is_label) if it])
         result: str | None = frame.to_markdown(buf=buf, **options)
         return result
 
@@ -134,8 +136,29 @@ class Table(pd.DataFrame):
         """
         if not options:
             return deliver(latex.table(self._grid()), buf)
-        result: str | None = pd.DataFrame(self).to_latex(buf=buf, **{"escape": True, **options})
+        frame = pd.DataFrame(self)
+        if options.pop("escape", True):
+            # pandas' own escaping skips the labels once it is given a format for numbers.
+            frame = _escaped(frame, latex.escape)
+            names = dict(zip(self.columns, frame.columns, strict=True))
+            if options.get("columns") is not None:
+                options["columns"] = [names.get(name, name) for name in options["columns"]]
+            if isinstance(given := options.get("formatters"), dict):
+                options["formatters"] = {names.get(key, key): it for key, it in given.items()}
+        result: str | None = frame.to_latex(buf=buf, escape=False, **options)
         return result
+
+
+def _escaped(frame: pd.DataFrame, escape: Callable[[str], str]) -> pd.DataFrame:
+    """A plain frame with all its text made safe: cells, labels and the labels' names."""
+
+    def safe(value: object) -> object:
+        return escape(value) if isinstance(value, str) else value
+
+    frame = frame.map(safe).rename(index=safe, columns=safe)
+    frame.index = frame.index.set_names([safe(name) for name in frame.index.names])
+    frame.columns = frame.columns.set_names([safe(name) for name in frame.columns.names])
+    return frame
 
 
 def deliver(text: str, target: Target) -> str | None:

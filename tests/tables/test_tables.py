@@ -250,6 +250,23 @@ def test_pandas_options_are_honoured(anova):
     assert "<b>" not in Table({"<b>": ["<b>"]}, index=["<b>"]).to_markdown(index=True)
 
 
+def test_labels_stay_text_under_a_format_for_numbers():
+    table = Table({"level": ["1.10", "1e5"], "x": [1.0, 2.5]}, index=["007", "08"])
+    assert "| 007 | 1.10 | 1.00 |" in " ".join(table.to_markdown(floatfmt=".2f").split())
+    assert "| 1e5 | 2.50 |" in " ".join(table.to_markdown(floatfmt=".2f", index=False).split())
+    assert "level" in Table(table[:0]).to_markdown(floatfmt=".2f")
+
+
+def test_latex_labels_are_escaped_under_a_format_for_numbers():
+    pytest.importorskip("jinja2")
+    table = Table({"p_value": [0.5], "a&b": ["5%"]}, index=pd.Index(["x_1"], name="my_term"))
+    latex = table.to_latex(float_format="%.2f")
+    assert all(it in latex for it in [r"x\_1 & 0.50 & 5\%", r"p\_value & a\&b", r"my\_term"])
+    chosen = table.to_latex(columns=["p_value"], formatters={"p_value": "{:.3f}".format})
+    assert r"x\_1 & 0.500 \\" in chosen
+    assert "x_1" in table.to_latex(escape=False)
+
+
 def test_pandas_latex_options_are_honoured(anova):
     pytest.importorskip("jinja2")
     latex = anova.to_latex(caption="Mine")
