@@ -1,13 +1,15 @@
 """The rows of the contract table: each kind of fit, and the calls that it refuses.
 
 Every call of `contract_calls.CALLS` that a row doesn't list must work. A name without its colon
-stands for all its options.
+stands for all its options. Every row must also have the properties in `test_properties.py`.
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
 from contract_calls import DATA
 from scipy import stats
 
@@ -18,12 +20,20 @@ FORMULA = "y ~ x + z + g"
 
 @dataclass(frozen=True)
 class Kind:
-    """`fitter(formula, data, **options)` makes the fit."""
+    """`fitter(formula, data, **options)` makes the fit.
+
+    Attributes:
+        varies_with: The changes to the data that rightly give another model, of "shift:x",
+            "scale:x", "shift:y", "scale:y", "order", "labels" and "freq".
+        tolerance: How closely two fits of the same model agree, if it is solved less exactly.
+    """
 
     fitter: Callable
     refuses: str
     formula: str = FORMULA
     options: dict = field(default_factory=dict)
+    varies_with: str = ""
+    tolerance: float = 1e-5
 
     def fit(self, data=DATA, formula=None, **options):
         return self.fitter(formula or self.formula, data, **{**self.options, **options})
@@ -32,12 +42,19 @@ class Kind:
         is_listed = {call, call.partition(":")[0]} & set(self.refuses.split())
         return "refuses" if is_listed else "works"
 
+    def follows(self, change):
+        return not {change, change.partition(":")[0]} & set(self.varies_with.split())
+
+    def takes(self, argument):
+        return argument in inspect.signature(self.fitter).parameters
+
 
 def from_sums(formula, data):
-    x = gk.lm(formula, data).model_matrix()
-    return gk.lm_from_crossproducts(x.T @ x, x.T @ data.y, data.y @ data.y, len(x))
+    x, y = gk.lm(formula, data).model_matrix(), np.asarray(data["y"])
+    return gk.lm_from_crossproducts(x.T @ x, x.T @ y, y @ y, len(x))
 
 
+@functools.wraps(gk.rlm)
 def with_sandwich(formula, data, **options):
     return gk.rlm(formula, data, **options).with_vcov("HC1")
 
@@ -78,9 +95,17 @@ KINDS = {
         + SQUARES
         + "anova:1 anova:2 anova:3 anova:overall drop1 step vif collinearity",
         options={"constraints": "g[T.b] = g[T.c]"},
+        varies_with="labels",
     ),
-    "sums": Kind(from_sums, GLM + PENALTY + INFLUENCE + ROWS + "formula"),
+    "sums": Kind(
+        from_sums, GLM + PENALTY + INFLUENCE + ROWS + "formula", varies_with="shift labels"
+    ),
     "gaussian": glm(PROBABILITIES + COUNTS + FIXED_DISPERSION + PENALTY + SQUARES),
+    "gamma": glm(
+        PROBABILITIES + COUNTS + FIXED_DISPERSION + PENALTY + LEAST_SQUARES,
+        options={"family": "gamma", "link": "log"},
+        varies_with="shift:y",
+    ),
     "binomial": glm(COUNTS + PENALTY + LEAST_SQUARES, "won ~ x + z + g", {"family": "binomial"}),
     "firth": glm(
         COUNTS + PENALTY + LEAST_SQUARES + "step",
@@ -99,8 +124,10 @@ KINDS = {
         gk.ridge,
         OTHER_LOSS + LIKELIHOOD + DISTRIBUTION + TESTS + "with_vcov",
         options={"penalty": "loocv"},
+        varies_with="labels",
     ),
     "rlm": Kind(gk.rlm, M_ESTIMATE),
+    "mm": Kind(gk.rlm, M_ESTIMATE, options={"method": "mm"}),
     "sandwich": Kind(with_sandwich, M_ESTIMATE),
     "rq": Kind(
         gk.rq,

@@ -72,7 +72,8 @@ def _profile_bounds(tests: Tests, critical: float) -> Floats:
     bounds = np.column_stack([estimate.coef, estimate.coef])
     # The error is huge under separation and tiny on a boundary. The rank's factor is neither.
     usual = np.linalg.norm(rows @ coordinates.whitening, axis=1)
-    usual *= math.sqrt(tests.scale)
+    assert tests.refit is not None
+    usual *= math.sqrt(tests.scale) * tests.refit.unit
     steps = critical * np.where(estimate.se < usual / 10, usual, np.fmin(estimate.se, 10 * usual))
     doubtful = []
     for column in np.flatnonzero((estimate.se != 0) & ~np.isnan(estimate.coef)).tolist():

@@ -100,16 +100,22 @@ def _quantile(
         if not (too_high | too_low).any():
             break
         reach = 4 * reach
-        low, high = np.where(too_high, fit - reach, low), np.where(too_low, fit + reach, high)
-    low, high = np.maximum(low, least - grain), np.minimum(np.where(too_low, np.inf, high), most)
+        low, high = (
+            np.select([too_high, too_low], [fit - reach, high], low),
+            np.select([too_high, too_low], [low, fit + reach], high),
+        )
+    low, high = np.maximum(low, least - grain), np.minimum(high, most)
     for _ in range(200):
-        if not (
-            high - low > np.maximum(grain / 2, 1e-9 * np.maximum(np.abs(high), 1e-9 * se))
-        ).any():
+        # A quantile needs its own digits near zero, and those of the spread far from it.
+        precision = np.maximum(1e-9 * np.clip(np.abs(high), 1e-9 * se, se), 4e-16 * np.abs(high))
+        if not (high - low > np.maximum(grain / 2, precision))[~(too_high | too_low)].any():
             break
         middle = (low + high) / 2
         reached = cdf(middle) >= chance
         low, high = np.where(reached, low, middle), np.where(reached, middle, high)
     if family.discrete:
-        return np.floor(high * weights + 1e-7) / weights
-    return np.where(low == least, least, high)
+        high = np.floor(high * weights + 1e-7) / weights
+    # Where the mean may lie past the link's pole, no finite response reaches the chance.
+    return np.select(
+        [too_low, too_high | (low == least) & (not family.discrete)], [most, least], high
+    )

@@ -59,6 +59,11 @@ class Refit(ABC):
         """Whether some estimates are really infinite."""
         return False
 
+    @property
+    def unit(self) -> float:
+        """The size of an error, where that is in neither the dispersion nor the rank's factor."""
+        return 1.0
+
     def excess(self, hypothesis: Hypothesis) -> float:
         return self.null_fit(hypothesis).excess if hypothesis.df else 0.0
 

@@ -1,13 +1,11 @@
-"""What every estimator of a linear mean must do with weights, units and awkward designs."""
+"""What every estimator of a linear mean must do with awkward designs."""
 
 import functools
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 from contract_calls import DATA, outcome
-from contract_kinds import FORMULA
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -32,31 +30,6 @@ each_estimator = pytest.mark.parametrize("fitter", LINEAR.values(), ids=LINEAR)
 
 def numbers(fit):
     return np.hstack([fit.coef.dropna(), fit.se[fit.coef.notna()], fit.deviance, fit.df_resid])
-
-
-@each_estimator
-def test_freq_repeats_rows(fitter):
-    repeated = fitter(FORMULA, DATA.loc[DATA.index.repeat(DATA.f)], weights="w")
-    assert_allclose(numbers(fitter(FORMULA, DATA, weights="w", freq="f")), numbers(repeated), 1e-5)
-
-
-@each_estimator
-def test_offsets_and_dropped_rows(fitter):
-    gaps = DATA.assign(x=DATA.x.mask(DATA.index == 0), w=DATA.w.mask(DATA.index == 1, 0))
-    fit = fitter(FORMULA, gaps, offset="f", weights="w")
-    plain = fitter("I(y - f) ~ x + z + g", DATA[2:], weights="w")
-    assert_allclose(numbers(fit), numbers(plain), rtol=1e-5)
-    pd.testing.assert_series_equal(fit.fitted, plain.fitted + DATA.f[2:], check_names=False)
-    with pytest.raises(gk.DataError, match="x"):
-        fitter(FORMULA, gaps, missing="raise")
-
-
-@each_estimator
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_units_and_origins_do_not_matter(fitter, unit):
-    moved = fitter("y ~ x + z", DATA.assign(y=(DATA.y + 1e6) * unit, x=DATA.x + 1e6))
-    plain = fitter("y ~ x + z", DATA)
-    assert_allclose(moved.tidy().iloc[1:, :2] / unit, plain.tidy().iloc[1:, :2], rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", [name for name in LINEAR if name != "ridge"])

@@ -38,6 +38,10 @@ class DensityRefit(Refit):
     working: Floats
     residuals: Floats
 
+    @property
+    def unit(self) -> float:
+        return self.full.sigma * self.density.spread
+
     def solve(self, hypothesis: Hypothesis) -> NullFit:
         """The point of the result is the standardised residuals."""
         x, y = self._restricted(hypothesis)
