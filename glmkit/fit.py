@@ -187,11 +187,11 @@ class Fit(FitBase[Solution]):
         return new_rows.predict(self._fitted, options, newdata, weights, offset, unseen)
 
     def classify(self, newdata: Any = None, threshold: float = 0.5, **options: Any) -> pd.Series:
-        """For a binomial fit, the predicted class in the response's own labels.
+        """The predicted class in the response's own labels: of several, the most probable.
 
         Args:
             newdata: As for `predict`.
-            threshold: The least probability that counts as a success.
+            threshold: For a binomial fit, the least probability that counts as a success.
             **options: `offset` and `unseen`, as for `predict`.
         """
         return new_rows.classify(self._fitted, newdata, threshold, options)

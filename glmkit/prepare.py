@@ -33,6 +33,7 @@ def prepare(
     contrasts: Any = None,
     missing: str = "drop",
     second_part: SecondPartAs | None = None,
+    as_classes: bool = False,
 ) -> ModelData:
     """Check a formula against data, and make the model's rows. Warnings are returned, not given.
 
@@ -47,6 +48,7 @@ def prepare(
         missing: "drop" to leave out incomplete rows, or "raise".
         second_part: Allows `y ~ x | z`. "terms" reads what follows the bar like any right side.
             "factors" reads each variable `v` there as `factor(v)`, for the sake of its codes.
+        as_classes: Read the response as two or more classes. `Block.y` then holds their codes.
     """
     if is_formula(data) and not is_formula(formula):
         formula, data = data, formula
@@ -54,6 +56,7 @@ def prepare(
     given = {"weights": weights, "freq": freq, "offset": offset, "subset": subset}
     parsed = parse_formula(text, frame.names, second_part)
     request = Request.of(text, parsed, frame, given, missing, second_part)
+    request = replace(request, as_classes=as_classes)
     model = _model_data(replace(request, contrasts=read_contrasts(contrasts)), data, {})
     check_contrasts(model.request.contrasts, model.recipe)
     return model
@@ -91,6 +94,7 @@ def revise(
     given = {what: changes.get(what, old.arguments.get(what)) for what in _ARGUMENTS}
     missing = changes.get("missing", old.missing)
     request = Request.of(text, parsed, frame, given, missing, old.second_part)
+    request = replace(request, as_classes=old.as_classes)
     request = replace(request, contrasts=read_contrasts(changes.get("contrasts", old.contrasts)))
     if same_rows:
         revised = model.on_same_rows(request, data)

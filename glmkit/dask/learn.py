@@ -21,7 +21,7 @@ from glmkit.data.missing import (
 from glmkit.errors import DataError, shorten
 from glmkit.formula.evaluation.caller_names import Scope
 from glmkit.formula.evaluation.state import Environment, LearntState
-from glmkit.formula.model_frame import learn_recipe, two_classes
+from glmkit.formula.model_frame import learn_recipe, many_classes, two_classes
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.formula.parsing.syntax import Call, Name, Node, walk
 from glmkit.formula.recipe import Recipe, Response
@@ -46,7 +46,8 @@ def learn(
     environment.warnings += row_counts.check(request.missing, template.only is not None)
     (name, outline), *variables = summary.outlines
     if isinstance(outline, Levels):
-        response = two_classes(name, outline.factor(), None)[0]
+        read = many_classes if request.as_classes else two_classes
+        response = read(name, outline.factor(), None)[0]
     else:
         response = Response(name, "counts" if summary.has_trials else "numeric")
     columns = [_column(name, outline) for name, outline in variables]

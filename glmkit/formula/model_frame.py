@@ -10,7 +10,7 @@ import numpy as np
 
 from glmkit.arrays import Flags, Floats, Integers
 from glmkit.config import options
-from glmkit.data.columns import Column, Factor, Matrix, label
+from glmkit.data.columns import Column, Factor, Matrix, Numbers, label
 from glmkit.data.csv_mistakes import warnings_about_levels
 from glmkit.data.dtypes import as_factor, to_column
 from glmkit.data.missing import MissingMask, RowCounts, positions_of, taken, without_unused_levels
@@ -69,7 +69,8 @@ class ModelFrame:
         self._subset = self._read_subset()
         self._weights, self._freq = self._counts("weights"), self._counts("freq")
         environment.counts = _learning_counts(self._weights, self._freq)
-        self.left = LeftSide(formula.response.text, self._column(formula.response), mask)
+        response = self._column(formula.response)
+        self.left = LeftSide(formula.response.text, response, mask, request.as_classes)
         self.columns = [self._variable(expression) for expression in formula.variables]
         for place in formula.second.offsets if formula.second else ():
             numbers_for(formula.variables[place].text, self.columns[place])  # Or it is refused.
@@ -181,10 +182,12 @@ def _learning_counts(weights: Floats | None, freq: Floats | None) -> Any:
 class LeftSide:
     """A response's values on all rows, before the rows to use are known."""
 
-    def __init__(self, name: str, column: Column, mask: MissingMask) -> None:
-        self.name = name
+    def __init__(self, name: str, column: Column, mask: MissingMask, as_classes: bool) -> None:
+        self.name, self._as_classes = name, as_classes
         self.trials: Floats | None = None
         self.values: Factor | Floats
+        if as_classes:
+            column = _classes_in(name, column, mask)
         if isinstance(column, Factor):
             self.values = mask.factor(name, column, is_response=True)
             return
@@ -206,8 +209,34 @@ class LeftSide:
             if self.trials is None:
                 return Response(self.name, "numeric"), y
             return Response(self.name, "counts"), y / taken(self.trials, rows)
-        response, factor = two_classes(self.name, self.values, rows)
+        read = many_classes if self._as_classes else two_classes
+        response, factor = read(self.name, self.values, rows)
         return response, factor.codes.astype(float)
+
+
+def _classes_in(name: str, column: Column, mask: MissingMask) -> Factor:
+    if isinstance(column, Matrix) and len(column.columns) > 1:
+        raise FormulaError(
+            f"The response {shorten(name)} has {len(column.columns)} columns, but must be one "
+            "column of classes. Give each class's count a row of its own, and pass freq=."
+        )
+    if isinstance(column, Numbers):
+        mask.numbers(name, column.values)  # So that an infinite value is refused.
+    return as_factor(column)
+
+
+def many_classes(name: str, factor: Factor, rows: Integers | None) -> tuple[Response, Factor]:
+    """A response of two or more classes, and its factor on these rows."""
+    used = without_unused_levels(factor, rows)
+    if len(used.levels) < 2:
+        raise DataError(
+            f"The response {shorten(name)} is {used.levels[0]!r} in every row used, so there is "
+            "nothing to model. Check the column and any subset."
+        )
+    present = set(used.levels)
+    empty = tuple([level for level in factor.levels if level not in present])
+    is_text = factor.kind == "text"
+    return Response(name, "classes", used.levels, empty, is_text, factor.ordered), used
 
 
 def two_classes(name: str, factor: Factor, rows: Integers | None) -> tuple[Response, Factor]:
@@ -219,7 +248,8 @@ def two_classes(name: str, factor: Factor, rows: Integers | None) -> tuple[Respo
     if len(factor.levels) != 2:
         raise DataError(
             f"The response {shorten(name)} has {counted(len(factor.levels), 'level')} "
-            f"({listing(factor.levels)}), but it must be numbers or two classes. To model one "
+            f"({listing(factor.levels)}), but it must be numbers or two classes. For more classes "
+            "use gk.multinomial(), or gk.ordinal() if they have an order. To model one "
             f"class against the rest, write ({name} == {factor.levels[-1]!r}) ~ ..."
         )
     return Response(name, "binary", factor.levels), factor

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -41,13 +41,20 @@ class Response:
 
     Attributes:
         name: The left side as written.
-        kind: "binary" for a bool or a factor of two levels, and "counts" for `cbind()`.
-        labels: For a binary response, the data's values for failure and for success.
+        kind: "binary" for a bool or a factor of two levels, "counts" for `cbind()`, and
+            "classes" where the estimator asked for those.
+        labels: The data's value for each class. For a binary response, failure and then success.
+        empty: The classes that have no rows, and were left out.
+        is_text: Whether the classes are plain text, and so merely in alphabetical order.
+        is_ordered: Whether they are an ordered categorical.
     """
 
     name: str
-    kind: Literal["numeric", "binary", "counts"]
+    kind: Literal["numeric", "binary", "counts", "classes"]
     labels: tuple[Any, ...] | None = None
+    empty: tuple[Any, ...] = ()
+    is_text: bool = False
+    is_ordered: bool = False
 
     def check_numeric(self, model: str) -> None:
         """Refuse what only a binomial model can read. True and False count as 1 and 0."""
@@ -158,14 +165,15 @@ class Recipe:
     def has_offset(self) -> bool:
         return bool(self.parsed.offsets) or self.offset_argument is not None
 
-    def sum_coded(self) -> Layout:
+    def sum_coded(self) -> Recipe:
         """The same terms and slots, with every factor's contrasts summing to zero."""
         # Contrasts cut to fewer columns have no equivalent: another coding is another model.
         shapes = [
             s._replace(contrast=SUM) if s.contrast and not s.contrast.width else s
             for s in self.shapes
         ]
-        return lay_out(self.parsed.terms, self.parsed.intercept, tuple(shapes))
+        layout = lay_out(self.parsed.terms, self.parsed.intercept, tuple(shapes))
+        return replace(self, layout=layout, shapes=tuple(shapes))
 
     def second_layout(self) -> Layout:
         """The columns of the part after the bar, on the same blocks. Without one, the first's."""

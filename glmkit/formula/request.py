@@ -114,6 +114,7 @@ class Request:
         second_part: How to read what follows a bar in a formula, or None to refuse one.
         only: The rows that must be used, and no others, or None for every complete row.
         contrasts: The codings that `contrasts=` chose, by name.
+        as_classes: Whether each value of the response is a class, even if it is a number.
     """
 
     text: str
@@ -124,6 +125,7 @@ class Request:
     second_part: SecondPartAs | None
     only: Flags | None = None
     contrasts: dict[str, Contrast] = field(default_factory=dict)
+    as_classes: bool = False
 
     @staticmethod
     def of(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats
+from glmkit.design.layout import Layout
 from glmkit.errors import FitError, check_choice, listing
 from glmkit.inference import report
 from glmkit.inference.contract import Fitted, need
@@ -74,14 +75,18 @@ def anova(fitted: Fitted[Any], type: object, test: object) -> Table:
 
 
 def _sum_coded(fitted: Fitted[Any]) -> Fitted[Any]:
+    layouts = [fitted.recipe.layout, *(part.design.layout for part in fitted.parts)]
+    if not any(map(_depends_on_coding, layouts)):
+        return fitted
+    return refit(fitted, replace(fitted.data, recipe=fitted.recipe.sum_coded()))
+
+
+def _depends_on_coding(layout: Layout) -> bool:
     # Coding matters where a factor's margin can be dropped: in an interaction, or when another
     # factor's indicators stand in for the intercept.
-    recipe = fitted.recipe
-    coded = [term for term in recipe.layout.terms if term.factors]
-    shares_intercept = not recipe.layout.has_intercept and len(coded) > 1
-    if not shares_intercept and all(len(term.parts) == 1 for term in coded):
-        return fitted
-    return refit(fitted, replace(fitted.data, recipe=replace(recipe, layout=recipe.sum_coded())))
+    coded = [term for term in layout.terms if term.factors]
+    shares_intercept = not layout.has_intercept and len(coded) > 1
+    return shares_intercept or any(len(term.parts) > 1 for term in coded)
 
 
 def _comparisons(coordinates: Coordinates, kind: int | str) -> Iterator[Comparison]:

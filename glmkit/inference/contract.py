@@ -12,6 +12,7 @@ from glmkit.design.design import Design
 from glmkit.errors import FitError, GlmkitError, GlmkitWarning, listing
 from glmkit.formula import ModelData, Recipe
 from glmkit.inference.estimate import Estimate
+from glmkit.inference.parts import LinearPart
 from glmkit.inference.predictive import Predictive
 from glmkit.inference.predictor import LinearPredictor, Predictor
 from glmkit.inference.residuals import Influence, Residuals
@@ -60,6 +61,7 @@ class Report:
         table_notes: Sentences for every table made from the fit.
         warnings: Given when the fit is made, and repeated in its summary.
         sigma_name: "sigma" if that is a standard deviation, and "scale" if it isn't.
+        ratio_name: What the exponential of a coefficient is, if the link doesn't tell.
     """
 
     title: str
@@ -75,6 +77,7 @@ class Report:
     table_notes: Sequence[str] = ()
     warnings: Sequence[GlmkitWarning] = ()
     sigma_name: str = "sigma"
+    ratio_name: str = "exponentiated coefficient"
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +87,14 @@ class Sample:
     Attributes:
         estimator: `estimator(data, **options)` fits. It keeps its warnings, and gives none.
         options: The estimator's own arguments, as `update` passes them on.
+        parts: Its linear predictors, if it isn't simply linear. They show which fits are nested.
     """
 
     data: ModelData
     design: Design
     estimator: Callable[..., Fitted[Any]]
     options: Mapping[str, Any]
+    parts: Sequence[LinearPart] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,6 +213,18 @@ class Fitted(Generic[Solution]):
         """The fit as a model of each outcome alone. Empty if it has one mean."""
         several = {} if isinstance(self.mean, Predictor) else self.mean
         return {label: replace(self, mean=one) for label, one in several.items()}
+
+    @property
+    def with_nuisance(self) -> Fitted[Solution]:
+        """The fit with every parameter that its mean depends on, for the errors of predictions."""
+        joint = self.estimate.joint
+        if joint is None:
+            return self
+        return replace(self, estimate=replace(joint, df=self.estimate.df))
+
+    @property
+    def parts(self) -> Sequence[LinearPart]:
+        return self.sample.parts if self.sample else ()
 
     @property
     def is_linear(self) -> bool:

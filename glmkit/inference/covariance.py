@@ -53,7 +53,7 @@ def with_vcov(fitted: Fitted[Any], type: Any, cluster: Any = None, lags: Any = N
                 root = root * math.sqrt(fitted.nobs / fitted.df_resid)
             found = Sandwich(kind, {"type": kind}, own)
     # An exact fit's residuals are rounding, and must not pass for errors.
-    estimate = replace(own.estimate, root=root if own.dispersion else 0 * root)
+    estimate = own.estimate.with_root(root if own.dispersion else 0 * root)
     reason = f"it can't honour the {found.label} covariance"
     tests = replace(own, estimate=estimate, only_wald=reason)
     return replace(fitted, estimate=estimate, tests=tests, sandwich=found)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from glmkit.arrays import Floats
 from glmkit.inference import distributions
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.restrictions import Restriction
+from glmkit.solvers.triangle import upper_factor
 
 COLUMNS = ["estimate", "se", "statistic", "p_value", "lower", "upper"]
 ALTERNATIVES = ("two-sided", "less", "greater")
@@ -26,6 +27,8 @@ class Estimate:
         df: The degrees of freedom of t; infinite for z.
         constraint: What the coefficients were made to satisfy.
         precise: The reported coefficients, if the solver knows them better than `working` does.
+        joint: The coefficients followed by parameters that aren't reported among them, such as a
+            theta. The fit's predictors and scores then have a column for each of those too.
     """
 
     coordinates: Coordinates
@@ -34,6 +37,15 @@ class Estimate:
     df: float
     constraint: Restriction | None = None
     precise: Floats | None = None
+    joint: Estimate | None = None
+
+    def with_root(self, root: Floats) -> Estimate:
+        """The same estimate with another covariance, which is the joint one if there is one."""
+        if self.joint is None:
+            return replace(self, root=root)
+        space = self.coordinates.space
+        own = space.lift(upper_factor(root[space.free].T).T)
+        return replace(self, root=own, joint=replace(self.joint, root=root))
 
     @property
     def rank(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from glmkit.design.layout import Coded, Layout, Numeric, Term
 from glmkit.design.rows import MemoryRows, Rows
 from glmkit.design.storage import Storage
 from glmkit.errors import FitError
-from glmkit.inference.contract import Fitted
+from glmkit.inference.contract import Fitted, need
+from glmkit.inference.parts import LinearPart, Offset
 from glmkit.inference.restrictions import Hypothesis
 from glmkit.solvers.factorise import find_rank
 from glmkit.solvers.subspace import Subspace
@@ -51,9 +53,35 @@ def _moments(block: Block) -> Floats:
 
 def as_hypothesis(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None:
     """The restrictions that turn `large` into `small`, or None if it isn't nested in it."""
-    if not (small.is_linear and large.is_linear):
+    if small.is_linear and large.is_linear:
+        return _by_columns(small, large, Offset(), Offset())
+    if not large.parts or len(small.parts) != len(large.parts):
         return _by_names(small, large)
-    if (paired := large.data.paired(small.data, _joined)) is None:
+    if large.data.paired(small.data, partial(_joined, Offset(), Offset())) is None:
+        return _by_names(small, large)
+    rows, values = [], []
+    for inner, outer in zip(small.parts, large.parts, strict=True):
+        found = _by_columns(_alone(small, inner), _alone(large, outer), inner.offset, outer.offset)
+        if found is None:
+            return None
+        rows.append(np.zeros((found.df, len(large.estimate.working))))
+        rows[-1][:, outer.places] = found.rows[:, outer.columns]
+        values.append(found.values)
+    return Hypothesis(np.vstack(rows), np.concatenate(values))
+
+
+def _alone(fitted: Fitted[Any], part: LinearPart) -> Fitted[Any]:
+    """A fit with the columns of one of its linear predictors."""
+    estimate = replace(fitted.estimate, coordinates=part.coordinates)
+    sample = replace(need(fitted.sample), design=part.design)
+    return replace(fitted, estimate=estimate, sample=sample)
+
+
+def _by_columns(
+    small: Fitted[Any], large: Fitted[Any], small_offset: Offset, large_offset: Offset
+) -> Hypothesis | None:
+    paired = large.data.paired(small.data, partial(_joined, large_offset, small_offset))
+    if paired is None:
         if (hypothesis := _by_names(small, large)) is None:
             raise FitError(
                 "The fits come from different frames, one of them Dask's, and their coefficients' "
@@ -89,8 +117,8 @@ def _allowed(fitted: Fitted[Any]) -> Subspace:
     return space if constraint is None else constraint.hypothesis.within(space, coordinates)
 
 
-def _joined(first: Block, second: Block) -> Block:
-    offsets = [np.zeros(first.size) if k.offset is None else k.offset for k in (first, second)]
+def _joined(first_offset: Offset, second_offset: Offset, first: Block, second: Block) -> Block:
+    offsets = [first_offset.of(first), second_offset.of(second)]
     gap = offsets[1] - offsets[0]
     gap[np.abs(gap) <= 1e-14 * np.abs(offsets[0])] = 0
     return replace(

@@ -47,8 +47,10 @@ def predict(
     on_warning: Callable[[GlmkitWarning], None] = warn,
 ) -> Any:
     check_choice("unseen", unseen, ("raise", "nan"))
-    is_new_observation = options.interval == "prediction"
+    fitted, is_new_observation = fitted.with_nuisance, options.interval == "prediction"
     compute, names = _columns(fitted, options)
+    if weights is not None and fitted.predictive and not fitted.predictive.takes_weights:
+        raise GlmkitError("This kind of fit's weights don't describe a new row: leave them out.")
     if weights is not None and not is_new_observation:
         on_warning(GlmkitWarning("weights has no effect here. Did you mean interval='prediction'?"))
     elif options.interval is None and options.level != 0.95:
@@ -84,6 +86,8 @@ def predict(
 
 def is_weighted(fitted: Fitted[Any]) -> bool:
     """Whether the response's variance differs by row, through weights or trials."""
+    if fitted.predictive and not fitted.predictive.takes_weights:
+        return False
     return "weights" in fitted.report.sources or fitted.recipe.response.kind == "counts"
 
 
@@ -164,7 +168,7 @@ def _not_estimable(labels: pd.Index) -> RankWarning:
 def classify(
     fitted: Fitted[Any], newdata: Any, threshold: Any, options: dict[str, Any]
 ) -> pd.Series:
-    if not fitted.predictor.model.is_proportion:
+    if not all(one.predictor.model.is_proportion for one in fitted.outcomes.values() or [fitted]):
         raise FitError(
             "classify() needs probabilities, and this fit predicts a mean. Use predict(), or fit "
             "glm(..., family='binomial')."
@@ -173,16 +177,25 @@ def classify(
         check_choice("option", name, ("offset", "unseen"))
     if not isinstance(threshold, numbers.Real) or not 0 <= float(threshold) <= 1:
         raise GlmkitError(f"threshold must be a probability from 0 to 1, not {threshold!r}.")
+    if fitted.outcomes and threshold != 0.5:
+        raise GlmkitError(
+            "This fit picks the most probable class, so leave out threshold. For another rule, "
+            "use the probabilities of predict()."
+        )
     response = fitted.recipe.response
     chances = predict(fitted, PredictOptions(), newdata, **options)
     choices = pd.Series(list(response.labels or (0, 1)), name=response.name)
     # Lazy new rows may hold a gap in any partition, and all must have one type.
-    if newdata is not None and (is_lazy(chances) or chances.hasnans):
+    if newdata is not None and (is_lazy(chances) or chances.isna().any(axis=None)):
         choices = choices.convert_dtypes()  # Plain ints and bools can't be missing.
     pick = functools.partial(_classes, choices, threshold)
     return lazily(chances, pick, pick(no_rows_of(chances))) if is_lazy(chances) else pick(chances)
 
 
-def _classes(choices: pd.Series, threshold: Any, chances: pd.Series) -> pd.Series:
-    picks = np.where(chances.notna().to_numpy(), chances.to_numpy() >= threshold, -1)
+def _classes(choices: pd.Series, threshold: Any, chances: pd.Series | pd.DataFrame) -> pd.Series:
+    values = chances.to_numpy()
+    if values.ndim == 1:
+        picks = np.where(np.isnan(values), -1, values >= threshold)
+    else:
+        picks = np.where(np.isnan(values).any(axis=1), -1, values.argmax(axis=1))
     return pd.Series(choices.array.take(picks, allow_fill=True), chances.index, name=choices.name)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -24,6 +25,7 @@ class Predictive:
 
     model: ResponseModel
     dispersion: float
+    takes_weights: ClassVar[bool] = True  # Whether a row's weight changes its distribution.
 
     def check(self) -> None:
         """Let a family without a distribution refuse now, and not later on a cluster."""
@@ -58,7 +60,7 @@ def _response_bounds(
         cdf = _predictive_cdf(model, eta[rows], se[rows], dispersion, weights[rows], _RATIOS[grade])
         spread = np.hypot(noise[rows], mean_se[rows])
         for side, chance in enumerate((tail, 1 - tail)):
-            bounds[side, rows] = _quantile(cdf, chance, model, mu[rows], spread, weights[rows])
+            bounds[side, rows] = quantile(cdf, chance, model, mu[rows], spread, weights[rows])
     return bounds[0], bounds[1]
 
 
@@ -81,7 +83,7 @@ def _predictive_cdf(
     return lambda y: shares @ model.family.cdf(y, means, dispersion, weights)
 
 
-def _quantile(
+def quantile(
     cdf: Callable[[Floats], Floats],
     chance: float,
     model: ResponseModel,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,8 @@ class Predictor(ABC):
     model: ResponseModel
     coef: Floats
     is_quantile: bool = field(default=False, kw_only=True)
+    # Whether the link merely keeps intervals in range. Marginal means then average the mean itself.
+    is_link_nominal: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "design", self.design.on(_NO_ROWS))

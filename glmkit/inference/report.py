@@ -166,7 +166,7 @@ def criteria(fitted: Fitted[Any]) -> dict[str, float]:
 def ratio_name(fitted: Fitted[Any]) -> str:
     """What the exponential of a coefficient is."""
     if not fitted.is_linear:
-        return "exponentiated coefficient"
+        return fitted.report.ratio_name
     model = fitted.predictor.model
     if model.link.name == "log" and model.is_proportion:
         return "risk ratio"
@@ -183,6 +183,7 @@ def row_table(values: Any, title: str, notes: Sequence[str] = ()) -> Any:
 
 def for_each_outcome(fitted: Fitted[Any], make: Callable[[Fitted[Any]], Any]) -> Any:
     """A table of the fit's one mean, or the tables of its outcomes one below the other."""
+    fitted = fitted.with_nuisance
     tables = {label: make(one) for label, one in fitted.outcomes.items()}
     if not tables:
         return make(fitted)

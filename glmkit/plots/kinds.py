@@ -27,13 +27,16 @@ KINDS: dict[str, Callable[..., Any]] = {
 # What to say when a fit is asked for another estimator's own plot.
 _OTHERS = {
     "convergence": "This fit has no history of iterations to draw. glm() records one.",
+    "probabilities": "This plot is for multinomial() and ordinal(). Use plot('fit').",
+    "counts": "This plot is for zero_inflated() and hurdle(). Use plot('qq').",
     "trace": "The ridge trace follows a penalty, which this fit lacks. Use ridge().",
 }
 
 
 def plot_fit(fitted: Fitted[Any], kind: str | None = None, **options: Any) -> Any:
     """Draw one kind of plot, by default the diagnostic panels, and return its figure."""
-    kind = "diagnostics" if kind is None else kind
+    if kind is None:  # The panels need one mean a row.
+        kind = next(iter(fitted.plots), "diagnostics") if fitted.outcomes else "diagnostics"
     kinds = {**KINDS, **fitted.plots}
     if isinstance(kind, str) and kind in _OTHERS and kind not in kinds:
         raise FitError(_OTHERS[kind])

@@ -34,7 +34,10 @@ _WARNING_NOTES: dict[type[Warning], str] = {
 class Slices:
     """The predictor to move along, the one that splits the rows, and the values of the rest."""
 
-    def __init__(self, points: Points, x: Any, by: Any, at: Any, *, as_groups: bool) -> None:
+    def __init__(
+        self, points: Points, x: Any, by: Any, at: Any, *, as_groups: bool, splits: bool = True
+    ) -> None:
+        """With `splits` and no `by`, a factor with few levels splits the rows."""
         self.fitted = fitted = points.fitted
         recipe = fitted.recipe
         scales = {name: Scale.of(fitted, points.column(name)) for name in recipe.columns}
@@ -56,7 +59,7 @@ class Slices:
             x = suited[0]
         check_choice("x", x, scales)
         self.x = Scale.of(fitted, scales.pop(x).values, as_groups=as_groups)
-        if by is None:
+        if by is None and splits:
             few = [name for name in groups if name != x and _is_few(scales[name])]
             by = few[0] if few else None
         self.by: Scale | None = None

@@ -14,6 +14,7 @@ from glmkit.drawing.canvas import COLOURS, axes, literal
 from glmkit.errors import GlmkitError, counted, shorten
 from glmkit.inference import distributions
 from glmkit.inference.contract import FitBase, Fitted
+from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.intervals import confint
 from glmkit.inference.report import ratio_name, table_notes
 from glmkit.plots.points import Points
@@ -35,8 +36,8 @@ def coefficients(
 ) -> Any:
     """The estimates and the intervals of `confint`, by default without the intercept."""
     columns, coordinates = coefficient_columns(fitted, terms), fitted.estimate.coordinates
-    if terms is None and coordinates.has_intercept and len(columns) > 1:
-        columns = columns[1:]
+    if terms is None:
+        columns = _slopes(coordinates, columns) or columns
     if not 0 < len(columns) <= _MOST_COEFFICIENTS:
         raise GlmkitError(
             f"There are {len(columns):,} coefficients to draw, and the plot takes from 1 to "
@@ -75,6 +76,12 @@ def coefficients(
     return figure
 
 
+def _slopes(coordinates: Coordinates, columns: list[int]) -> list[int]:
+    """These columns without the intercept's, of which each linear predictor may have one."""
+    intercepts = coordinates.terms[0].columns if coordinates.has_intercept else ()
+    return [column for column in columns if column not in intercepts]
+
+
 def _ratio_axis(ax: Any, values: Any) -> None:
     from matplotlib import ticker
 
@@ -105,8 +112,9 @@ def ellipse(fitted: Fitted[Any], *, terms: Any = None, level: float = 0.95, ax: 
     """The joint region of some coefficients; by default two, and the intercept only if needed."""
     if terms is None:
         columns, coordinates = coefficient_columns(fitted, None), fitted.estimate.coordinates
-        first = int(coordinates.has_intercept and len(columns) > 2)
-        terms = [coordinates.names[column] for column in columns[first : first + 2]] or None
+        slopes = _slopes(coordinates, columns)
+        chosen = slopes if len(slopes) > 1 else columns
+        terms = [coordinates.names[column] for column in chosen[:2]] or None
     return confidence_region(FitBase(fitted), terms, level).plot(ax=ax)
 
 

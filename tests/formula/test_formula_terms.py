@@ -158,7 +158,7 @@ def test_one_level_has_no_columns():
 
 def test_sum_coding_keeps_terms_and_slots():
     recipe = prepare("y ~ x * g + h:k", sample()).recipe
-    recoded = recipe.sum_coded()
+    recoded = recipe.sum_coded().layout
     assert recoded.spans == recipe.layout.spans
     assert_array_equal(recoded.terms[2].parts[0].contrast, [[1, 0], [0, 1], [-1, -1]])
     assert recoded.terms[-1].factors[0].is_full

@@ -194,16 +194,18 @@ class _Means:
             raise GlmkitError("Name at least one factor, and each only once in factor and by.")
         self.grid = ReferenceGrid(variables, shown, at)
         self._notes = self.grid.notes()
+        shift = self._offset(variables, offset)
         if fitted.is_linear:
             self.rows = self.grid.rows(fitted.design)
-            self.values = self.rows @ fitted.estimate.working
+            self.values = self.rows @ fitted.estimate.working + shift
         else:
-            self.values, self.rows = self.grid.average(fitted.predictor)
-        self.values = self.values + self._offset(variables, offset)
+            self.values, self.rows = self.grid.average(fitted.predictor, shift)
 
         self.undo: ResponseModel | None = None
         response, link = variables.recipe.parsed.response, fitted.predictor.model.link.name
         self.quantity = response.text
+        if fitted.predictor.is_link_nominal:
+            return
         if link != "identity" and scale == "link":
             self.quantity += f" ({link} scale)"
         elif link != "identity":

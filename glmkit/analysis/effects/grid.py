@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -86,13 +86,21 @@ class ReferenceGrid:
                 rows[:, span.start : span.stop] = means[self._position(own, cells)]
         return rows
 
-    def average(self, predictor: Predictor) -> tuple[Floats, Floats]:
-        """Each mean's eta without the offset, and its gradient. It writes out the whole grid."""
+    def average(self, predictor: Predictor, offset: float) -> tuple[Floats, Floats]:
+        """Each mean and its gradient, on the link's scale unless that is nominal.
+
+        It writes out the whole grid.
+        """
         cells, block, defined = self._block(frozenset(self._variables.expressions))
+        block = replace(block, offset=np.full(block.size, offset))
         x = BlockMatrix(predictor.design.storage, block)
         shares = self._shares(self.shown, cells)
         with np.errstate(all="ignore"):
-            values = shares @ np.where(defined, predictor.eta(x, block), np.nan)
+            each = predictor.eta(x, block)
+            values = shares @ np.where(defined, each, np.nan)
+            if predictor.is_link_nominal:
+                values = shares @ np.where(defined, predictor.model.mean(each), np.nan)
+                shares = shares.multiply(predictor.model.link.derivative(each)).tocsr()
             gradients = shares @ predictor.gradient(x, block)
         return values, gradients.toarray() if sparse.issparse(gradients) else gradients
 

@@ -131,7 +131,7 @@ def drop1(
         if score is not None and score.by_deviance:
             row[name] = score.near(row["deviance"], fitted.estimate.rank - null.df)
         elif score is not None:
-            smaller = revise(fitted.data, f". ~ . - {term.name}", same_rows=True)
+            smaller = revise(fitted.data, _without(fitted, term.name), same_rows=True)
             row[name] = criteria(refit(fitted, smaller))[name]
         if null.df:
             chi_square = tests.chi_square(test, null, tests.nothing())
@@ -153,6 +153,12 @@ def drop1(
         notes=[*notes, *(score.notes() if score else ()), *table_notes(fitted)],
         headers=statistic_header([test]),
     )
+
+
+def _without(fitted: Fitted[Any], term: str) -> str:
+    """The formula that drops a term from every linear predictor."""
+    has_two = fitted.parts and fitted.recipe.parsed.second
+    return f". ~ . - {term} | . - {term}" if has_two else f". ~ . - {term}"
 
 
 def deviance_name(fitted: Fitted[Any]) -> str:

@@ -144,7 +144,9 @@ class _Search:
         self._direction, self._source = direction, fitted.data
         start = fitted.recipe.parsed
         lower, upper = (
-            parse_formula(fill_dots(text, start), fitted.data.column_names)
+            parse_formula(
+                fill_dots(text, start), fitted.data.column_names, fitted.data.request.second_part
+            )
             for text in _bounds(scope)
         )
         self._lower, self._upper, own = _terms(lower), _terms(upper), _terms(start)

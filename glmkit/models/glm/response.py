@@ -72,7 +72,7 @@ def _remedy(model: ResponseModel, name: str) -> str:
     if model.is_proportion:
         return (
             f"For counts write cbind({name}, failures); for two codes such as 1 and 2, write "
-            f"({name} == 2) ~ ..."
+            f"({name} == 2) ~ ... For three or more classes, use gk.multinomial() or gk.ordinal()."
         )
     if family.mean_range[0] == 0 and not family.allows(np.zeros(1))[0]:
         return "For amounts with exact zeros, use gk.families.Tweedie(power=1.5)."
