@@ -13,6 +13,8 @@ class Options:
 
     Attributes:
         progress: Whether a long fit shows its progress in a terminal or notebook.
+        threads: How many threads a large fit in memory uses. By default as many as BLAS may use,
+            within the cores and a container's CPU quota.
         max_formula_length: The most characters in a formula or a hypothesis.
         max_nesting: The deepest nesting of brackets in a formula or a hypothesis.
         max_terms: The most terms that a formula may expand to.
@@ -20,6 +22,7 @@ class Options:
     """
 
     progress: bool = True
+    threads: int | None = None
     max_formula_length: int = 100_000
     max_nesting: int = 50
     max_terms: int = 5_000
@@ -29,7 +32,7 @@ class Options:
         check_choice("option", name, [field.name for field in fields(self)])
         if name == "progress":
             check_choice(name, value, [True, False])
-        else:
+        elif name != "threads" or value is not None:
             value = check_count(name, value)
         object.__setattr__(self, name, value)
 

@@ -45,7 +45,10 @@ def _is_watched() -> bool:
     """Whether someone sees stderr live. A log file should not fill with carriage returns."""
     if type(sys.stderr).__module__.startswith("ipykernel"):
         return True
-    return sys.stderr is not None and not sys.stderr.closed and sys.stderr.isatty()
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError, OSError):  # It is None, closed, or a logger's stand-in.
+        return False
 
 
 @contextmanager

@@ -95,7 +95,7 @@ def labelled(values: Floats, index: pd.Index, names: str | Sequence[Hashable]) -
 
 def spread(total: int, count: int) -> Integers:
     """`count` rising positions, one at random from each of as many equal stretches."""
-    edges = np.arange(count + 1) * total // count
+    edges = np.arange(count + 1, dtype=np.int64) * total // count
     # A fixed stride could fall in step with a repeating design and miss levels.
     return edges[:-1] + (np.random.default_rng(0).random(count) * np.diff(edges)).astype(np.intp)
 
@@ -160,9 +160,12 @@ class MemoryRows:
 def beside(data: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:
     """The data with more columns. Its own column of the same name is kept."""
     frame = data.copy()
+    taken, padding = {*frame.columns.get_level_values(0)}, ("",) * (frame.columns.nlevels - 1)
     for name in added.columns:
         free = name
-        while free in frame.columns:
+        while free in taken:
             free += "_"
-        frame[free] = added[name].to_numpy()  # An array, because labels may repeat.
+        taken.add(free)
+        # An array, because labels may repeat.
+        frame[(free, *padding) if padding else free] = added[name].to_numpy()
     return frame

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import glmkit as gk
 from glmkit import progress
+from glmkit.design import threads
 
 
 @pytest.fixture(scope="module")
@@ -60,6 +62,74 @@ def test_a_limit_of_one_thread_is_respected_and_changes_nothing(frame):
         assert set(blas_threads()) == {1}
     assert seen == {threading.current_thread()}
     assert_array_equal(limited, estimates(frame, link))
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_the_option_sets_the_number_of_threads(frame, monkeypatch, count):
+    monkeypatch.setattr(gk.options, "threads", count)
+    together = threading.Barrier(count, timeout=30)
+    seen = threads.in_parallel(lambda _: (together.wait(), threading.get_ident())[1], range(6))
+    assert len(set(seen)) == count
+    with pytest.raises(gk.GlmkitError, match="threads must be a whole number"):
+        gk.options.threads = 0
+
+
+def test_limits_come_back_though_the_first_fit_to_start_ends_first():
+    with threadpool_limits(2), ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        before = blas_threads()
+        turns = [(pool, threads.single_blas_thread()) for pool in (first, second)]
+        for pool, hold in turns:
+            pool.submit(hold.__enter__).result()
+            assert set(pool.submit(blas_threads).result()) <= {1}
+        for pool, hold in turns:
+            pool.submit(hold.__exit__, None, None, None).result()
+        assert blas_threads() == before
+        with threadpool_limits(1):
+            assert set(blas_threads()) <= {1}
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "150000 100000\n"}, 1.5),
+        ({"cpu.max": "max 100000\n"}, np.inf),
+        ({"cpu/cpu.cfs_quota_us": "50000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 0.5),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, np.inf),
+    ],
+)
+def test_a_container_s_quota_limits_the_cores(tmp_path, monkeypatch, files, cores):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(threads, "_CGROUP", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert threads._cores() == min(64, np.ceil(cores))
+
+
+def test_a_fit_in_a_thread_that_outlives_the_main_one():
+    script = """
+import threading, numpy as np, glmkit as gk
+gk.options.threads = 2
+def late():
+    threading.main_thread().join()
+    x = np.arange(300_000.0)
+    print(gk.lm("y ~ x", {"x": x, "y": 2 * x + x % 2}).coef.round(6)["x"])
+threading.Thread(target=late).start()
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout == "2.0\n", result.stderr
+
+
+def test_nothing_touches_the_process_s_warning_filters():
+    for path in Path(gk.__file__).parent.rglob("*.py"):
+        text = path.read_text(encoding="utf-8")
+        assert not any(name in text for name in ("catch_warnings", "simplefilter")), path
+
+
+def test_a_stand_in_for_stderr_needs_only_write_and_flush(frame, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", type("Logger", (), {"write": len, "flush": tuple})())
+    assert gk.lm("y ~ x", frame[:50]).nobs == 50
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import functools
-import threading
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,8 +81,7 @@ class UserCall:
         """Whether a row's result is the same in other company, as it must be for new data."""
         for rows in self._trials():
             try:
-                with _without_warnings():
-                    result = self.run(rows)
+                result = self.run(rows)
                 part = column_from(
                     np.atleast_1d(result) if np.isscalar(result) else result, len(rows)
                 )
@@ -108,16 +104,6 @@ class UserCall:
                 values = column.values[present]
                 lone.update(present[[np.nanargmin(values), np.nanargmax(values)]])
         return [present[:: -max(2, len(present) // 50)], *[np.array([row]) for row in sorted(lone)]]
-
-
-@contextmanager
-def _without_warnings() -> Iterator[None]:
-    # The filters are process-wide. Threads that restore them out of turn would leave them off.
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    with warnings.catch_warnings(action="ignore"):
-        yield
 
 
 def holds_columns(value: object) -> bool:

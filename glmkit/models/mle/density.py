@@ -7,7 +7,6 @@ stretched onto the whole line, and the log-density is smoothed there by a cubic 
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -142,8 +141,13 @@ class Density:
     @cached_property
     def variance(self) -> float:
         """The variance, or infinity if there is none."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # SciPy may integrate, and complain of heavy tails.
+        # SciPy may integrate, and would complain of a tail that falls no faster than 1 / u^3.
+        distances = self.spread * np.array([1e30, 1e60])
+        for sign in (-1, 1):
+            near, far = self.log(sign * distances) + 3 * np.log(distances)
+            if math.isfinite(far) and far > near - 1e-6:
+                return math.inf
+        with np.errstate(all="ignore"):
             variance = float(self.frozen.var())
         return variance if variance > 0 else math.inf
 
