@@ -3,7 +3,9 @@
 The names in `__all__` are the public interface. Everything else may change.
 """
 
-from glmkit import datasets, families, losses
+import typing as _typing
+
+from glmkit import boundary, datasets, errors, families, habits, losses
 from glmkit.analysis.compare import compare
 from glmkit.analysis.diagnostics.calibration import calibration, hosmer_lemeshow
 from glmkit.analysis.diagnostics.collinearity import collinearity, standardized, vif
@@ -96,3 +98,11 @@ __all__ = [
     "var_test",
     "vif",
 ]
+
+boundary.guard_functions(globals())
+
+if not _typing.TYPE_CHECKING:  # A type checker would take this to allow any name.
+
+    def __getattr__(name: str) -> object:
+        hint = habits.for_function(name) or errors.suggestion(name, __all__)
+        raise AttributeError(f"module 'glmkit' has no attribute {name!r}.{hint}")

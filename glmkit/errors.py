@@ -50,12 +50,15 @@ class SeparationWarning(GlmkitWarning):
 _PLUMBING = {"glmkit", "pandas", "functools", "contextlib"}
 
 
+def is_plumbing(frame: FrameType) -> bool:
+    """Whether a frame runs our code, or code that only passes the user's call on."""
+    return str(frame.f_globals.get("__name__")).partition(".")[0] in _PLUMBING
+
+
 def caller() -> tuple[FrameType, int]:
     """The user's frame, and its stack level as seen from the function that asks."""
     frame, level = sys._getframe(1), 1
-    while frame.f_back is not None:
-        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _PLUMBING:
-            break
+    while frame.f_back is not None and is_plumbing(frame):
         frame, level = frame.f_back, level + 1
     return frame, level
 
@@ -89,9 +92,22 @@ def counted(count: float, noun: str) -> str:
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or nothing if none is near."""
-    by_lower_case = {candidate.lower(): candidate for candidate in known}
-    near = difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.5)
-    return f" Did you mean {by_lower_case[near[0]]!r}?" if near else ""
+    by_letters = {_letters(candidate): candidate for candidate in known}
+    typed = _letters(name)
+
+    def is_close(other: str) -> bool:
+        """A slip of the fingers, letters out of order, or a word cut short or carried on."""
+        short, long = sorted([typed, other], key=len)
+        is_start = long.startswith(short) and (len(short) > 1 or len(long) == 2)
+        likeness = difflib.SequenceMatcher(None, typed, other).ratio()
+        return likeness >= 0.75 or sorted(typed) == sorted(other) or is_start
+
+    near = [*filter(is_close, difflib.get_close_matches(typed, by_letters, n=5, cutoff=0.5))]
+    return f" Did you mean {by_letters[near[0]]!r}?" if near else ""
+
+
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, name[:200].lower())) or name[:200]
 
 
 def check_choice(option: str, value: object, choices: Collection[object]) -> None:

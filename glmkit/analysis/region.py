@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import linalg
 
 from glmkit.arrays import Floats
+from glmkit.boundary import Guarded
 from glmkit.drawing.ellipse import Ellipsoid, draw_ellipsoid
 from glmkit.errors import FitError, GlmkitError, check_fraction, counted, listing, shorten
 from glmkit.formula import canonical
@@ -73,7 +74,7 @@ def coefficient_columns(fitted: Fitted[Any], terms: Any) -> list[int]:
     return list(dict.fromkeys(columns))
 
 
-class ConfidenceRegion:
+class ConfidenceRegion(Guarded):
     """What `confidence_region` returns. It prints the least and the most of each coefficient."""
 
     def __init__(self, fitted: Fitted[Any], columns: list[int], level: float) -> None:

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from glmkit import habits
 from glmkit.arrays import Floats
 from glmkit.errors import GlmkitError, check_choice
 from glmkit.families import continuous, discrete, links
@@ -163,6 +164,8 @@ def _find(option: str, value: object, known: Mapping[str, Kind], kind: type[Kind
         )
     name = value.strip().lower().replace(".", "_").replace(" ", "_").replace("-", "_")
     name = _SPELLINGS.get(name, name)
+    if option == "family" and (hint := habits.for_family(name)):
+        raise GlmkitError(f"family={value!r} is not known.{hint}")
     check_choice(option, name if name in known else value, known)
     return known[name]
 

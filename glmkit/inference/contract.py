@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 from glmkit.arrays import Floats
+from glmkit.boundary import Guarded
 from glmkit.design.design import Design
 from glmkit.errors import FitError, GlmkitError, GlmkitWarning, listing
 from glmkit.formula import ModelData, Recipe
@@ -245,14 +246,14 @@ class Fitted(Generic[Solution]):
         return need(self.sample).data
 
 
-class FitBase(Generic[Solution]):
+class FitBase(Guarded, Generic[Solution]):
     """The base of the public `Fit`, which the layers below that can take apart."""
 
     def __init__(self, fitted: Fitted[Solution]) -> None:
         self._fitted = fitted
 
 
-class FitSet(Mapping[Any, Any]):
+class FitSet(Guarded, Mapping[Any, Any]):
     """Fits of one model at several values of an option, such as the quantile."""
 
     _option: ClassVar[str]

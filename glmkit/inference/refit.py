@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from glmkit.errors import check_choice
+from glmkit import habits
+from glmkit.errors import GlmkitError, check_choice
 from glmkit.formula import ModelData
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.covariance import with_vcov
@@ -21,6 +22,8 @@ def refit(fitted: Fitted[Any], data: ModelData, **options: Any) -> Fitted[Any]:
 def update(fitted: Fitted[Any], formula: str | None, options: dict[str, Any]) -> Fitted[Any]:
     sample = need(fitted.sample)
     for name in options:
+        if name not in sample.options and (hint := habits.for_argument("update", name)):
+            raise GlmkitError(f"update() has no argument {name!r}.{hint}")
         check_choice("option", name, [*DATA_OPTIONS, *sample.options])
     changes = {name: options.pop(name) for name in DATA_OPTIONS if name in options}
     is_same = formula is None and not changes

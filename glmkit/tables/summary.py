@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from glmkit.boundary import Guarded
 from glmkit.tables import html, latex, markdown, text
 from glmkit.tables.cells import Page, Pairs, sentences
 from glmkit.tables.table import Table, Target, deliver
@@ -15,7 +16,7 @@ from glmkit.tables.terminal import terminal_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Summary:
+class Summary(Guarded):
     """A report that prints as text in a terminal and as HTML in a notebook.
 
     Each `to_*` method gives every row. It returns the text, or writes it to the path or open

@@ -9,6 +9,7 @@ from typing import IO, Any, ClassVar, TypeAlias
 
 import pandas as pd
 
+from glmkit.boundary import Guarded
 from glmkit.errors import GlmkitError
 from glmkit.tables import html, latex, markdown, text
 from glmkit.tables.cells import Grid, format_grid, sentences
@@ -17,7 +18,7 @@ from glmkit.tables.terminal import terminal_text
 Target: TypeAlias = str | os.PathLike[str] | IO[str] | None
 
 
-class Table(pd.DataFrame):
+class Table(Guarded, pd.DataFrame):
     """A pandas DataFrame at full precision that prints with a title, aligned numbers and notes.
 
     Whatever is derived from a table, `copy()` included, is a plain DataFrame, because the title

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from glmkit import habits
 from glmkit.arrays import Flags
 from glmkit.data.columns import (
     Column,
@@ -146,6 +147,8 @@ class _Evaluation:
         captured = self.state.capture(name, is_called, self.environment.scope)
         found = captured.get() if captured else standard(name, is_called)
         if found is NOT_FOUND and is_called:
+            if advice := habits.for_formula_function(name):
+                raise FormulaError(f"there is no function {name!r}.{advice}")
             hint = suggestion(name, [*FUNCTIONS, *SPLINES])
             raise FormulaError(
                 f"there is no function {name!r}.{hint} Define or import it where the model is "
