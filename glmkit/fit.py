@@ -224,17 +224,24 @@ class Fit(FitBase[Solution]):
         return fitted_rows.augment(self._fitted)
 
     def with_vcov(
-        self, type: str | None = None, *, cluster: Any = None, lags: int | None = None
+        self,
+        type: str | None = None,
+        *,
+        cluster: Any = None,
+        lags: int | None = None,
+        df: float | str | None = None,
     ) -> Self:
         """The same fit, with a robust covariance in all its tests and intervals.
 
         Args:
-            type: "HC0" to "HC3", "HAC", or "classical" to go back. By default HC3, or what
-                `cluster` or `lags` implies.
-            cluster: A column's name, an array or a Series that groups the rows.
+            type: "HC0" to "HC3", "HAC", "CR2" for few clusters, or "classical" to go back. By
+                default HC3, or what `cluster` or `lags` implies.
+            cluster: A column's name, an array or a Series that groups the rows, or a list of them.
             lags: How many lags HAC allows for. By default floor(4 (n / 100)^(2/9)).
+            df: The degrees of freedom of t and F: a number, or "residual" for the model's own.
+                With G clusters the default is G - 1, and for CR2 it is Satterthwaite's.
         """
-        fitted = covariance.with_vcov(self._fitted, type, cluster, lags)
+        fitted = covariance.with_vcov(self._fitted, type, cluster, lags, df)
         for warning in fitted.sandwich.warnings if fitted.sandwich else ():
             warn(warning)
         return self.__class__(fitted)

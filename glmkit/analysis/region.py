@@ -82,10 +82,18 @@ class ConfidenceRegion(Guarded):
         self._known = estimate.coordinates.names
         self._names = [self._known[column] for column in columns]
         self._level, self._df_resid = level, estimate.df
+        self._own_df = np.broadcast_to(estimate.coef_df, len(self._known))[columns]
         self._centre, self._root = estimate.coef[columns], estimate.reported_root()[columns]
         self._free, self._ties = _free_and_tied(estimate, columns)
         self._upper = _covariance_factor(fitted, [columns[j] for j in self._free])
-        self._radius = distributions.scheffe_multiplier(level, self.df, estimate.df)
+        scale = 1.0
+        if estimate.df_rule is not None:
+            rows = estimate.coordinates.coefficient_rows()[[columns[j] for j in self._free]]
+            # The test of a point one error away shows how the rule scales Wald's statistic.
+            point = rows @ estimate.working + self._upper[0]
+            scale, self._df_resid = estimate.df_rule.joint(rows, point, 1.0)
+        self._radius = distributions.scheffe_multiplier(level, self.df, self._df_resid)
+        self._radius /= math.sqrt(scale)
         self._notes = table_notes(fitted)
         if len(estimate.coordinates.aliased):
             self._notes.append("The coefficients are those of the model without aliased columns.")
@@ -140,7 +148,7 @@ class ConfidenceRegion(Guarded):
                 f"Name two of the region's coefficients to draw, as in terms=[a, b]. They are "
                 f"{listing(names, 10)}."
             )
-        critical = distributions.critical_value((1 - self._level) / 2, self._df_resid)
+        critical = distributions.critical_value((1 - self._level) / 2, self._own_df)
         percent = distributions.percent(self._level)
         shape = Ellipsoid(
             names, self._centre, self._root, self._radius, critical, percent, self._notes
@@ -157,7 +165,7 @@ class ConfidenceRegion(Guarded):
         reach = self._radius * np.linalg.norm(self._root, axis=1)
         reference = f"chi-square on {self.df} df"
         if math.isfinite(self._df_resid):
-            reference = f"{self.df} F on {self.df} and {self._df_resid:,.0f} df"
+            reference = f"{self.df} F on {self.df} and {distributions.df_text(self._df_resid)} df"
         return Table(
             {
                 "estimate": self._centre,

@@ -85,6 +85,17 @@ class PartitionedData(ModelData):
         rows = DaskRows(partitions, ClusterReader(read, label, labels), sizes, self.rows.width + 1)
         return rows, len(labels), check_clusters(name, missing)
 
+    def crossed(self, specs: list[Any]) -> Any:
+        source, labels = self.rows.partitions.source, list[str]()
+        for spec in specs:
+            partitions, label, _ = self._with_column("cluster", spec)
+            labels.append(f"cluster-{len(labels)}")
+            source = Source(source.frame.assign(**{labels[-1]: partitions.source.frame[label]}))
+        # A hash needs no list of the labels, and at 64 bits a collision is too rare to matter.
+        return source.frame[labels].map_partitions(
+            pd.util.hash_pandas_object, index=False, meta=(None, "uint64")
+        )
+
     def augmented(self, design: Design, compute: PerRow, names: list[str]) -> Any:
         labels = tuple(self.origin.frame.columns)
         rows = replace(self.rows, partitions=self._widened(labels), shown=labels)

@@ -14,13 +14,13 @@ from glmkit.drawing.canvas import COLOURS, axes, panels
 
 
 class Ellipsoid(NamedTuple):
-    """The points centre + radius root u with |u| <= 1. `critical` is one interval's radius."""
+    """The points centre + radius root u with |u| <= 1. `critical` has each interval's radius."""
 
     names: Sequence[str]
     centre: Floats
     root: Floats
     radius: float
-    critical: float
+    critical: Floats
     percent: str
     notes: Sequence[str]
 
@@ -52,7 +52,7 @@ def _shadow(region: Ellipsoid, pair: list[int], ax: Any, *, has_key: bool) -> No
         label=f"{region.percent} joint region",
     )  # fmt: skip
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]])
-    box = centre + corners * region.critical * np.linalg.norm(root, axis=1)
+    box = centre + corners * region.critical[pair] * np.linalg.norm(root, axis=1)
     ax.plot(
         *box.T,
         "--",

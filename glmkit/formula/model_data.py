@@ -99,6 +99,14 @@ class ModelData:
         block = replace(self.rows.whole("Clustering"), groups=codes)
         return MemoryRows(block, values.index), len(distinct), name
 
+    def crossed(self, specs: list[Any]) -> Any:
+        """What `clustered` takes to give a cluster for each combination of several columns."""
+        cells = np.zeros(self.rows.count, dtype=np.int64)
+        for spec in specs:
+            codes, labels = cluster_codes(self._column("cluster", spec))
+            cells = pd.factorize(cells * len(labels) + codes)[0]
+        return cells
+
     def augmented(self, design: Design, compute: PerRow, names: list[str]) -> Any:
         """The rows used, beside more columns that are computed on a design of these rows."""
         return beside(self.request.frame.to_pandas(self.positions), design.per_row(compute, names))

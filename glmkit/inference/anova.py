@@ -18,7 +18,7 @@ from glmkit.inference.contract import Fitted, need
 from glmkit.inference.coordinates import Coordinates, TermColumns
 from glmkit.inference.refit import refit
 from glmkit.inference.restrictions import Hypothesis, without_terms
-from glmkit.inference.tests import TEST_NAMES, Tests, p_value_of, statistic_header
+from glmkit.inference.tests import TEST_NAMES, TestResult, Tests, p_value_of, statistic_header
 from glmkit.tables import Table, format_number
 
 _TYPES: dict[object, int | str] = {1: 1, 2: 2, 3: 3, "overall": "overall"}
@@ -44,11 +44,11 @@ class Comparison:
 
 
 class _Entry(NamedTuple):
-    """A term's row: the columns that all its tests share, and each test's chi-square."""
+    """A term's row: the columns that all its tests share, and each test's result."""
 
     name: str
     shared: dict[str, float]
-    chi_squares: list[float]
+    results: list[TestResult]
 
 
 def anova(fitted: Fitted[Any], type: object, test: object) -> Table:
@@ -116,12 +116,11 @@ def _table(tests: Tests, kind: int | str, names: Sequence[str], notes: Sequence[
     else:
         pairs = _comparisons(coordinates, kind)
         entries = (_compare(tests, pair, names, running=kind == 1) for pair in pairs)
-    for term, shared, chi_squares in entries:
+    for term, shared, results in entries:
         if not shared["df"]:
             empty.append(term)
             continue
-        for name, chi_square in zip(names, chi_squares, strict=True):
-            result = p_value_of(name, chi_square, int(shared["df"]), tests.estimate.df)
+        for name, result in zip(names, results, strict=True):
             rows[term, name] = shared | result._asdict()
 
     remarks = [_MEANINGS[kind]] if isinstance(kind, int) else []
@@ -146,7 +145,9 @@ def _compare(tests: Tests, pair: Comparison, names: Sequence[str], running: bool
         if running:
             shared["df_resid"] = tests.df_resid + pair.within.df
             shared["resid_deviance"] = tests.deviance + rest
-    return _Entry(pair.name, shared, [tests.chi_square(n, pair.null, pair.within) for n in names])
+    null, within = pair.null, pair.within
+    results = [tests.refer(n, tests.chi_square(n, null, within), null, within) for n in names]
+    return _Entry(pair.name, shared, results)
 
 
 def _from_effects(
@@ -158,7 +159,8 @@ def _from_effects(
     for term, columns in groups:
         own = effects[columns]
         df, squares = int(np.count_nonzero(~np.isnan(own))), float(np.nansum(own**2))
-        yield _Entry(term, {"df": df, "deviance": squares}, [squares / tests.scale] * len(names))
+        results = [p_value_of(n, squares / tests.scale, df, tests.estimate.df) for n in names if df]
+        yield _Entry(term, {"df": df, "deviance": squares}, results)
 
 
 def _finish(
@@ -179,7 +181,7 @@ def _finish(
     elif tests.is_least_squares:
         labels, values = [*labels, ("Residuals", "")], [*values, residual]
 
-    columns = ["df", "deviance", "statistic", "p_value"]
+    columns = ["df", "deviance", *tests.columns]
     if tests.refit is None:
         columns.remove("deviance")
     if kind == 1 and tests.refit is not None and not tests.is_least_squares:

@@ -162,6 +162,7 @@ class Sandwich:
     arguments: Mapping[str, Any]
     classical: Tests
     warnings: Sequence[GlmkitWarning] = ()
+    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

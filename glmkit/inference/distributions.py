@@ -11,17 +11,19 @@ from scipy import special
 from glmkit.arrays import Floats
 
 
-def lower_tail(statistic: Any, df: float) -> Floats:
-    """Of Student's t, or of the normal if `df` is infinite."""
-    return special.ndtr(statistic) if math.isinf(df) else special.stdtr(df, statistic)
+def lower_tail(statistic: Any, df: Any) -> Floats:
+    """Of Student's t, or of the normal if `df` is infinite. `df` may be an array."""
+    return special.ndtr(statistic) if np.isinf(df).all() else special.stdtr(df, statistic)
 
 
-def two_sided(statistic: Any, df: float) -> Floats:
+def two_sided(statistic: Any, df: Any) -> Floats:
     return 2 * lower_tail(-np.abs(statistic), df)
 
 
-def critical_value(tail: float, df: float) -> float:
-    """The t or z with this area above it."""
+def critical_value(tail: float, df: Any) -> Any:
+    """The t or z with this area above it: a number, or one for each df of an array."""
+    if np.ndim(df):
+        return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail))
     return -float(special.ndtri(tail) if math.isinf(df) else special.stdtrit(df, tail))
 
 
@@ -46,9 +48,13 @@ def statistic_name(df: float) -> str:
     return "z" if math.isinf(df) else "t"
 
 
+def df_text(df: float) -> str:
+    return f"{df:,.2f}".rstrip("0").rstrip(".")
+
+
 def reference(df: float) -> str:
     """The distribution in words."""
-    return "the normal distribution" if math.isinf(df) else f"t on {df:,.0f} df"
+    return "the normal distribution" if math.isinf(df) else f"t on {df_text(df)} df"
 
 
 def percent(level: float) -> str:

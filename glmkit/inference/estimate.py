@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from glmkit.arrays import Floats
 from glmkit.inference import distributions
@@ -15,6 +18,27 @@ from glmkit.solvers.triangle import upper_factor
 
 COLUMNS = ["estimate", "se", "statistic", "p_value", "lower", "upper"]
 ALTERNATIVES = ("two-sided", "less", "greater")
+
+Frame = TypeVar("Frame", bound=pd.DataFrame)
+
+
+class JointTest(NamedTuple):
+    """`chi_square` over the number of equations is an F with `df` in its denominator."""
+
+    chi_square: float
+    df: float
+
+
+class DfRule(ABC):
+    """Degrees of freedom that depend on what is tested. Rows are in the working basis."""
+
+    @abstractmethod
+    def single(self, rows: Floats) -> Floats:
+        """The df of t for each row's combination of the coefficients."""
+
+    @abstractmethod
+    def joint(self, rows: Floats, values: Floats, wald: float) -> JointTest:
+        """The F test of rows @ coef = values, which has this Wald statistic."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +51,7 @@ class Estimate:
         df: The degrees of freedom of t; infinite for z.
         constraint: What the coefficients were made to satisfy.
         precise: The reported coefficients, if the solver knows them better than `working` does.
+        df_rule: Gives each test its own degrees of freedom. `df` is then only a finite stand-in.
         joint: The coefficients followed by parameters that aren't reported among them, such as a
             theta. The fit's predictors and scores then have a column for each of those too.
     """
@@ -37,6 +62,7 @@ class Estimate:
     df: float
     constraint: Restriction | None = None
     precise: Floats | None = None
+    df_rule: DfRule | None = None
     joint: Estimate | None = None
 
     def with_root(self, root: Floats) -> Estimate:
@@ -70,6 +96,25 @@ class Estimate:
         se[self.coordinates.aliased] = np.nan
         return se
 
+    @cached_property
+    def coef_df(self) -> Any:
+        """The df of each coefficient's t: one number, or under a rule an array."""
+        if self.df_rule is None:
+            return self.df
+        return np.where(self.se > 0, self.df_of(self.coordinates.coefficient_rows()), np.nan)
+
+    def df_of(self, rows: Floats) -> Any:
+        """Likewise for combinations of the working coefficients."""
+        return self.df if self.df_rule is None else self.df_rule.single(rows)
+
+    def joint_df(self, rows: Floats | None = None) -> float:
+        """The denominator df for all these combinations at once, or for all that there are."""
+        if self.df_rule is None:
+            return self.df
+        if rows is None:
+            rows = np.linalg.pinv(self.root)
+        return self.df_rule.joint(rows, rows @ self.working, 0.0).df
+
     def reported_root(self) -> Floats:
         root = self.coordinates.report(self.root)
         if self.constraint is None:
@@ -95,7 +140,7 @@ class Estimate:
 def wald_columns(
     values: Floats,
     se: Floats,
-    df: float,
+    df: Any,
     level: float = 0.95,
     *,
     null: Floats | float = 0.0,
@@ -113,3 +158,10 @@ def wald_columns(
         p_value = distributions.lower_tail(statistic if is_less else -statistic, df)
         bounds = (-open_end, values + margin) if is_less else (values - margin, open_end)
     return np.column_stack([values, se, statistic, p_value, *bounds])
+
+
+def with_df(frame: Frame, df: Any) -> Frame:
+    """Show the degrees of freedom before `p_value`, if each row has its own."""
+    if np.ndim(df):
+        frame.insert(list(frame.columns).index("p_value"), "df", df)
+    return frame

@@ -10,9 +10,8 @@ from glmkit.errors import check_choice, check_fraction, counted
 from glmkit.inference import distributions, report
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.equations import read_equations
-from glmkit.inference.estimate import ALTERNATIVES, COLUMNS, wald_columns
+from glmkit.inference.estimate import ALTERNATIVES, COLUMNS, wald_columns, with_df
 from glmkit.inference.restrictions import check_estimable, restriction
-from glmkit.inference.tests import p_value_of
 from glmkit.tables import Table, format_number
 
 
@@ -30,8 +29,9 @@ def linear_hypothesis(fitted: Fitted[Any], A: Any, b: Any, test: object) -> Tabl
     for name in names:
         # F here is Wald's statistic over its df, as in car::linearHypothesis.
         chi_square = tests.chi_square("wald" if name == "F" else name, null, tests.nothing())
-        result = p_value_of(name, chi_square, null.df, tests.df_resid)
-        rows.append([result.statistic, null.df, tests.df_resid, result.p_value])
+        result = tests.refer(name, chi_square, null, df_resid=tests.df_resid)
+        df_resid = result.df_denom if name == "F" else tests.df_resid
+        rows.append([result.statistic, null.df, df_resid, result.p_value])
     table = Table(
         rows, list(names), ["statistic", "df", "df_resid", "p_value"], title="Linear hypothesis"
     )
@@ -56,25 +56,27 @@ def combinations(fitted: Fitted[Any], L: Any, b: Any, level: float, alternative:
     check_estimable(equations, estimate.coordinates)
     balanced = equations.balanced()
     values, se = estimate.combine(balanced.matrix)
-    df, name = estimate.df, distributions.statistic_name(estimate.df)
+    df = estimate.df_of(estimate.coordinates.centring.working_rows(balanced.matrix))
+    name = distributions.statistic_name(estimate.df)
     columns = wald_columns(values, se, df, level, null=balanced.values, alternative=alternative)
     with np.errstate(over="ignore"):
         columns[:, [0, 1, 4, 5]] *= equations.sizes[:, None]
     columns[:, [0, 4, 5]] += np.reshape(equations.constants, (-1, 1))
 
     tail = (1 - level) / (2 if alternative == "two-sided" else 1)
-    critical = format_number(distributions.critical_value(tail, df))
+    critical = format_number(distributions.critical_value(tail, np.ravel(df)[0]))
     relation, region = {
         "two-sided": ("differs from", f"|{name}| > {critical}"),
         "less": ("is less than", f"{name} < -{critical}"),
         "greater": ("is greater than", f"{name} > {critical}"),
     }[alternative]
-    remarks = [
-        f"H0: {equations.describe()}. Alternative: the left side {relation} the right.",
-        f"Critical value {critical}, from {distributions.reference(df)}: reject at the "
-        f"{distributions.percent(1 - level)} level if {region}.",
-    ]
-    return Table(
+    remarks = [f"H0: {equations.describe()}. Alternative: the left side {relation} the right."]
+    if np.size(df) == 1:
+        remarks.append(
+            f"Critical value {critical}, from {distributions.reference(np.ravel(df)[0])}: reject "
+            f"at the {distributions.percent(1 - level)} level if {region}."
+        )
+    table = Table(
         columns,
         equations.combinations,
         COLUMNS,
@@ -82,3 +84,4 @@ def combinations(fitted: Fitted[Any], L: Any, b: Any, level: float, alternative:
         notes=[*remarks, *report.table_notes(fitted)],
         headers={"statistic": name},
     )
+    return with_df(table, df)

@@ -50,9 +50,10 @@ def _bounds(tests: Tests, level: float, method: str, adjust: str | None) -> tupl
         )
     # A linear model's profile is exactly quadratic, and t is exact for it.
     by_profile = method == "profile" and not tests.is_least_squares
-    df = math.inf if by_profile else estimate.df
+    df = math.inf if by_profile else estimate.coef_df
     count = max(int(np.count_nonzero(estimate.se > 0)), 1)
     if adjust == "scheffe":
+        df = df if by_profile else estimate.joint_df()
         critical = distributions.scheffe_multiplier(level, max(estimate.root.shape[1], 1), df)
     else:
         critical = distributions.critical_value((1 - level) / 2 / (count if adjust else 1), df)
@@ -61,8 +62,11 @@ def _bounds(tests: Tests, level: float, method: str, adjust: str | None) -> tupl
     if by_profile:
         how = f"Where the likelihood-ratio statistic reaches {format_number(critical**2)}."
         return _profile_bounds(tests, critical), how + joint
-    how = f"Estimate +/- {format_number(critical)} se, from {distributions.reference(df)}."
-    return estimate.coef[:, None] + np.outer(estimate.se, [-critical, critical]), how + joint
+    if np.ndim(df):
+        how = "From t on each coefficient's own df, which tidy() shows."
+    else:
+        how = f"Estimate +/- {format_number(critical)} se, from {distributions.reference(df)}."
+    return estimate.coef[:, None] + np.outer(critical * estimate.se, [-1, 1]), how + joint
 
 
 def _profile_bounds(tests: Tests, critical: float) -> Floats:

@@ -40,7 +40,7 @@ def anova(*fits: FitBase[Any], test: str | None = None) -> Table:
     names = tests.choose(test, by_deviance=True)
     nulls = [_inside(model, largest, number) for number, model in enumerate(models, start=1)]
 
-    rows = {(1, names[0]): [math.nan] * 3}
+    rows = {(1, names[0]): [math.nan] * 4}
     for before, after in itertools.pairwise(range(len(models))):
         small, large = sorted((before, after), key=lambda place: -models[place].df_resid)
         if models[large] is not largest:
@@ -53,10 +53,11 @@ def anova(*fits: FitBase[Any], test: str | None = None) -> Table:
                 result = p_value_of(name, max(gain, 0) / tests.scale, abs(df), tests.estimate.df)
             elif df:
                 chi_square = tests.chi_square(name, nulls[small], nulls[large])
-                result = p_value_of(name, chi_square, abs(df), tests.estimate.df)
+                result = tests.refer(name, chi_square, nulls[small], nulls[large])
             rows[after + 1, name] = [df, *result]
 
-    frame = pd.DataFrame(rows.values(), columns=["df", "statistic", "p_value"])
+    frame = pd.DataFrame(rows.values(), columns=["df", *TestResult._fields])
+    frame = frame[["df", *tests.columns]].copy()
     shown = [models[number - 1] for number, _ in rows]
     frame.insert(0, "df_resid", [model.df_resid for model in shown])
     if tests.refit is not None:

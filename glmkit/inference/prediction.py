@@ -56,12 +56,17 @@ def predictions(fitted: Fitted[Any], options: PredictOptions) -> PerRow:
         return predictor.eta if on_link else predictor.mean
     model, predictive = predictor.model, _predictive(fitted, options)
     variances = predictor.variances(estimate.root)
-    critical = distributions.critical_value((1 - options.level) / 2, estimate.df)
+    tail, rule = (1 - options.level) / 2, None if options.simultaneous else estimate.df_rule
+    shared = distributions.critical_value(tail, estimate.df)
     if options.simultaneous:
         rank = max(estimate.root.shape[1], 1)
-        critical = distributions.scheffe_multiplier(options.level, rank, estimate.df)
+        shared = distributions.scheffe_multiplier(options.level, rank, estimate.joint_df())
 
     def compute(x: BlockMatrix, block: Block) -> Floats:
+        critical = shared
+        if rule is not None:
+            gradients = predictor.gradient_times(x, block, np.eye(len(predictor.coef)))
+            critical = distributions.critical_value(tail, rule.single(gradients))
         eta, eta_se = predictor.eta(x, block), np.sqrt(variances(x, block))
         fit = eta if on_link else model.mean(eta)
         se = eta_se if on_link else eta_se * np.abs(model.link.derivative(eta))

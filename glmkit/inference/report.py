@@ -17,7 +17,7 @@ from glmkit.errors import (
 )
 from glmkit.inference import distributions
 from glmkit.inference.contract import Fitted, Lines, need
-from glmkit.inference.estimate import COLUMNS, wald_columns
+from glmkit.inference.estimate import COLUMNS, wald_columns, with_df
 from glmkit.inference.restrictions import without_terms
 from glmkit.inference.tests import p_value_of
 from glmkit.tables import Summary, Table, format_number, p_text
@@ -39,7 +39,7 @@ def table_notes(fitted: Fitted[Any], *, uses_covariance: bool = True) -> list[st
     """What a reader of any one table must know about the fit behind it."""
     notes = []
     if fitted.sandwich and uses_covariance:
-        notes.append(f"Covariance: {fitted.sandwich.label}.")
+        notes += [*fitted.sandwich.notes, f"Covariance: {fitted.sandwich.label}."]
     elif fitted.sandwich:
         notes.append(f"These figures don't use the fit's covariance ({fitted.sandwich.label}).")
     if any(isinstance(w, ConvergenceWarning | SeparationWarning) for w in fitted.report.warnings):
@@ -49,10 +49,11 @@ def table_notes(fitted: Fitted[Any], *, uses_covariance: bool = True) -> list[st
 
 def tidy(fitted: Fitted[Any], level: float = 0.95) -> pd.DataFrame:
     estimate = fitted.estimate
-    columns = wald_columns(estimate.coef, estimate.se, estimate.df, check_fraction("level", level))
+    df = estimate.coef_df
+    columns = wald_columns(estimate.coef, estimate.se, df, check_fraction("level", level))
     if not fitted.tests:
         columns[:, 2:] = math.nan
-    return pd.DataFrame(columns, estimate.coordinates.index, COLUMNS)
+    return with_df(pd.DataFrame(columns, estimate.coordinates.index, COLUMNS), df)
 
 
 def glance(fitted: Fitted[Any]) -> pd.DataFrame:
@@ -62,14 +63,18 @@ def glance(fitted: Fitted[Any]) -> pd.DataFrame:
 
 def summary(fitted: Fitted[Any]) -> Summary:
     report = fitted.report
-    shown = COLUMNS[:4] if fitted.tests else COLUMNS[:2]
+    shown = tidy(fitted).iloc[:, : -2 if fitted.tests else 2]
     header = distributions.statistic_name(fitted.estimate.df)
     return Summary(
         report.title,
         facts=facts(fitted),
-        tables=[Table(tidy(fitted)[shown], headers={"statistic": header})],
+        tables=[Table(shown, headers={"statistic": header})],
         statistics=(report.statistics or usual_lines)(fitted),
-        notes=[*report.notes, *report.table_notes],
+        notes=[
+            *report.notes,
+            *report.table_notes,
+            *(fitted.sandwich.notes if fitted.sandwich else ()),
+        ],
         warnings=list(map(str, warnings_of(fitted))),
     )
 
@@ -105,6 +110,7 @@ class OverallTest(NamedTuple):
     statistic: float = math.nan
     df: float = math.nan
     p_value: float = math.nan
+    df_denom: float = math.nan
 
 
 def overall_test(fitted: Fitted[Any], excess: float | None = None) -> OverallTest:
@@ -118,11 +124,12 @@ def overall_test(fitted: Fitted[Any], excess: float | None = None) -> OverallTes
     if df <= 0 or fitted.estimate.constraint is not None:
         return OverallTest(df=0)
     if excess is None or tests.only_wald:
-        chi_square = tests.chi_square(test, without_terms(coordinates, terms), tests.nothing())
+        null = without_terms(coordinates, terms)
+        chi_square = tests.chi_square(test, null, tests.nothing())
+        result = tests.refer(test, chi_square, null, df_resid=tests.df_resid)
     else:
-        chi_square = max(excess, 0) / tests.scale
-    result = p_value_of(test, chi_square, df, tests.df_resid)
-    return OverallTest(test, result.statistic, df, result.p_value)
+        result = p_value_of(test, max(excess, 0) / tests.scale, df, tests.df_resid)
+    return OverallTest(test, result.statistic, df, result.p_value, result.df_denom)
 
 
 def usual_columns(fitted: Fitted[Any], excess: float | None = None) -> dict[str, Any]:
@@ -146,7 +153,9 @@ def overall_line(fitted: Fitted[Any], excess: float | None = None) -> Lines:
     if math.isnan(result.statistic):
         return []
     name = {"F": "F", "lr": "LR chi-square", "wald": "Wald chi-square"}[result.test]
-    df = f"{result.df:,}" + (f" and {fitted.df_resid:,}" if result.test == "F" else "")
+    df = f"{result.df:,}"
+    if result.test == "F":
+        df += f" and {distributions.df_text(result.df_denom)}"
     text = f"{name} = {format_number(result.statistic)} on {df} df, {p_text(result.p_value)}"
     return [("Overall test", text)]
 

@@ -51,6 +51,20 @@ class Scores(ABC):
 
         return design.reduce(summarise, dense=True)
 
+    def cluster_meat(self, design: Design, bread: Floats, count: int) -> Floats:
+        """The sum of squares of each cluster's whitened total. The rows carry their cluster."""
+
+        def summarise(x: BlockMatrix, block: Block) -> Any:
+            copies = np.ones(block.size) if block.freq is None else block.freq
+            members = (copies, block.groups, np.arange(block.size + 1))
+            return self.totals(x, block, sparse.csc_array(members, (count, block.size)).tocsr())
+
+        totals, meat = design.reduce(summarise), np.zeros((bread.shape[1],) * 2)
+        for start in range(0, count, _CHUNK):
+            whitened = totals[start : start + _CHUNK] @ bread
+            meat += whitened.T @ whitened
+        return meat
+
 
 @dataclass(frozen=True, eq=False)
 class ResidualScores(Scores):
@@ -102,23 +116,7 @@ class ResidualScores(Scores):
 def heteroskedastic(design: Design, scores: Scores, kind: str) -> Floats:
     """The root of White's covariance, without HC1's factor."""
     bread = scores.bread(design)
-    return _root(bread, scores.meat(design, bread, kind))
-
-
-def clustered(design: Design, scores: Scores, count: int) -> Floats:
-    """The root of the covariance from each cluster's total score. The rows carry their cluster."""
-
-    def summarise(x: BlockMatrix, block: Block) -> Any:
-        copies = np.ones(block.size) if block.freq is None else block.freq
-        members = (copies, block.groups, np.arange(block.size + 1))
-        return scores.totals(x, block, sparse.csc_array(members, (count, block.size)).tocsr())
-
-    totals, bread = design.reduce(summarise), scores.bread(design)
-    meat = np.zeros((bread.shape[1],) * 2)
-    for start in range(0, count, _CHUNK):
-        whitened = totals[start : start + _CHUNK] @ bread
-        meat += whitened.T @ whitened
-    return _root(bread, meat * count / (count - 1))
+    return root_of(bread, scores.meat(design, bread, kind))
 
 
 def serial(design: Design, scores: Scores, lags: int) -> Floats:
@@ -142,7 +140,7 @@ def serial(design: Design, scores: Scores, lags: int) -> Floats:
         totals = running[np.minimum(ends + 1 - first, part.size)]
         totals -= running[np.maximum(ends - lags - first, 0)]
         meat += totals.T @ totals
-    return _root(bread, meat / (lags + 1))
+    return root_of(bread, meat / (lags + 1))
 
 
 def default_lags(nobs: int) -> int:
@@ -150,7 +148,8 @@ def default_lags(nobs: int) -> int:
     return math.floor(4 * (nobs / 100) ** (2 / 9))
 
 
-def _root(bread: Floats, meat: Floats) -> Floats:
+def root_of(bread: Floats, meat: Floats) -> Floats:
+    """A root of bread meat bread'."""
     if not meat.size or not np.isfinite(meat).all():
         return bread * np.nan
     values, vectors = linalg.eigh(meat)

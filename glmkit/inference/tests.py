@@ -98,6 +98,8 @@ class Tests:
         pearson: Computes Pearson's statistic, for F tests where the dispersion is fixed.
         nested_by: What tells how much better this fit is than a smaller one.
         notes: What a table that rests on refits should say about them.
+        is_small_sample: Whether the estimate's df, and not the residual df, govern every test.
+            F is then the default.
     """
 
     estimate: Estimate
@@ -112,6 +114,7 @@ class Tests:
     pearson: Callable[[], float] | None = None
     nested_by: Literal["refit", "deviance", "loglik"] = "refit"
     notes: Sequence[str] = ()
+    is_small_sample: bool = False
 
     def __post_init__(self) -> None:
         if self.refit is None and not self.only_wald:
@@ -126,7 +129,7 @@ class Tests:
         """The tests that a `test` argument asks for. `by_deviance` picks a table's default."""
         has_df = not math.isinf(self.estimate.df)
         if test is None:
-            if self.is_least_squares or (by_deviance and has_df):
+            if self.is_least_squares or (has_df and (by_deviance or self.is_small_sample)):
                 return ["F"]
             return ["lr" if by_deviance and not self.only_wald else "wald"]
         name = _SPELLINGS.get(str(test).lower(), str(test).lower())
@@ -152,21 +155,55 @@ class Tests:
             return self.refit.score(null, within) / self.scale
         return max(self.refit.excess(null) - self.refit.excess(within), 0) / self.scale
 
+    def refer(
+        self,
+        test: str,
+        chi_square: float,
+        null: Hypothesis,
+        within: Hypothesis | None = None,
+        df_resid: float | None = None,
+    ) -> TestResult:
+        """Refer a statistic for `null` against the wider `within` to its distribution.
+
+        `df_resid` replaces the estimate's df in an F test that isn't a small-sample one.
+        """
+        estimate, df = self.estimate, null.df - (within.df if within else 0)
+        if df_resid is None or self.is_small_sample:
+            df_resid = estimate.df
+        if test == "F" and estimate.df_rule is not None and not math.isnan(chi_square):
+            if within and within.df:
+                # What `null` adds is the part of it that is uncorrelated with `within`.
+                overlap = (within.rows @ estimate.root) @ (null.rows @ estimate.root).T
+                added = np.linalg.svd(overlap)[2][within.df :]
+                null = Hypothesis(added @ null.rows, added @ null.values)
+            chi_square, df_resid = estimate.df_rule.joint(null.rows, null.values, chi_square)
+        return p_value_of(test, chi_square, df, df_resid)
+
+    @property
+    def columns(self) -> list[str]:
+        """The fields of a `TestResult` that a table shows."""
+        if self.estimate.df_rule is None:
+            return ["statistic", "p_value"]
+        return ["statistic", "df_denom", "p_value"]
+
     def nothing(self) -> Hypothesis:
         """The hypothesis that restricts nothing."""
         return Hypothesis.zero(np.empty((0, len(self.estimate.working))))
 
 
 class TestResult(NamedTuple):
+    """`df_denom` is the df of F's denominator."""
+
     statistic: float
     p_value: float
+    df_denom: float = math.nan
 
 
 def p_value_of(test: str, chi_square: float, df: int, df_resid: float) -> TestResult:
     """Refer a chi-square to its distribution. For an F test it is first divided by its df."""
     if test == "F":
         statistic = chi_square / df
-        return TestResult(statistic, float(distributions.f_tail(statistic, df, df_resid)))
+        return TestResult(statistic, float(distributions.f_tail(statistic, df, df_resid)), df_resid)
     return TestResult(chi_square, float(distributions.chi_square_tail(chi_square, df)))
 
 

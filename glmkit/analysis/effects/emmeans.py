@@ -22,7 +22,7 @@ from glmkit.families.response_model import ResponseModel, resolve
 from glmkit.formula.parsing.syntax import Call, Name, Read
 from glmkit.inference import distributions
 from glmkit.inference.contract import FitBase, Fitted, contract_of
-from glmkit.inference.estimate import COLUMNS, Estimate, wald_columns
+from glmkit.inference.estimate import COLUMNS, Estimate, wald_columns, with_df
 from glmkit.inference.report import for_each_outcome, table_notes
 from glmkit.tables import Table, format_number
 
@@ -90,13 +90,14 @@ def emmeans(
 def _estimates(means: _Means, level: float) -> MeansTable:
     estimate, notes = means.fitted.estimate, []
     values, se = with_errors(estimate, means.values, means.rows).T
-    columns = wald_columns(values, se, estimate.df, level)
+    df = estimate.df_of(means.rows)
+    columns = wald_columns(values, se, df, level)
     if means.undo is not None:
         columns = _transformed(columns, means.undo)
         notes.append(f"Tests of 0 and intervals are made on the {means.undo.link.name} scale.")
     index = means.grid.index(means.grid.shown).reorder_levels([*means.by, *means.factors])
     title = f"Marginal means of {means.quantity}, with {distributions.percent(level)} intervals"
-    return means.table(columns, index, title, notes, means.quantity, None)
+    return with_df(means.table(columns, index, title, notes, means.quantity, None), df)
 
 
 def pairwise(
@@ -142,12 +143,17 @@ def _pairs(means: _Means, adjust: str, level: float) -> MeansTable:
     if undo is not None and not is_ratio:
         rows, values = rows * _slope(undo, values)[:, None], _mean(undo, values)
 
-    half, families = multiplier(adjust, level, len(names), estimate.df), []
+    df: Any = estimate.df
+    families, dfs = [], []
     for start in range(0, len(rows), len(names)):
         own = slice(start, start + len(names))
         gaps, se = _differences(estimate, values[own], rows[own]).T
         statistics = gaps / np.where(se > 0, se, np.nan)
-        p_values = adjusted_p(adjust, statistics, len(names), estimate.df)
+        if estimate.df_rule is not None:
+            first, second = np.triu_indices(len(names), 1)
+            dfs.append(df := estimate.df_of(rows[own][first] - rows[own][second]))
+        half = multiplier(adjust, level, len(names), df)
+        p_values = adjusted_p(adjust, statistics, len(names), df)
         families.append([gaps, se, statistics, p_values, gaps - half * se, gaps + half * se])
     columns, notes = np.hstack(families).T, [_adjustment_note(adjust, len(names), means.by)]
 
@@ -164,7 +170,10 @@ def _pairs(means: _Means, adjust: str, level: float) -> MeansTable:
     )
     percent = distributions.percent(level)
     title = f"Pairwise {kind}s of {means.quantity}, with {percent} intervals"
-    return means.table(columns, index, title, notes, f"{kind} of {means.quantity}", float(is_ratio))
+    table = means.table(
+        columns, index, title, notes, f"{kind} of {means.quantity}", float(is_ratio)
+    )
+    return with_df(table, np.concatenate(dfs) if dfs else df)
 
 
 class _Means:

@@ -27,7 +27,7 @@ from glmkit.errors import FitError, check_choice, check_fraction, listing
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.inference import distributions
 from glmkit.inference.contract import FitBase, Fitted, contract_of
-from glmkit.inference.estimate import COLUMNS, wald_columns
+from glmkit.inference.estimate import COLUMNS, wald_columns, with_df
 from glmkit.inference.report import for_each_outcome, table_notes
 from glmkit.tables import Table
 
@@ -90,8 +90,9 @@ def _table(fitted: Fitted[Any], chosen: Any, weighted: bool, level: float) -> Ta
             if weighted
             else "Rows are averaged equally. weighted=True uses their weights or trials."
         )
-    return Table(
-        wald_columns(values, se, estimate.df, level),
+    df = estimate.df_of(results[:, 1:])
+    table = Table(
+        wald_columns(values, se, df, level),
         [*effects],
         COLUMNS,
         title=f"Average marginal effects on {variables.recipe.response.name}, with "
@@ -99,6 +100,7 @@ def _table(fitted: Fitted[Any], chosen: Any, weighted: bool, level: float) -> Ta
         notes=[*notes, *table_notes(fitted)],
         headers={"statistic": distributions.statistic_name(estimate.df)},
     )
+    return with_df(table, df)
 
 
 class _Averages:

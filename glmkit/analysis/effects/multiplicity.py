@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -17,7 +18,7 @@ ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
 _WIDEST_RANGE = 60.0  # The chance of a wider range of standard normals underflows.
 
 
-def adjusted_p(method: str, statistics: Floats, n_means: int, df: float) -> Floats:
+def adjusted_p(method: str, statistics: Floats, n_means: int, df: Any) -> Floats:
     """The p-values of one family. A comparison that is NaN still counts towards its size."""
     if method == "tukey" and n_means > 2:
         return range_tail(math.sqrt(2) * np.abs(statistics), n_means, df)
@@ -28,8 +29,10 @@ def adjusted_p(method: str, statistics: Floats, n_means: int, df: float) -> Floa
     return np.minimum(p_values * (count if method == "bonferroni" else 1), 1)
 
 
-def multiplier(method: str, level: float, n_means: int, df: float) -> float:
+def multiplier(method: str, level: float, n_means: int, df: Any) -> Any:
     """The standard errors in half an interval. Holm's method has none, and takes Bonferroni's."""
+    if np.ndim(df):
+        return np.array([multiplier(method, level, n_means, one) for one in df])
     single = distributions.critical_value((1 - level) / 2, df)
     if method == "none" or n_means == 2 or math.isnan(single):
         return single
@@ -44,11 +47,13 @@ def multiplier(method: str, level: float, n_means: int, df: float) -> float:
     return float(brentq(excess, single, 1.01 * bonferroni))
 
 
-def range_tail(q: Floats, n_means: int, df: float) -> Floats:
+def range_tail(q: Floats, n_means: int, df: Any) -> Floats:
     """The upper tail of the studentised range.
 
     SciPy's takes minutes for the pairs of 100 levels, and has no digits far in the tail.
     """
+    if np.ndim(df):
+        return np.concatenate([range_tail(q[[i]], n_means, one) for i, one in enumerate(df)])
     log_tail = _normal_range(n_means)
     if not df > 0:
         return np.full(len(q), np.nan)

@@ -15,7 +15,7 @@ from glmkit.inference.coordinates import Coordinates, TermColumns
 from glmkit.inference.refit import refit
 from glmkit.inference.report import criteria, table_notes
 from glmkit.inference.restrictions import without_terms
-from glmkit.inference.tests import TEST_NAMES, p_value_of, statistic_header
+from glmkit.inference.tests import TEST_NAMES, statistic_header
 from glmkit.prepare import revise
 from glmkit.tables import Table, format_number
 
@@ -135,9 +135,9 @@ def drop1(
             row[name] = criteria(refit(fitted, smaller))[name]
         if null.df:
             chi_square = tests.chi_square(test, null, tests.nothing())
-            row |= p_value_of(test, chi_square, null.df, df_resid)._asdict()
+            row |= tests.refer(test, chi_square, null, df_resid=df_resid)._asdict()
 
-    columns = ["df", "deviance", name, "statistic", "p_value"]
+    columns = ["df", "deviance", name, *tests.columns]
     if tests.refit is None:
         columns.remove("deviance")
     if score is None:

@@ -1,0 +1,154 @@
+"""Clustered covariances, by one column or several, and the degrees of freedom of their tests."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmkit.arrays import Floats
+from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.rows import Rows
+from glmkit.errors import DataError, DataWarning, FitError, GlmkitError, counted
+from glmkit.inference import cr2, sandwich
+from glmkit.inference.contract import Fitted, Sandwich, need
+from glmkit.inference.estimate import Estimate
+from glmkit.inference.tests import Tests
+from glmkit.solvers.triangle import solve_upper, upper_factor
+
+_FEW = 50
+
+
+class Clusters(NamedTuple):
+    """A fit's rows, each with its cluster."""
+
+    rows: Rows
+    size: int
+    name: str
+
+
+def clustered(
+    fitted: Fitted[Any], own: Tests, kind: str | None, cluster: Any, df: Any
+) -> tuple[Estimate, Sandwich]:
+    """The estimate with a clustered covariance. `df` is None, "residual" or a number."""
+    specs = _columns(cluster, fitted.data.column_names)
+    ways = [Clusters(*fitted.data.clustered(spec)) for spec in specs]
+    fewest = min(ways, key=lambda way: way.size)
+    if fewest.size < 2:
+        raise DataError(
+            f"All rows are in one cluster of {fewest.name}. Clustered errors need many."
+        )
+    if kind not in ("HC0", "HC1", "CR2"):
+        kind = "HC1" if own.is_least_squares else "HC0"
+    estimate = replace(own.estimate, df=fewest.size - 1)
+    if kind == "CR2":
+        estimate = _bias_reduced(fitted, estimate, ways)
+    else:
+        root = _root(fitted, specs, ways)
+        if kind == "HC1":
+            root = root * math.sqrt((fitted.nobs - 1) / fitted.df_resid)
+        estimate = replace(estimate, root=root)
+
+    notes = []
+    if df is None:
+        source = "Satterthwaite's df" if kind == "CR2" else f"{fewest.size - 1:,} df"
+        notes.append(f"Clustered tests use {source}.")
+    if kind != "CR2" and fewest.size < _FEW and fitted.glm:
+        notes.append(
+            f"With only {fewest.size} clusters they may reject too often: with_vcov('CR2', "
+            "cluster=...) by one column is safer."
+            if notes
+            else f"With only {fewest.size} clusters, with_vcov('CR2', cluster=...) is safer."
+        )
+    sizes = " and ".join(f"{way.size:,}" for way in ways)
+    label = f"clustered by {' and '.join(way.name for way in ways)} ({sizes} clusters, {kind})"
+    rank = estimate.rank
+    few = DataWarning(
+        f"There are only {fewest.size} clusters for {counted(rank, 'coefficient')}, so the "
+        f"clustered errors are too small, and no test of more than {fewest.size - 1} df exists."
+    )
+    for way in ways:
+        if (term := _cluster_effects(fitted, way)) is not None and rank > way.size:
+            # A dummy for each cluster is routine, and spoils only the dummies' own errors.
+            rank, label = rank - (way.size - 1), f"{label}; not valid for {term} or an intercept"
+    # A copy, so that a later edit to the caller's array can't reach update().
+    arguments = {"type": kind, "cluster": copy.deepcopy(cluster)}
+    warnings = (few,) if fewest.size <= rank else ()
+    return estimate, Sandwich(label, arguments, own, warnings, (" ".join(notes),) if notes else ())
+
+
+def _columns(cluster: Any, names: tuple[str, ...]) -> list[Any]:
+    """One entry for each way of clustering. A list may also be a label for each row."""
+    if isinstance(cluster, pd.DataFrame) and len(cluster.columns):
+        return [column for _, column in cluster.items()]
+    if not isinstance(cluster, list | tuple) or not cluster:
+        return [cluster]
+    texts = [one for one in cluster if isinstance(one, str)]
+    are_columns = all(isinstance(one, str) or np.ndim(one) == 1 for one in cluster)
+    if not are_columns or any(isinstance(one, tuple) for one in cluster):
+        return [cluster]
+    if len(set(texts)) < len(texts):
+        return texts[:1] if len(cluster) == 2 and texts[0] in names else [cluster]
+    return list(cluster) if len(cluster) <= 3 or set(texts) <= set(names) else [cluster]
+
+
+def _root(fitted: Fitted[Any], specs: list[Any], ways: list[Clusters]) -> Floats:
+    """Cameron, Gelbach and Miller's: add each way's meat, and take off what they count twice."""
+    scores, design = need(fitted.scores), fitted.design
+    bread = scores.bread(design)
+    meat = np.zeros((bread.shape[1],) * 2)
+    for depth in range(1, len(ways) + 1):
+        for chosen in itertools.combinations(range(len(ways)), depth):
+            rows, count, _ = ways[chosen[0]]
+            if depth > 1:
+                crossed = fitted.data.crossed([specs[place] for place in chosen])
+                rows, count, _ = fitted.data.clustered(crossed)
+            part = scores.cluster_meat(design.on(rows), bread, count) * (count / (count - 1))
+            meat += part if depth % 2 else -part
+    if len(ways) > 1 and meat.size and np.isfinite(meat).all():
+        values = np.linalg.eigvalsh(meat)
+        if values[0] < -1e-12 * values[-1]:
+            # As in sandwich, negative eigenvalues are zeroed in the reported coefficients' units.
+            upper = upper_factor(fitted.with_nuisance.estimate.coordinates.report(bread))
+            values, vectors = np.linalg.eigh(upper @ meat @ upper.T)
+            return bread @ solve_upper(upper, vectors[:, values > 0] * np.sqrt(values[values > 0]))
+    return sandwich.root_of(bread, meat)
+
+
+def _bias_reduced(fitted: Fitted[Any], estimate: Estimate, ways: list[Clusters]) -> Estimate:
+    if len(ways) > 1:
+        raise GlmkitError("CR2 takes one cluster column. With several, use type='HC1'.")
+    if not fitted.glm:
+        raise FitError("CR2 is for lm() and glm(). Leave the type out for the usual correction.")
+    residuals, bread, (rows, count, _) = need(fitted.residuals), fitted.glm.root, ways[0]
+    block = rows.whole("CR2")
+    assert block.groups is not None
+    cr2.check_size(count, bread.shape[1])
+    x, predictor = BlockMatrix(fitted.design.storage, block), fitted.predictor
+    _, score, information = residuals.contributions(x, block)
+    # A row's copies share its cluster, so they act as one row that is sqrt(freq) times as long.
+    copies = 1 if block.freq is None else np.sqrt(block.freq)
+    spread = np.sqrt(np.maximum(information, 1e-300))
+    whitened = cr2.WhitenedRows(
+        predictor.gradient_times(x, block, bread) * (spread * copies)[:, None],
+        score / spread * copies,
+        np.maximum(predictor.model.family.variance(predictor.mean(x, block)), 1e-30)
+        / block.prior(),
+        block.groups,
+    )
+    totals, rule = cr2.bias_reduced(whitened, count, bread, is_homoskedastic=bool(fitted.squares))
+    return replace(estimate, root=sandwich.root_of(bread, totals.T @ totals), df_rule=rule)
+
+
+def _cluster_effects(fitted: Fitted[Any], way: Clusters) -> str | None:
+    """The name of the term, if any, that gives each cluster its own level."""
+    for term in fitted.estimate.coordinates.terms:
+        variable = fitted.recipe.variables.get(term.name)
+        if variable and variable.columns == (way.name,) and len(variable.levels or ()) == way.size:
+            return term.name
+    return None

@@ -1,0 +1,116 @@
+import dask.dataframe as dd
+import numpy as np
+import pytest
+from core_cases import close
+from helpers import reference
+from scipy import stats
+
+import glmkit as gk
+
+R = reference("clusters")
+DATA = gk.datasets.load("birthwt").assign(
+    site=lambda d: np.minimum(d.ftv, 3) + 4 * (d.age > 23),
+    w=lambda d: 1 + d.lwt % 7,
+    half=lambda d: (d.lwt % 5 > 0) + 2 * (d.lwt % 11 == 0),
+)
+RIGHT = "smoke + lwt + C(race)"
+FITS = {
+    "lm": gk.lm(f"bwt ~ {RIGHT}", DATA),
+    "weighted": gk.lm(f"bwt ~ {RIGHT}", DATA, weights="w"),
+    "dummies": gk.lm(f"bwt ~ {RIGHT} + C(site)", DATA),
+    "logit": gk.glm(f"low ~ {RIGHT}", DATA, "binomial"),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize(("key", "cluster"), [("CR2", "site"), ("many", "lwt")])
+def test_cr2_matches_clubsandwich(name, key, cluster):
+    fit, expected = FITS[name].with_vcov("CR2", cluster=cluster), R[name][key]
+    for column in ("se", "df", "p_value"):
+        close(fit.tidy()[column].iloc[1:5], expected[column], rtol=1e-6)
+    joint = fit.linear_hypothesis(np.eye(len(fit.coef))[3:5]).loc["F"]
+    close(joint[["statistic", "df_resid", "p_value"]], expected["joint"], rtol=1e-6)
+    for table in (fit.anova(2), gk.drop1(fit)):
+        close(table.loc["C(race)", ["statistic", "df_denom", "p_value"]], expected["joint"], 1e-6)
+
+
+def test_cr2_in_a_large_cluster_with_unequal_variances():
+    fit = gk.glm("low ~ lwt", DATA, "binomial").with_vcov("CR2", cluster="half")
+    close(fit.tidy()[["se", "df"]].T, [R["large"]["se"], R["large"]["df"]], rtol=1e-7)
+
+
+def test_cr2_counts_freq_as_repeated_rows():
+    counted = gk.glm("low ~ lwt", DATA, "binomial", freq="w")
+    repeated = gk.glm("low ~ lwt", DATA.loc[DATA.index.repeat(DATA.w)], "binomial")
+    close(*(fit.with_vcov("CR2", cluster="site").tidy() for fit in (counted, repeated)), 1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:There are only")
+@pytest.mark.parametrize("name", FITS)
+def test_several_columns_match_sandwich(name):
+    fit = FITS[name].with_vcov(cluster=["site", "race"])
+    close(fit.se, R[name]["two"], rtol=1e-6)
+    close(fit.tidy()["p_value"], 2 * stats.t.sf(abs(fit.coef / fit.se), 2))
+    close(FITS[name].with_vcov(cluster=["age", DATA.lwt, "site"]).se, R[name]["three"], rtol=1e-6)
+
+
+def test_several_columns_on_dask():
+    lazy = dd.from_pandas(DATA, npartitions=3)
+    fit = gk.lm(f"bwt ~ {RIGHT}", lazy).with_vcov(cluster=["age", lazy.lwt, "site"])
+    close(fit.se, R["lm"]["three"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["lm", "logit"])
+@pytest.mark.parametrize(
+    ("options", "df"), [({}, 7), ({"df": 3.5}, 3.5), ({"type": "CR2"}, None)], ids=str
+)
+def test_every_test_and_interval_has_the_same_df(name, options, df):
+    fit = FITS[name].update(". ~ lwt + C(smoke)").with_vcov(cluster="site", **options)
+    row = fit.tidy().iloc[2]
+    critical = stats.t.isf(0.025, df or row["df"])
+    close(row["upper"], row["estimate"] + critical * row["se"])
+    close(row["p_value"], 2 * stats.t.sf(abs(row["statistic"]), df or row["df"]))
+    close(fit.estimate([0, 0, 1]).iloc[0], row)
+    close(fit.confint().iloc[2], row[["estimate", "lower", "upper"]])
+    p_values = [
+        fit.linear_hypothesis([0, 0, 1])["p_value"].item(),
+        fit.anova().loc["C(smoke)", "p_value"],
+        gk.drop1(fit).loc["C(smoke)", "p_value"],
+        gk.anova(fit.update(". ~ lwt"), fit)["p_value"].iloc[1],
+        gk.pairwise(fit, "smoke")["p_value"].item(),
+    ]
+    close(p_values, row["p_value"])
+    mean = fit.estimate([1, 120, 1]).iloc[0]
+    new = fit.predict({"lwt": 120, "smoke": 1}, interval="confidence", scale="link")
+    close(new["upper"], mean["upper"])
+    close(gk.emmeans(fit, "smoke", at={"lwt": 120}).iloc[1], mean)
+    close(fit.glance()["p_value"], fit.linear_hypothesis(np.eye(3)[1:])["p_value"].item())
+    region = gk.confidence_region(fit, "C(smoke)")
+    inside, outside = (row["upper"] + step * row["se"] for step in (-1e-4, 1e-4))
+    assert region.contains([inside])
+    assert not region.contains([outside])
+    if name == "lm":
+        close(gk.marginal_effects(fit).iloc[1], row)
+
+
+def test_the_residual_df_and_the_note_on_few_clusters():
+    fit = FITS["lm"].with_vcov(cluster="site", df="residual").update(". ~ lwt")
+    close(fit.tidy()["p_value"], 2 * stats.t.sf(abs(fit.coef / fit.se), fit.df_resid))
+    assert "CR2" in str(fit.summary())
+    assert "CR2" not in str(fit.with_vcov(cluster="lwt").summary())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"type": "CR2"},
+        {"type": "CR2", "cluster": ["site", "age"]},
+        {"cluster": ["site", "nope"]},
+        {"cluster": "site", "df": 0},
+        {"cluster": "site", "df": "clusters"},
+        {"type": "classical", "df": 3},
+    ],
+)
+def test_bad_cluster_requests_are_refused(options):
+    with pytest.raises(gk.GlmkitError):
+        FITS["lm"].with_vcov(**options)
