@@ -41,11 +41,17 @@ def compare(
     rows.sort(key=lambda row: row[0] != "Intercept")
     rows += [("", key) for key in STATISTICS if any(("", key) in c for c in columns.values())]
     key = ", ".join(f"{mark} p < {limit}" for limit, mark in reversed(STARS))
+    unidentified = {
+        (name, term)
+        for name, fitted in models.items()
+        for term in fitted.estimate.coordinates.unidentified
+    }
     table = ComparisonTable(
         {name: [column.get(row, math.nan) for row in rows] for name, column in columns.items()},
         pd.MultiIndex.from_tuples(rows, names=["term", "quantity"]),
         notes=[
             "Standard errors are in brackets." + (f" {key}." if stars else ""),
+            *([report.UNIDENTIFIED_NOTE] if unidentified else []),
             *_descriptions(models),
             *_aic_notes(
                 [fitted for name, fitted in models.items() if ("", "aic") in columns[name]]
@@ -58,6 +64,7 @@ def compare(
         for name, fitted in models.items()
         for term in fitted.estimate.coordinates.index[np.isnan(fitted.estimate.coef)]
     }
+    table._unidentified = unidentified
     return table
 
 

@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+from glmkit.inference.report import UNIDENTIFIED
 from glmkit.tables import Table, format_number, latex, terminal_text
 from glmkit.tables.cells import Column, Grid, sentences
 from glmkit.tables.latex import escape
@@ -26,16 +27,23 @@ STATISTICS = {
 }
 
 _MOST_DECIMALS = 7
-_CELL = re.compile(r"(\(?)(-?\d+)([.\d]*)(?:e([-+]\d+))?(\)?)(\**)")
+_CELL = re.compile(r"(\(?)(-?\d+)([.\d]*)(?:e([-+]\d+))?(\)?)(\(a\)|\**)")
 
 
 class ComparisonTable(Table):
     """Models side by side. It always prints in full."""
 
-    _metadata: ClassVar[list[str]] = [*Table._metadata, "_digits", "_stars", "_aliased"]
+    _metadata: ClassVar[list[str]] = [
+        *Table._metadata,
+        "_digits",
+        "_stars",
+        "_aliased",
+        "_unidentified",
+    ]
     _digits: int
     _stars: bool
     _aliased: set[tuple[str, str]]
+    _unidentified: set[tuple[str, str]]
 
     def to_latex(self, buf: Target = None, **options: Any) -> str | None:
         """The table as LaTeX, aligned on the decimal points. It needs the booktabs package.
@@ -71,6 +79,8 @@ class ComparisonTable(Table):
         if math.isnan(estimate):
             return "aliased" if (model, term) in self._aliased else "", ""
         stars = next((mark for limit, mark in STARS if self._stars and p_value < limit), "")
+        if (model, term) in self._unidentified:
+            stars = UNIDENTIFIED
         size = se if se > 0 else abs(estimate)
         error = "" if math.isnan(se) else f"({self._figure(se, size)})"
         return self._figure(estimate, size) + stars, error

@@ -99,12 +99,12 @@ class ResponseModel:
         with np.errstate(all="ignore"):
             return self.link.inverse(eta)
 
-    def mean_near(self, eta: Floats, move: Floats) -> Floats:
-        """The mean at eta + move, stopping at the range's ends and at the inverse link's pole."""
-        (low, high), trial = self.eta_range, eta + move
-        if self.link.name == "inverse":
-            trial = np.where(trial * eta > 0, trial, np.copysign(0, eta))
-        return self.mean(np.where(trial <= low, low + 0.0, np.minimum(trial, high)))
+    def mean_within(self, eta: Floats, centre: Floats) -> Floats:
+        """The mean at eta, stopping at the range's ends or at a pole on the way from `centre`."""
+        low, high = self.eta_range
+        if self.link.name == "inverse" and not self.is_bounded:
+            eta = np.where((eta * np.sign(centre) > 0) | np.isnan(eta), eta, np.copysign(0, centre))
+        return self.mean(np.where(eta <= low, low + 0.0, np.minimum(eta, high)))
 
     def weight_slope(self, eta: Floats) -> Floats:
         """The derivative in eta of the logarithm of a row's expected information."""

@@ -128,11 +128,22 @@ def _table(tests: Tests, kind: int | str, names: Sequence[str], notes: Sequence[
         remarks.append(f"No df are left for {listing(empty, most=10)}: aliased with other terms.")
     if kind == "overall" and not coordinates.has_intercept:
         remarks.append("Without an intercept, the total is taken about zero.")
+    elif not coordinates.has_intercept and (whole := _holds_intercept(coordinates)):
+        remarks.append(
+            f"Without an intercept, the row for {whole} tests that all its means are 0, not that "
+            "they are equal. Add an intercept to test that."
+        )
     if tests.only_wald and tests.refit is not None:
         remarks.append("The statistics come from the covariance, not from the columns before them.")
     if tests.dispersion > 0 and any(math.isnan(row["statistic"]) for row in rows.values()):
         remarks.append("A statistic is missing where the covariance that it needs is singular.")
     return _finish(tests, kind, names, rows, [*remarks, *notes])
+
+
+def _holds_intercept(coordinates: Coordinates) -> str:
+    """The terms whose columns add up to a constant, if any do."""
+    constant = coordinates.centring.constant
+    return "" if constant is None else listing(coordinates.terms_of(np.flatnonzero(constant)))
 
 
 def _compare(tests: Tests, pair: Comparison, names: Sequence[str], running: bool) -> _Entry:

@@ -163,15 +163,40 @@ class Coordinates:
             )
         return found
 
+    @cached_property
+    def unidentified(self) -> list[str]:
+        """The coefficients that have a value only because the aliased ones are taken as 0."""
+        if not len(self.aliased):
+            return []
+        involved = ~self.estimable(self.centring.working_rows(np.eye(len(self.names))))
+        involved[self.aliased] = False
+        return [self.names[j] for j in np.flatnonzero(involved)]
+
+    def by_term(self, names: Sequence[str]) -> str:
+        """All of these coefficients for a message. Many from one term go by the term's name."""
+        wanted, parts = set(names), []
+        for term in self.terms:
+            own = [self.names[j] for j in term.columns if self.names[j] in wanted]
+            wanted -= set(own)
+            if own:
+                parts.append(listing(own) if len(own) <= 3 else f"{len(own):,} of {term.name}")
+        rest = [name for name in names if name in wanted]
+        return ", ".join([*parts, listing(rest)] if rest else parts)
+
     def _aliasing(self) -> str:
         first, count = self.aliased[0], len(self.aliased)
         partners = [self.names[j] for j in np.flatnonzero(self._null[:, 0]) if j != first]
-        cause = f"is a combination of {listing(partners)}" if partners else "is constant or empty"
+        cause = f"is a combination of {self.by_term(partners)}"
+        arbitrary = (
+            f"The estimates and tests of {self.by_term(self.unidentified)} depend on which "
+            "columns were dropped. "
+        )
         return (
             f"{counted(count, 'coefficient')} can't be estimated (NaN): "
-            f"{listing(self.names[j] for j in self.aliased)}. "
-            f"The column {self.names[first]!r} {cause} in these rows. Fitted values are "
-            "unaffected; drop a term or merge levels to remove the aliasing."
+            f"{listing(self.names[j] for j in self.aliased)}. The column {self.names[first]!r} "
+            f"{cause if partners else 'is constant or empty'} in these rows. "
+            f"{arbitrary if self.unidentified else ''}Fitted values are unaffected; drop a term or "
+            "merge levels to remove the aliasing."
         )
 
     @cached_property

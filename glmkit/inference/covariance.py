@@ -7,6 +7,8 @@ import numbers
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from glmkit.arrays import Floats
 from glmkit.errors import (
     FitError,
@@ -18,6 +20,9 @@ from glmkit.errors import (
 from glmkit.inference import clusters, sandwich
 from glmkit.inference.contract import Fitted, Sandwich, need
 from glmkit.inference.tests import Tests
+
+# A sandwich is a sum of squares, so its root keeps half the digits.
+_ROUNDING = 1e-7
 
 
 def with_vcov(
@@ -64,6 +69,8 @@ def with_vcov(
     if df not in (None, "residual"):
         found = replace(found, notes=(f"Tests use {df:,g} df, as asked.", *found.notes))
     is_small_sample = cluster is not None if df is None else df != "residual"
+    if np.isfinite(own.estimate.root).all():
+        estimate = replace(estimate, rounding=_ROUNDING * own.estimate.root)
     reason = f"it can't honour the {found.label} covariance"
     tests = replace(own, estimate=estimate, only_wald=reason, is_small_sample=is_small_sample)
     return replace(fitted, estimate=estimate, tests=tests, sandwich=found)

@@ -52,6 +52,8 @@ class Estimate:
         constraint: What the coefficients were made to satisfy.
         precise: The reported coefficients, if the solver knows them better than `working` does.
         df_rule: Gives each test its own degrees of freedom. `df` is then only a finite stand-in.
+        rounding: For a sandwich, a root of the covariance that rounding alone could give. A
+            variance below that is exactly 0, as that of a group whose responses are all equal.
         joint: The coefficients followed by parameters that aren't reported among them, such as a
             theta. The fit's predictors and scores then have a column for each of those too.
     """
@@ -63,6 +65,7 @@ class Estimate:
     constraint: Restriction | None = None
     precise: Floats | None = None
     df_rule: DfRule | None = None
+    rounding: Floats | None = None
     joint: Estimate | None = None
 
     def with_root(self, root: Floats) -> Estimate:
@@ -117,6 +120,9 @@ class Estimate:
 
     def reported_root(self) -> Floats:
         root = self.coordinates.report(self.root)
+        if self.rounding is not None:
+            least = np.linalg.norm(self.coordinates.report(self.rounding), axis=1)
+            root = np.where((np.linalg.norm(root, axis=1) <= least)[:, None], 0, root)
         if self.constraint is None:
             return root
         return np.where(self.constraint.determines(np.eye(len(root)))[0][:, None], 0, root)
@@ -127,10 +133,17 @@ class Estimate:
         covariance[aliased], covariance[:, aliased] = np.nan, np.nan
         return covariance
 
+    def least_error(self, rows: Floats) -> Floats:
+        """For combinations of the working coefficients, the error that is only rounding."""
+        if self.rounding is None:
+            return np.zeros(len(rows))
+        return np.linalg.norm(rows @ self.rounding, axis=1)
+
     def combine(self, matrix: Floats) -> tuple[Floats, Floats]:
         """Combinations of the reported coefficients and their errors; NaN if not estimable."""
         rows = self.coordinates.centring.working_rows(matrix)
         values, se = rows @ self.working, np.linalg.norm(rows @ self.root, axis=1)
+        se[se <= self.least_error(rows)] = 0
         if self.constraint is not None:
             se[self.constraint.determines(matrix)[0]] = 0
         known = self.coordinates.estimable(rows)

@@ -153,7 +153,8 @@ class _NewRows:
         return DataWarning(
             f"In {counted(len(labels), 'row')} ({listing(labels, 3)}) the prediction leaves the "
             f"range that the {model.family.name} family allows with the {model.link.name} link. "
-            "The model doesn't extend that far; try another link."
+            "A confidence interval and its fit stop at the range's end, or the interval is NaN if "
+            "all of it is outside. The model doesn't extend that far; try another link."
         )
 
 

@@ -58,6 +58,7 @@ def predictions(fitted: Fitted[Any], options: PredictOptions) -> PerRow:
     variances = predictor.variances(estimate.root)
     tail, rule = (1 - options.level) / 2, None if options.simultaneous else estimate.df_rule
     shared = distributions.critical_value(tail, estimate.df)
+    rounding = None if estimate.rounding is None else predictor.variances(estimate.rounding)
     if options.simultaneous:
         rank = max(estimate.root.shape[1], 1)
         shared = distributions.scheffe_multiplier(options.level, rank, estimate.joint_df())
@@ -68,6 +69,8 @@ def predictions(fitted: Fitted[Any], options: PredictOptions) -> PerRow:
             gradients = predictor.gradient_times(x, block, np.eye(len(predictor.coef)))
             critical = distributions.critical_value(tail, rule.single(gradients))
         eta, eta_se = predictor.eta(x, block), np.sqrt(variances(x, block))
+        if rounding is not None:
+            eta_se[eta_se**2 <= rounding(x, block)] = 0
         fit = eta if on_link else model.mean(eta)
         se = eta_se if on_link else eta_se * np.abs(model.link.derivative(eta))
         if predictive is not None:
@@ -76,8 +79,13 @@ def predictions(fitted: Fitted[Any], options: PredictOptions) -> PerRow:
             bounds = fit - critical * se, fit + critical * se
         elif predictive is None:
             # The link may rise or fall.
-            ends = [model.mean_near(eta, sign * critical * eta_se) for sign in (-1, 1)]
+            ends = [model.mean_within(eta + sign * critical * eta_se, eta) for sign in (-1, 1)]
             bounds = np.minimum(*ends), np.maximum(*ends)
+            if model.is_bounded:
+                # Beyond the range, the part of the interval inside it holds the nearest mean.
+                reaches = model.slack(eta) + critical * eta_se >= 0
+                fit = np.where(reaches, model.mean_within(eta, eta), fit)
+                bounds = np.where(reaches, bounds[0], np.nan), np.where(reaches, bounds[1], np.nan)
         else:
             bounds = predictive.bounds(x, block, eta, eta_se, critical)
         return side_by_side(fit, se, *bounds)

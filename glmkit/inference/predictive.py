@@ -51,7 +51,9 @@ def _response_bounds(
     mu, (least, most) = model.mean(eta), model.family.mean_range
     noise = np.sqrt(dispersion * model.family.variance(mu) / weights)
     mean_se = se * np.abs(model.link.derivative(eta))
-    valid = np.isfinite(mu + noise + mean_se) & (least <= mu) & (mu <= most)
+    valid = (
+        np.isfinite(mu + noise + mean_se) & (least <= mu) & (mu <= most) & (model.slack(eta) >= 0)
+    )
     # Rows go by grade, so that one far outside the data doesn't make every row costly.
     grades = np.searchsorted(_RATIOS[:-1], mean_se / noise)
     bounds = np.full((2, len(eta)), np.nan)
@@ -77,7 +79,7 @@ def _predictive_cdf(
     else:
         nodes = np.linspace(-6, 6, math.ceil(16 * ratio) + 25)
         shares = np.exp(-(nodes**2) / 2)
-    means = model.mean_near(eta, nodes[:, None] * se)
+    means = model.mean_within(eta + nodes[:, None] * se, eta)
     means = np.clip(means, np.maximum(model.mean_range[0], -1e150), min(model.mean_range[1], 1e150))
     means, shares = np.where(means == 0, 1e-150, means), shares / shares.sum()
     return lambda y: shares @ model.family.cdf(y, means, dispersion, weights)

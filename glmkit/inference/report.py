@@ -24,6 +24,11 @@ from glmkit.tables import Summary, Table, format_number, p_text
 
 Solution = TypeVar("Solution")
 
+UNIDENTIFIED = "(a)"
+UNIDENTIFIED_NOTE = (
+    f"{UNIDENTIFIED} Not identified: the value depends on which aliased columns were dropped."
+)
+
 
 def warnings_of(fitted: Fitted[Any]) -> list[GlmkitWarning]:
     return [*fitted.report.warnings, *(fitted.sandwich.warnings if fitted.sandwich else ())]
@@ -65,12 +70,14 @@ def summary(fitted: Fitted[Any]) -> Summary:
     report = fitted.report
     shown = tidy(fitted).iloc[:, : -2 if fitted.tests else 2]
     header = distributions.statistic_name(fitted.estimate.df)
+    marks = _marks(fitted)
     return Summary(
         report.title,
         facts=facts(fitted),
-        tables=[Table(shown, headers={"statistic": header})],
+        tables=[Table(shown, headers={"statistic": header}, marks=marks)],
         statistics=(report.statistics or usual_lines)(fitted),
         notes=[
+            *([UNIDENTIFIED_NOTE] if marks else []),
             *report.notes,
             *report.table_notes,
             *(fitted.sandwich.notes if fitted.sandwich else ()),
@@ -81,13 +88,19 @@ def summary(fitted: Fitted[Any]) -> Summary:
 
 def brief(fitted: Fitted[Any]) -> Summary:
     """What a fit prints as. It needs no pass over the rows."""
-    estimate = fitted.estimate
+    estimate, marks = fitted.estimate, _marks(fitted)
+    columns = {"estimate": estimate.coef, "se": estimate.se}
     return Summary(
         fitted.report.title,
         facts=facts(fitted),
-        tables=[Table({"estimate": estimate.coef, "se": estimate.se}, estimate.coordinates.index)],
+        tables=[Table(columns, estimate.coordinates.index, marks=marks)],
+        notes=[UNIDENTIFIED_NOTE] if marks else [],
         warnings=list(map(str, warnings_of(fitted))),
     )
+
+
+def _marks(fitted: Fitted[Any]) -> dict[str, str]:
+    return dict.fromkeys(fitted.estimate.coordinates.unidentified, UNIDENTIFIED)
 
 
 def facts(fitted: Fitted[Any]) -> Lines:

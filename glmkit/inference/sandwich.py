@@ -127,7 +127,8 @@ def serial(design: Design, scores: Scores, lags: int) -> Floats:
     """
     block, bread = design.rows.whole("HAC covariance"), scores.bread(design)
     if block.freq is not None:
-        block = block.take(np.repeat(np.arange(block.size), block.freq.astype(np.intp)))
+        rows = scores.whitened(BlockMatrix(design.storage, block), block, bread)
+        return root_of(bread, _repeated_meat(rows, block.freq, lags + 1))
     meat = np.zeros((bread.shape[1],) * 2)
     size = max(_CHUNK, lags)
     for start in range(0, block.size + lags, size):
@@ -141,6 +142,25 @@ def serial(design: Design, scores: Scores, lags: int) -> Floats:
         totals -= running[np.maximum(ends - lags - first, 0)]
         meat += totals.T @ totals
     return root_of(bread, meat / (lags + 1))
+
+
+def _repeated_meat(rows: Floats, freq: Floats, window: int) -> Floats:
+    """`serial`'s meat for scores that each repeat `freq` times, without writing them out."""
+    # A copy beyond the window's length only adds one more window that is full of that row.
+    copies = np.minimum(freq, window)
+    meat = (rows.T * (freq - copies) * window) @ rows
+    ends = np.append(0, np.cumsum(copies))
+    running = np.vstack([np.zeros(len(meat)), np.cumsum(rows * copies[:, None], axis=0)])
+    # Between these places a window's total changes by the same amount at each move.
+    knots = np.union1d(ends, ends + window)
+    totals = np.empty((len(knots), len(meat)))
+    for column, sums in enumerate(running.T):
+        totals[:, column] = np.interp(knots, ends, sums) - np.interp(knots - window, ends, sums)
+    counts = np.diff(knots)
+    change = np.diff(totals, axis=0) / counts[:, None]
+    middle = totals[:-1] + change * (counts[:, None] - 1) / 2
+    squares = (middle.T * counts) @ middle + (change.T * counts * (counts**2 - 1) / 12) @ change
+    return meat + squares / window
 
 
 def default_lags(nobs: int) -> int:

@@ -145,7 +145,22 @@ class Tests:
         return [name]
 
     def wald(self, hypothesis: Hypothesis) -> float:
-        return wald_statistic(self.estimate.working, self.estimate.root, hypothesis)
+        estimate = self.estimate
+        if hypothesis.df and estimate.rounding is not None and self._is_rounding(hypothesis.rows):
+            return math.nan
+        return wald_statistic(estimate.working, estimate.root, hypothesis)
+
+    def _is_rounding(self, rows: Floats) -> bool:
+        """Whether some combination of these rows has a variance of exactly 0."""
+        noise, spread = (rows @ self.estimate.rounding).T, rows @ self.estimate.root
+        if (
+            not np.isfinite(noise.sum() + spread.sum())
+            or not spread.any()
+            or len(noise) < len(rows)
+        ):
+            return True
+        ratios = solve_upper(upper_factor(noise), spread, transpose=True)
+        return bool(np.linalg.svd(ratios, compute_uv=False).min() <= 1)
 
     def chi_square(self, test: str, null: Hypothesis, within: Hypothesis) -> float:
         """The statistic for `null` against the wider `within`. F's is not yet divided by its df."""

@@ -31,6 +31,7 @@ class Table(Guarded, pd.DataFrame):
         title: The line printed above the table.
         notes: The sentences printed below it.
         headers: What to print above a column in place of its name, by name.
+        marks: What to print after a row's label, by label.
 
     Attributes:
         title: The line printed above the table.
@@ -38,7 +39,7 @@ class Table(Guarded, pd.DataFrame):
     """
 
     # pandas pickles the attributes named here.
-    _metadata: ClassVar[list[str]] = ["title", "notes", "_headers"]
+    _metadata: ClassVar[list[str]] = ["title", "notes", "_headers", "_marks"]
 
     def __init__(
         self,
@@ -49,11 +50,13 @@ class Table(Guarded, pd.DataFrame):
         title: str = "",
         notes: Iterable[str] = (),
         headers: Mapping[Any, str] | None = None,
+        marks: Mapping[Any, str] | None = None,
     ) -> None:
         super().__init__(data, index=index, columns=columns, copy=True)
         self.title = title
         self.notes = sentences(notes)
         self._headers: dict[Hashable, str] = dict(headers or {})
+        self._marks = {label: f"{label} {mark}" for label, mark in (marks or {}).items()}
 
     @property
     def _constructor(self) -> Any:
@@ -79,7 +82,8 @@ class Table(Guarded, pd.DataFrame):
         return html.table(self._grid(cut=True)) if wanted else None
 
     def _grid(self, *, cut: bool = False) -> Grid:
-        return format_grid(self, str(self.title), sentences(self.notes), self._headers, cut=cut)
+        frame = self.rename(index=self._marks) if self._marks else self
+        return format_grid(frame, str(self.title), sentences(self.notes), self._headers, cut=cut)
 
     def to_text(self, buf: Target = None) -> str | None:
         """The table as it prints in a terminal, with every row and column.

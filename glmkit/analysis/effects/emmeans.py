@@ -12,27 +12,34 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from glmkit.analysis.effects.back_transform import (
+    Linear,
+    arithmetic_text,
+    back_transform,
+    count_columns,
+)
 from glmkit.analysis.effects.grid import ReferenceGrid, level_text
 from glmkit.analysis.effects.multiplicity import ADJUSTMENTS, adjusted_p, multiplier
 from glmkit.analysis.effects.variables import Variables, with_errors, without_rounding
 from glmkit.arrays import Floats
+from glmkit.data.columns import as_numbers
 from glmkit.drawing.intervals import plot_means
-from glmkit.errors import FitError, GlmkitError, check_choice, check_fraction, counted
+from glmkit.errors import (
+    DataWarning,
+    FitError,
+    GlmkitError,
+    check_choice,
+    check_fraction,
+    counted,
+    warn,
+)
 from glmkit.families.response_model import ResponseModel, resolve
-from glmkit.formula.parsing.syntax import Call, Name, Read
+from glmkit.formula.parsing.syntax import Read
 from glmkit.inference import distributions
 from glmkit.inference.contract import FitBase, Fitted, contract_of
 from glmkit.inference.estimate import COLUMNS, Estimate, wald_columns, with_df
 from glmkit.inference.report import for_each_outcome, table_notes
 from glmkit.tables import Table, format_number
-
-# Transforms of a response that can be undone: the link that each is a multiple of, and 1 over that.
-_TRANSFORMS = {
-    "log": ("log", 1.0),
-    "log2": ("log", math.log(2)),
-    "log10": ("log", math.log(10)),
-    "sqrt": ("sqrt", 1.0),
-}
 
 
 class MeansTable(Table):
@@ -70,7 +77,7 @@ def emmeans(
         by: One or more further factors, to give the means at each of their levels.
         at: Values for predictors, such as `{"wt": [2, 3]}`. Other covariates are at their means.
         offset: The offset's value. By default its mean; 0 gives a Poisson model's rates.
-        scale: "link", or "response" to undo the link, or a response's log or square root.
+        scale: "link", or "response" to undo the link and a transform such as log(y + 1).
         level: The confidence level.
 
     Returns:
@@ -92,9 +99,10 @@ def _estimates(means: _Means, level: float) -> MeansTable:
     values, se = with_errors(estimate, means.values, means.rows).T
     df = estimate.df_of(means.rows)
     columns = wald_columns(values, se, df, level)
-    if means.undo is not None:
-        columns = _transformed(columns, means.undo)
-        notes.append(f"Tests of 0 and intervals are made on the {means.undo.link.name} scale.")
+    for step in means.undo:
+        columns = _transformed(columns, step)
+    if means.undo:
+        notes.append(f"Tests of 0 and intervals are made on the {means.undo[0].link.name} scale.")
     index = means.grid.index(means.grid.shown).reorder_levels([*means.by, *means.factors])
     title = f"Marginal means of {means.quantity}, with {distributions.percent(level)} intervals"
     return with_df(means.table(columns, index, title, notes, means.quantity, None), df)
@@ -139,9 +147,9 @@ def _pairs(means: _Means, adjust: str, level: float) -> MeansTable:
     names = [_pair_name(cell) for cell in means.grid.index(means.factors)]
     if len(names) < 2:
         raise FitError(f"{', '.join(means.factors)} has one level here, so there are no pairs.")
-    is_ratio = undo is not None and undo.link.name in ("log", "logit")
-    if undo is not None and not is_ratio:
-        rows, values = rows * _slope(undo, values)[:, None], _mean(undo, values)
+    is_ratio = means.has_ratios
+    for step in [] if is_ratio else undo:
+        rows, values = rows * _slope(step, values)[:, None], _mean(step, values)
 
     df: Any = estimate.df
     families, dfs = [], []
@@ -158,9 +166,9 @@ def _pairs(means: _Means, adjust: str, level: float) -> MeansTable:
     columns, notes = np.hstack(families).T, [_adjustment_note(adjust, len(names), means.by)]
 
     kind = "difference"
-    if undo is not None and is_ratio:
+    if is_ratio:
         columns = _transformed(columns, resolve("gaussian", "log"))
-        kind = "odds ratio" if undo.link.name == "logit" else "ratio"
+        kind = "odds ratio" if undo[0].link.name == "logit" else "ratio"
         notes.append("Tests of a ratio of 1 and intervals are made on the log scale.")
     pairs = [f"{a} {'/' if is_ratio else '-'} {b}" for a, b in itertools.combinations(names, 2)]
     groups = means.grid.index(means.by) if means.by else [()]
@@ -180,7 +188,7 @@ class _Means:
     """Marginal means on the link scale, as `values`, with their gradients in `rows`.
 
     Attributes:
-        undo: What leads to the scale that was asked for, or None if they are on it.
+        undo: The steps that lead to the scale that was asked for.
         quantity: What they are means of, on that scale.
     """
 
@@ -210,23 +218,50 @@ class _Means:
         else:
             self.values, self.rows = self.grid.average(fitted.predictor, shift)
 
-        self.undo: ResponseModel | None = None
-        response, link = variables.recipe.parsed.response, fitted.predictor.model.link.name
-        self.quantity = response.text
-        if fitted.predictor.is_link_nominal:
-            return
-        if link != "identity" and scale == "link":
-            self.quantity += f" ({link} scale)"
-        elif link != "identity":
-            self.undo = fitted.predictor.model
-        elif scale == "response":
-            match response.tree:
-                case Call(Name(name), (Read(column),), ()) if known := _TRANSFORMS.get(
-                    name.removeprefix("np.").removeprefix("numpy.")
-                ):
-                    self.undo, self.quantity = resolve("gaussian", known[0]), column
-                    self.rows, self.values = known[1] * self.rows, known[1] * self.values
-                    self._notes.append(f"Means of {response.text}, transformed back.")
+        model = fitted.predictor.model
+        self.undo: list[ResponseModel] = []
+        self.quantity = variables.recipe.parsed.response.text
+        if model.link.name != "identity" and scale == "link":
+            self.quantity += f" ({model.link.name} scale)"
+        elif model.link.name != "identity":
+            self.undo.append(model)
+        if scale == "response" and variables.recipe.response.kind == "numeric":
+            self._undo_transform(variables)
+
+    @property
+    def has_ratios(self) -> bool:
+        """Whether a difference of two values is the log of a ratio, or of an odds ratio."""
+        chain = [step.link for step in self.undo]
+        is_rescaled = all(isinstance(link, Linear) and not link.shift for link in chain[1:])
+        return bool(chain) and chain[0].name in ("log", "logit") and is_rescaled
+
+    def _undo_transform(self, variables: Variables) -> None:
+        response = variables.recipe.parsed.response
+        back = back_transform(response.tree)
+        steps, name = back.steps, arithmetic_text(back.inner)
+        if self.undo and all(isinstance(step.link, Linear) for step in steps):
+            return  # It only brings the response into the family's range, as y / 100 does.
+        # Arithmetic on several columns, such as a rate, is the response itself.
+        is_undone = isinstance(back.inner, Read) or count_columns(back.inner) > 1
+        if steps and isinstance(back.inner, Read):
+            # A square has no inverse if the column has both signs.
+            column = as_numbers(variables.column(back.inner.column))
+            error = np.abs(back.apply(variables.block.y) - column).max()
+            is_undone = error <= 1e-6 * np.abs(column).max()
+        if name is None or not is_undone:
+            message = (
+                f"scale='response' can't undo {response.text}, so these are means on that scale. "
+                "It undoes logs, powers, logits and arithmetic with numbers."
+            )
+            self._notes.append(message)
+            warn(DataWarning(message))
+        elif steps:
+            self.quantity = name
+            self._notes.append(f"Means of {response.text}, transformed back.")
+            while steps and not self.undo and isinstance(link := steps[0].link, Linear):
+                self.rows, self.values = self.rows / link.factor, link.inverse(self.values)
+                steps = steps[1:]
+            self.undo += steps
 
     def table(
         self,
@@ -291,7 +326,7 @@ def _transformed(columns: Floats, model: ResponseModel) -> Floats:
     """Wald columns through the inverse link. An interval stops at the end of the link's range."""
     values, se, statistics, p_values = columns[:, :4].T
     means = _mean(model, values)
-    bounds = np.sort(model.mean(np.clip(columns[:, 4:], *model.eta_range)), axis=1)
+    bounds = np.sort(model.mean_within(columns[:, 4:], values[:, None]), axis=1)
     result = np.column_stack([means, np.abs(_slope(model, values)) * se, statistics, p_values])
     return np.where(np.isnan(means)[:, None], np.nan, np.hstack([result, bounds]))
 

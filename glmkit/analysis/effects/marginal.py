@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from glmkit.analysis.effects.slopes import slopes, spread_of
+from glmkit.analysis.effects.slopes import is_step, slopes, spread_of
 from glmkit.analysis.effects.variables import (
     Variables,
     is_defined,
@@ -103,6 +103,12 @@ def _table(fitted: Fitted[Any], chosen: Any, weighted: bool, level: float) -> Ta
     return with_df(table, df)
 
 
+def _change(base: Floats, mean: Floats) -> Floats:
+    change = mean - base
+    change[1:] = without_rounding(change[1:], np.abs(base[1:]))
+    return change
+
+
 class _Averages:
     """Averages over a fit's rows, each with its gradient in the working coefficients."""
 
@@ -115,11 +121,13 @@ class _Averages:
         offsets = [*variables.recipe.parsed.offsets, variables.recipe.offset_argument]
         self._offsets = [offset for offset in offsets if isinstance(offset, Expression)]
         self._references: dict[str, str] = {}
+        self._steps: dict[str, str] = {}
 
     @property
     def notes(self) -> list[str]:
         against = ", ".join(f"{name} = {level}" for name, level in self._references.items())
-        return [f"Levels are compared with {against}."] if against else []
+        notes = [f"Levels are compared with {against}."] if against else []
+        return [*notes, *self._steps.values()]
 
     def effects(self, name: str) -> Iterator[_Effect]:
         variables = self._variables
@@ -129,9 +137,14 @@ class _Averages:
         if levels := variables.levels(name):
             yield from self._level_effects(name, *levels)
             return
-        if numeric := [variable for variable in readers if not variables.is_factor(variable)]:
-            slope = self._slope if self._fitted.is_linear else self._difference_slope
-            yield name, slope(name, numeric)
+        numeric = [variable for variable in readers if not variables.is_factor(variable)]
+        rates = {v: slopes(variables, variables.expressions[v], name) for v in numeric}
+        steps = [variable for variable in numeric if is_step(rates[variable])]
+        if smooth := {variable: rates[variable] for variable in numeric if variable not in steps}:
+            shifts = [slopes(variables, e, name) for e in self._offsets if name in e.columns]
+            yield name, self._slope(smooth, shifts, spread_of(variables, name))
+        for variable in steps:
+            yield variable, self._step_effect(variable)
         # Bins such as I(x > 3) have no slope, so their steps get rows of their own.
         for variable in filter(variables.is_factor, readers):
             labels = variables.recipe.variables[variable].levels or ()
@@ -141,6 +154,22 @@ class _Averages:
             ]
             means = [*map(self._mean, blocks)]
             yield from self._contrasts(variable, labels, means, self._reference_code(variable))
+
+    def _step_effect(self, variable: str) -> Floats:
+        """For a number that moves by jumps, such as round(x): the effect of that number itself."""
+        values = self._variables.numbers(variable)
+        if len(values) > 1:
+            return self._undefined
+        low, high = values.min(), values.max()
+        if low == high or ((low < values) & (values < high)).any():
+            self._steps[variable] = f"{variable} moves by steps: its row is per unit of it."
+            return self._slope({variable: np.ones_like(values)}, [], float(values.std()) or 1.0)
+        self._steps[variable] = f"{variable} is a step: its row is from {low:g} to {high:g}."
+        base, top = (
+            self._mean(self._variables.substituted(self._block, {variable: np.array([value])}))
+            for value in (low, high)
+        )
+        return _change(base, top)
 
     def _level_effects(self, name: str, levels: Column, labels: list[Any]) -> Iterator[_Effect]:
         variables, count = self._variables, len(labels)
@@ -189,9 +218,7 @@ class _Averages:
         self._references[name], base = label(labels[reference]), means[reference]
         for place, mean in enumerate(means):
             if place != reference:
-                change = mean - base
-                change[1:] = without_rounding(change[1:], np.abs(base[1:]))
-                yield f"{name}[T.{label(labels[place])}]", change
+                yield f"{name}[T.{label(labels[place])}]", _change(base, mean)
 
     def _mean(self, rows: Block) -> Floats:
         predictor, model = self._fitted.predictor, self._fitted.predictor.model
@@ -206,9 +233,15 @@ class _Averages:
 
         return self._average(rows, summarise)
 
-    def _slope(self, name: str, readers: list[str]) -> Floats:
+    def _slope(self, rates: dict[str, Floats], shifts: list[Floats], spread: float) -> Floats:
+        """The mean's slope as variables and offsets move at these rates, by row."""
+        if self._fitted.is_linear:
+            return self._exact_slope(rates, shifts)
+        return self._difference_slope(rates, shifts, spread)
+
+    def _exact_slope(self, rates: dict[str, Floats], shifts: list[Floats]) -> Floats:
         """By the product rule, each variable adds its terms with its slope in its own place."""
-        variables, design, link = self._variables, self._design, self._fitted.predictor.model.link
+        design, link = self._design, self._fitted.predictor.model.link
         numbers, terms, centres = list(self._block.numbers), [], []
         places: list[int] = []
         predictor = self._fitted.predictor
@@ -218,8 +251,8 @@ class _Averages:
             numbers.extend(arrays)
             return Numeric(variable, tuple(map(str, slots)), slots)
 
-        for variable in readers:
-            slope = added(variable, slopes(variables, variables.expressions[variable], name))
+        for variable, arrays in rates.items():
+            slope = added(variable, arrays)
             for number, term in enumerate(design.layout.terms):
                 if variable in term.variables:
                     parts: list[Numeric | Coded] = [
@@ -228,8 +261,7 @@ class _Averages:
                     terms.append(Term(tuple(parts)))
                     centres.append(design.centring.centres[number])
                     places += design.layout.spans[number]
-        offsets = [slopes(variables, e, name) for e in self._offsets if name in e.columns]
-        offset_slots = [added(_OFFSET, arrays).slots[0] for arrays in offsets]
+        offset_slots = [added(_OFFSET, arrays).slots[0] for arrays in shifts]
         storage, coef = Storage(Layout(tuple(terms)), centres), self._coef
 
         def summarise(x: BlockMatrix, block: Block) -> Floats:
@@ -243,19 +275,18 @@ class _Averages:
 
         return self._average(replace(self._block, numbers=tuple(numbers)), summarise)
 
-    def _difference_slope(self, name: str, readers: list[str]) -> Floats:
+    def _difference_slope(
+        self, rates: dict[str, Floats], shifts: list[Floats], spread: float
+    ) -> Floats:
         """For any predictor: a central difference of the mean, as the variables move together."""
         variables, block = self._variables, self._block
-        rates = {v: slopes(variables, variables.expressions[v], name) for v in readers}
-        shift = sum(slopes(variables, e, name)[0] for e in self._offsets if name in e.columns)
+        shift = sum(arrays[0] for arrays in shifts)
         # A power of two, which a column far from zero takes without rounding.
-        step = 2.0 ** round(math.log2(_STEP * spread_of(variables, name)))
+        step = 2.0 ** round(math.log2(_STEP * spread))
 
         def mean_at(move: float) -> Floats:
-            now = {
-                v: np.array([block.numbers[s] for s in variables.recipe.slots[v]]) for v in rates
-            }
-            rows = variables.substituted(block, {v: now[v] + move * rates[v] for v in rates})
+            values = {v: variables.numbers(v) + move * rates[v] for v in rates}
+            rows = variables.substituted(block, values)
             offset = None if block.offset is None else block.offset + move * shift
             return self._mean(replace(rows, offset=offset))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from glmkit.analysis.effects.variables import Variables, moved
 from glmkit.arrays import Floats, Integers
-from glmkit.data.columns import as_numbers, take
+from glmkit.data.columns import Times, as_numbers, take
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.formula.parsing.syntax import Read
 from glmkit.solvers.triangle import EPSILON
@@ -25,7 +25,18 @@ def slopes(variables: Variables, expression: Expression, name: str) -> Floats:
         return np.broadcast_to(1.0, (1, size))
     spread = spread_of(variables, name)
     batches = np.array_split(np.arange(size), 1 + size // _BATCH)
-    return np.hstack([_settled(variables, expression, name, rows, spread) for rows in batches])
+    found = np.hstack([_settled(variables, expression, name, rows, spread) for rows in batches])
+    if isinstance(variables.column(name), Times) and is_step(found):
+        # A count of whole days is a trend, if it moves as steadily over two days as over one.
+        one, two = (_central(variables, expression, name, np.arange(size), d)[0] for d in (1, 2))
+        if (np.abs(one - two) <= np.abs(one).max(axis=1, keepdims=True) / 4).all():
+            return one
+    return found
+
+
+def is_step(rates: Floats) -> bool:
+    """Whether an expression with these slopes changes only by jumps."""
+    return not np.nan_to_num(rates).any()
 
 
 def spread_of(variables: Variables, name: str) -> float:

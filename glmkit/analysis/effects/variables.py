@@ -13,8 +13,9 @@ from glmkit.arrays import Floats, Integers
 from glmkit.data.columns import Column, Factor, Numbers, Times, as_numbers, take
 from glmkit.data.dtypes import as_factor
 from glmkit.design.block import Block
-from glmkit.errors import FitError, GlmkitError, listing, shorten, suggestion
+from glmkit.errors import DataError, FitError, GlmkitError, listing, shorten, suggestion
 from glmkit.formula.parsing.expressions import Expression
+from glmkit.formula.parsing.syntax import Read
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.estimate import Estimate
 
@@ -45,6 +46,10 @@ class Variables:
     def codes(self, variable: str) -> Integers:
         return self.block.codes[self.recipe.slots[variable][0]]
 
+    def numbers(self, variable: str) -> Floats:
+        """A numeric variable's values, with a row for each of its columns."""
+        return np.array([self.block.numbers[slot] for slot in self.recipe.slots[variable]])
+
     def column(self, name: str) -> Column:
         if name not in self._columns:
             self._columns[name] = self._data.typed_column(name)
@@ -73,9 +78,36 @@ class Variables:
         column = self.column(name)
         if not isinstance(column, Factor):
             counts = [len(self.recipe.variables[v].levels or ()) for v in self.readers[name]]
-            if not has_at_most(column, max(counts)):
+            if not (has_at_most(column, max(counts)) or self._is_scored(name)):
                 return None
         return distinct(column)
+
+    def _is_scored(self, name: str) -> bool:
+        """Whether a variable has no value between the column's, as as.numeric(factor(x)) hasn't."""
+        rows = np.arange(min(self.block.size, 50))
+        for variable in self.readers[name]:
+            expression = self.expressions[variable]
+            is_plain = self.is_factor(variable) or isinstance(expression.tree, Read)
+            if is_plain or self.recipe.reads_other_rows(expression):
+                continue
+            columns = {other: take(self.column(other), rows) for other in expression.columns}
+            step = np.full(len(rows), 1e-4 * np.nanstd(as_numbers(self.column(name))))
+            if not any(
+                self._is_ever_defined(
+                    expression, columns | {name: moved(columns[name], by)}, len(rows)
+                )
+                for by in (step, -step)
+            ):
+                return True
+        return False
+
+    def _is_ever_defined(
+        self, expression: Expression, columns: Mapping[str, Column], size: int
+    ) -> bool:
+        try:
+            return bool(is_defined(self.evaluate(expression, columns, size)).any())
+        except DataError:
+            return False
 
     def evaluate(self, expression: Expression, columns: Mapping[str, Column], size: int) -> Any:
         """A factor's codes, -1 for a level not fitted; or numbers, with a row for each column."""
@@ -152,6 +184,7 @@ def with_errors(
     known = np.isfinite(gradients).all(axis=1) & ~np.isnan(values)
     gradients = np.where(known[:, None], gradients, 0)
     se = np.linalg.norm(gradients @ estimate.root if spread is None else spread, axis=1)
+    se[se <= estimate.least_error(gradients)] = 0
     if estimate.constraint is not None:
         se[estimate.constraint.determines(coordinates.centring.original_rows(gradients))[0]] = 0
     known &= coordinates.estimable(gradients)
