@@ -52,7 +52,7 @@ def prepare(
     """
     if is_formula(data) and not is_formula(formula):
         formula, data = data, formula
-    text, frame = formula_text(formula), _frame_of(data)
+    text, frame = formula_text(formula), frame_of(data)
     given = {"weights": weights, "freq": freq, "offset": offset, "subset": subset}
     parsed = parse_formula(text, frame.names, second_part)
     request = Request.of(text, parsed, frame, given, missing, second_part)
@@ -78,9 +78,9 @@ def revise(
     for option in changes:
         check_choice("option", option, DATA_OPTIONS)
     if "data" in changes:
-        data, frame = changes["data"], _frame_of(changes["data"])
+        data, frame = changes["data"], frame_of(changes["data"])
     elif isinstance(model, PartitionedData):
-        data, frame = model.origin.frame, _frame_of(model.origin.frame)
+        data, frame = model.origin.frame, frame_of(model.origin.frame)
     else:
         data, frame = None, old.frame
     text = old.text if formula is None else fill_dots(formula_text(formula), old.formula)
@@ -105,7 +105,7 @@ def revise(
     return revised
 
 
-def _frame_of(data: Any) -> Frame:
+def frame_of(data: Any) -> Frame:
     """The data by column name. A Dask frame's has no rows."""
     return Frame.of(no_rows_of(data) if is_lazy(data) else data)
 

@@ -55,6 +55,7 @@ def anova(fitted: Fitted[Any], type: object, test: object) -> Table:
     """The table of type 1, 2, 3 or "overall"."""
     notes = [*need(fitted.tests).notes, *report.table_notes(fitted)]
     check_choice("type", type, _TYPES)
+    fitted.check_terms("anova")
     kind = _TYPES[type]
     if fitted.estimate.constraint is not None:
         raise FitError(

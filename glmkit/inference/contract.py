@@ -228,6 +228,15 @@ class Fitted(Generic[Solution]):
     def parts(self) -> Sequence[LinearPart]:
         return self.sample.parts if self.sample else ()
 
+    def check_terms(self, caller: str) -> None:
+        """Refuse to drop terms from a model whose coefficients belong to none."""
+        if self.estimate.coordinates.names and not self.estimate.coordinates.terms:
+            raise FitError(
+                f"{caller}() drops terms, but {self.report.kind} has parameters and no terms. Fit "
+                "the smaller model and use gk.anova(small, large), or test a parameter's value "
+                "with linear_hypothesis()."
+            )
+
     @property
     def is_linear(self) -> bool:
         """Whether there is one linear predictor, with a coefficient for each column of X."""

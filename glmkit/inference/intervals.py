@@ -48,19 +48,21 @@ def _bounds(tests: Tests, level: float, method: str, adjust: str | None) -> tupl
         raise FitError(
             f"Profile intervals are not valid here: {tests.only_wald}. Use method='wald'."
         )
-    # A linear model's profile is exactly quadratic, and t is exact for it.
-    by_profile = method == "profile" and not tests.is_least_squares
-    df = math.inf if by_profile else estimate.coef_df
+    by_profile = method == "profile" and tests.refit is not None and not tests.refit.is_quadratic
+    # As in R, a profile of least squares goes by t, which is exact for a linear model.
+    by_normal = by_profile and not tests.is_least_squares
+    df = math.inf if by_normal else estimate.coef_df
     count = max(int(np.count_nonzero(estimate.se > 0)), 1)
     if adjust == "scheffe":
-        df = df if by_profile else estimate.joint_df()
+        df = df if by_normal else estimate.joint_df()
         critical = distributions.scheffe_multiplier(level, max(estimate.root.shape[1], 1), df)
     else:
         critical = distributions.critical_value((1 - level) / 2 / (count if adjust else 1), df)
 
     joint = f" They hold for all {count} at once ({adjust.title()})." if adjust else ""
     if by_profile:
-        how = f"Where the likelihood-ratio statistic reaches {format_number(critical**2)}."
+        statistic = "likelihood-ratio" if by_normal else "F"
+        how = f"Where the {statistic} statistic reaches {format_number(critical**2)}."
         return _profile_bounds(tests, critical), how + joint
     if np.ndim(df):
         how = "From t on each coefficient's own df, which tidy() shows."
@@ -87,6 +89,10 @@ def _profile_bounds(tests: Tests, critical: float) -> Floats:
             )
             if not is_sure:
                 doubtful.append(coordinates.names[column])
+    if (limits := tests.refit.limits) is not None:
+        # The search closes in on a limit without landing on it.
+        gaps = np.abs(np.where(np.isinf(bounds), np.nan, bounds) - limits)
+        bounds = np.where(gaps <= 1e-6 * steps[:, None], limits, bounds)
     if doubtful:
         warn(
             ConvergenceWarning(

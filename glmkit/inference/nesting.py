@@ -53,6 +53,8 @@ def _moments(block: Block) -> Floats:
 
 def as_hypothesis(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None:
     """The restrictions that turn `large` into `small`, or None if it isn't nested in it."""
+    if large.tests and large.tests.embed:
+        return large.tests.embed(small, large)
     if small.is_linear and large.is_linear:
         return _by_columns(small, large, Offset(), Offset())
     if not large.parts or len(small.parts) != len(large.parts):

@@ -64,6 +64,16 @@ class Refit(ABC):
         """The size of an error, where that is in neither the dispersion nor the rank's factor."""
         return 1.0
 
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the deviance is exactly quadratic, so that a profile interval is Wald's."""
+        return False
+
+    @property
+    def limits(self) -> Floats | None:
+        """The least and greatest value allowed, in a row for each coefficient. None if free."""
+        return None
+
     def excess(self, hypothesis: Hypothesis) -> float:
         return self.null_fit(hypothesis).excess if hypothesis.df else 0.0
 
@@ -97,6 +107,8 @@ class Tests:
         effects: A linear model's Q'y by column, NaN if aliased. Their squares are sequential sums.
         pearson: Computes Pearson's statistic, for F tests where the dispersion is fixed.
         nested_by: What tells how much better this fit is than a smaller one.
+        embed: Takes a smaller fit's record and this one's, and gives the hypothesis that turns
+            this into that, or None. It is for models whose columns don't show what is nested.
         notes: What a table that rests on refits should say about them.
         is_small_sample: Whether the estimate's df, and not the residual df, govern every test.
             F is then the default.
@@ -113,6 +125,7 @@ class Tests:
     effects: Floats | None = None
     pearson: Callable[[], float] | None = None
     nested_by: Literal["refit", "deviance", "loglik"] = "refit"
+    embed: Callable[[Any, Any], Hypothesis | None] | None = None
     notes: Sequence[str] = ()
     is_small_sample: bool = False
 

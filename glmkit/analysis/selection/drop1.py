@@ -76,6 +76,7 @@ def check_selectable(fitted: Fitted[Any], purpose: str, criterion: object) -> st
     """Refuse a fit whose terms can't be dropped. Returns the criterion's name."""
     name = criterion.lower() if isinstance(criterion, str) else criterion
     check_choice("criterion", name, ("aic", "bic"))
+    fitted.check_terms(purpose)
     if fitted.estimate.constraint is not None:
         raise FitError(
             f"{purpose}() can't take a constrained fit, as dropping a term may break the "

@@ -106,22 +106,22 @@ def fill_dots(text: str, old: Formula) -> str:
     Without a bar of its own, it keeps the old formula's second part.
     """
     check_text(text, "formula")
-    left, right = _sides(text if "~" in text else f"~ {text}")
+    left, right = sides(text if "~" in text else f"~ {text}")
     response = old.response.text
     if left.strip() not in ("", "."):
         is_atom = isinstance(old.response.tree, Read | Call)
         is_wrapped = re.fullmatch(r"\s*[\w.]+\(\s*\.\s*\)\s*", left)
-        response = _replace_dots(left, response if is_atom or is_wrapped else f"({response})")
+        response = replace_dots(left, response if is_atom or is_wrapped else f"({response})")
     first, second = _split(right, "|") or (right, "." if old.second else None)
-    filled = f"{response.strip()} ~ {_replace_dots(first, f'({old.first_text})').strip()}"
+    filled = f"{response.strip()} ~ {replace_dots(first, f'({old.first_text})').strip()}"
     if second is None:
         return filled
     return (
-        f"{filled} | {_replace_dots(second, f'({old.second.text})' if old.second else '1').strip()}"
+        f"{filled} | {replace_dots(second, f'({old.second.text})' if old.second else '1').strip()}"
     )
 
 
-def _replace_dots(text: str, replacement: str) -> str:
+def replace_dots(text: str, replacement: str) -> str:
     for token in reversed(tokenize(text)):
         if token.text == ".":
             text = text[: token.start] + replacement + text[token.end :]
@@ -140,9 +140,9 @@ def _split(text: str, symbol: str) -> tuple[str, str] | None:
     return None
 
 
-def _sides(text: str) -> tuple[str, str]:
-    if sides := _split(text, "~"):
-        return sides
+def sides(text: str) -> tuple[str, str]:
+    if found := _split(text, "~"):
+        return found
     raise FormulaError(f"The formula {shorten(text)!r} has no ~. Write it as 'response ~ terms'.")
 
 
@@ -150,7 +150,7 @@ def _sides(text: str) -> tuple[str, str]:
 def _parse(
     text: str, columns: tuple[str, ...], second_part: SecondPartAs | None, max_terms: int
 ) -> Formula:
-    left, right = _sides(text)
+    left, right = sides(text)
     if not left.strip():
         raise FormulaError(f"The formula {shorten(text)!r} needs a response before the ~.")
     if not right.strip():

@@ -235,6 +235,10 @@ class LinearRefit(Refit):
     coef: Floats
     root: Floats
 
+    @property
+    def is_quadratic(self) -> bool:
+        return True
+
     def solve(self, hypothesis: Hypothesis) -> NullFit:
         return NullFit(wald_statistic(self.coef, self.root, hypothesis))
 
