@@ -37,6 +37,7 @@ from glmkit.models.glm.fit import GeneralizedLinearFit, glm
 from glmkit.models.linear.crossproducts import lm_from_crossproducts
 from glmkit.models.linear.fit import LinearFit, lm
 from glmkit.models.mle.fit import MaximumLikelihoodFit, mle
+from glmkit.models.nonlinear.fit import NonlinearFit, nls
 from glmkit.models.quantile.fit import QuantileFit, rq
 from glmkit.models.ridge.fit import RidgeFit, ridge
 from glmkit.models.robust.fit import RobustFit, rlm
@@ -56,6 +57,7 @@ __all__ = [
     "GlmkitWarning",
     "LinearFit",
     "MaximumLikelihoodFit",
+    "NonlinearFit",
     "QuantileFit",
     "RankWarning",
     "RidgeFit",
@@ -84,6 +86,7 @@ __all__ = [
     "losses",
     "marginal_effects",
     "mle",
+    "nls",
     "options",
     "outlier_test",
     "overdispersion_test",

@@ -17,6 +17,11 @@ def slope(fit):
     return next((name for name in names if name.split("~")[-1] == "z"), names[-1])
 
 
+def without_z(fit):
+    is_arithmetic = isinstance(fit, gk.NonlinearFit)
+    return fit.update(fit.formula.replace(" + c * z", "") if is_arithmetic else ". ~ . - z")
+
+
 def null(fit):
     return {slope(fit): 1}
 
@@ -90,7 +95,7 @@ CALLS = {
     "anova:2": lambda fit: fit.anova(2, "all"),
     "anova:3": lambda fit: fit.anova(3),
     "anova:overall": lambda fit: fit.anova("overall"),
-    "anova:nested": lambda fit: gk.anova(fit.update(". ~ . - z"), fit),
+    "anova:nested": lambda fit: gk.anova(without_z(fit), fit),
     "confint:wald": lambda fit: fit.confint(adjust="scheffe"),
     "confint:profile": lambda fit: fit.confint(method="profile"),
     "estimate": lambda fit: fit.estimate(null(fit)),
@@ -107,7 +112,7 @@ CALLS = {
     "residuals:deviance": lambda fit: fit.residuals("deviance"),
     "residuals:working": lambda fit: fit.residuals("working"),
     "residuals:quantile": lambda fit: fit.residuals("quantile"),
-    "update:formula": lambda fit: fit.update(". ~ . - z"),
+    "update:formula": without_z,
     "update:data": lambda fit: fit.update(data=DATA[5:]),
     "with_vcov:HC1": lambda fit: fit.with_vcov("HC1"),
     "with_vcov:HC3": lambda fit: fit.with_vcov(),

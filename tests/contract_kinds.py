@@ -126,6 +126,15 @@ KINDS = {
         options={"penalty": "loocv"},
         varies_with="labels",
     ),
+    "nls": Kind(
+        gk.nls,
+        GLM
+        + PENALTY
+        + LEAST_SQUARES
+        + "anova:1 anova:2 anova:3 anova:overall drop1 step vif collinearity standardized",
+        "y ~ exp(b) * x + c * z + a[g]",
+        {"start": {"a": 0, "b": 0, "c": 0}},
+    ),
     "rlm": Kind(gk.rlm, M_ESTIMATE),
     "mm": Kind(gk.rlm, M_ESTIMATE, options={"method": "mm"}),
     "sandwich": Kind(with_sandwich, M_ESTIMATE),

@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import threadpoolctl
-from contract_calls import CALLS, DATA, new_rows, slope
+from contract_calls import CALLS, DATA, new_rows, slope, without_z
 from contract_kinds import KINDS, fit_of
 from numpy.testing import assert_allclose
 
@@ -192,7 +192,7 @@ def test_an_interval_holds_its_estimate(name):
 )
 def test_a_likelihood_ratio_is_that_of_two_fits(name):
     fit = fit_of(name)
-    smaller = fit.update(". ~ . - z")
+    smaller = without_z(fit)
     dropped = [{label: 1} for label in fit.coef.index.difference(smaller.coef.index)]
     found = fit.linear_hypothesis(pd.DataFrame(dropped).fillna(0), test="lr")["statistic"]
     expected = gk.anova(smaller, fit, test="lr")["statistic"]
