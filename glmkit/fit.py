@@ -96,9 +96,13 @@ class Fit(FitBase[Solution]):
         """The Bayesian information criterion."""
         return report.criteria(self._fitted)["bic"]
 
-    def summary(self) -> Summary:
-        """The call, the coefficients, the fit statistics and any warnings, ready to print."""
-        return report.summary(self._fitted)
+    def summary(self, *, exponentiate: bool = False) -> Summary:
+        """The call, the coefficients, the fit statistics and any warnings, ready to print.
+
+        Args:
+            exponentiate: Give odds ratios or rate ratios, with their 95% intervals.
+        """
+        return report.summary(self._fitted, exponentiate)
 
     def anova(self, type: int | str = 1, test: str | None = None) -> Table:
         """The analysis of variance or of deviance, with a row for each term.
@@ -125,7 +129,13 @@ class Fit(FitBase[Solution]):
         return hypotheses.linear_hypothesis(self._fitted, A, b, test)
 
     def estimate(
-        self, L: Any, b: Any = 0, *, level: float = 0.95, alternative: str = "two-sided"
+        self,
+        L: Any,
+        b: Any = 0,
+        *,
+        level: float = 0.95,
+        alternative: str = "two-sided",
+        exponentiate: bool = False,
     ) -> Table:
         """Estimate linear combinations of the coefficients, and test each against `b`.
 
@@ -134,8 +144,9 @@ class Fit(FitBase[Solution]):
             b: Their values under the null hypothesis.
             level: The confidence level.
             alternative: "two-sided", "less" or "greater".
+            exponentiate: Give `estimate`, `lower` and `upper` as ratios. `b` stays a logarithm.
         """
-        return hypotheses.combinations(self._fitted, L, b, level, alternative)
+        return hypotheses.combinations(self._fitted, L, b, level, alternative, exponentiate)
 
     def confint(
         self,
@@ -211,9 +222,14 @@ class Fit(FitBase[Solution]):
         """Each row's leverage, standardised and studentised residuals, Cook's D and DFFITS."""
         return fitted_rows.influence(self._fitted)
 
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """A plain frame with a row for each coefficient, and Wald intervals at this level."""
-        return report.tidy(self._fitted, level)
+    def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
+        """A plain frame with a row for each coefficient, indexed by `term`.
+
+        Args:
+            level: The level of the Wald intervals.
+            exponentiate: Give `estimate`, `lower` and `upper` as odds ratios or rate ratios.
+        """
+        return report.tidy(self._fitted, level, exponentiate)
 
     def glance(self) -> pd.DataFrame:
         """A plain frame with one row that describes the whole fit."""

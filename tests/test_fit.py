@@ -154,7 +154,7 @@ def test_a_thousand_coefficients_print_briefly():
     fit = gk.lm("y ~ C(g)", {"g": np.arange(3000) % 1000, "y": rng.normal(size=3000)})
     for text in map(str, (fit, fit.summary(), fit.confint())):
         assert len(text.splitlines()) < 90
-        assert "C(g)[T.999]" in text
+        assert "C(g) (999 rows)" in text
 
 
 def test_warnings_point_at_the_users_line_and_return_in_the_summary():

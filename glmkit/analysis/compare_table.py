@@ -4,86 +4,98 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
+import pandas as pd
+
+from glmkit.drawing.intervals import EstimatesTable, plot_intervals
+from glmkit.inference.distributions import percent
 from glmkit.inference.report import UNIDENTIFIED
-from glmkit.tables import Table, format_number, latex, terminal_text
+from glmkit.tables import format_number, latex, terminal_text
 from glmkit.tables.cells import Column, Grid, sentences
 from glmkit.tables.latex import escape
-from glmkit.tables.table import Target, deliver
-
-STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"))
-STATISTICS = {
-    "nobs": "Observations",
-    "r_squared": "R-squared",
-    "adj_r_squared": "Adjusted R-squared",
-    "sigma": "Residual SD",
-    "scale": "Residual scale",
-    "deviance": "Deviance",
-    "loglik": "Log-likelihood",
-    "aic": "AIC",
-    "bic": "BIC",
-}
 
 _MOST_DECIMALS = 7
 _CELL = re.compile(r"(\(?)(-?\d+)([.\d]*)(?:e([-+]\d+))?(\)?)(\(a\)|\**)")
 
 
-class ComparisonTable(Table):
+class Style(NamedTuple):
+    """How the numbers print.
+
+    Attributes:
+        star_limits: A coefficient gets a star for each of these that its p-value is below.
+        statistics: What to print for each statistic.
+        level: That of the intervals.
+    """
+
+    digits: int
+    star_limits: Sequence[float]
+    statistics: Mapping[str, str]
+    level: float
+
+
+class ComparisonTable(EstimatesTable):
     """Models side by side. It always prints in full."""
 
     _metadata: ClassVar[list[str]] = [
-        *Table._metadata,
-        "_digits",
-        "_stars",
-        "_aliased",
+        *EstimatesTable._metadata,
+        "_style",
+        "_estimates",
         "_unidentified",
     ]
-    _digits: int
-    _stars: bool
-    _aliased: set[tuple[str, str]]
+    _style: Style
     _unidentified: set[tuple[str, str]]
+    _estimates: pd.DataFrame  # By model and term. An aliased one is there, as NaN.
 
-    def to_latex(self, buf: Target = None, **options: Any) -> str | None:
-        """The table as LaTeX, aligned on the decimal points. It needs the booktabs package.
+    def _draw(self, title: str | None, ax: Any) -> Any:
+        rows = [(model, term) for term in self._terms() for model in self.columns]
+        estimates = self._estimates.loc[[row for row in rows if row in self._estimates.index]]
+        usual = f"{self._forest.quantity}s with {percent(self._style.level)} intervals"
+        return plot_intervals(estimates, title or self.title or usual, self._forest, ax)
 
-        Args:
-            buf: A path or an open text file to write to. Without one, the text is returned.
-            **options: Those of `DataFrame.to_latex`. Given any, pandas lays the numbers out.
-        """
-        if options:
-            return super().to_latex(buf, **options)
+    def _latex_lines(self) -> list[str]:
         grid = self._grid()
         tabulars = [_tabulars(grid.labels[0].cells, panel) for panel in latex.panels(grid)]
-        return deliver(latex.block(latex.titled(grid, tabulars)), buf)
+        return latex.titled(grid, tabulars)
+
+    def _terms(self) -> list[str]:
+        return [*dict.fromkeys(term for term, _ in self.index if term)]
 
     def _grid(self, *, cut: bool = False) -> Grid:
-        terms = [*dict.fromkeys(term for term, _ in self.index if term)]
-        keys = [key for term, key in self.index if not term]
-        labels = [text for term in terms for text in (terminal_text(term), "")]
-        labels += ["", *(STATISTICS.get(key, key) for key in keys)]
+        terms, keys = self._terms(), [key for term, key in self.index if not term]
+        gap = [""] if keys else []
+        labels = [text for term in terms for text in (term, "")]
+        labels += [*gap, *(self._style.statistics.get(key, key) for key in keys)]
         columns = []
         for name, column in self.items():
             values = column.to_dict()
             cells = [cell for term in terms for cell in self._coefficient(name, term, values)]
-            cells += ["", *(self._statistic(key, values["", key]) for key in keys)]
+            cells += [*gap, *(self._statistic(key, values["", key]) for key in keys)]
             columns.append(Column(terminal_text(str(name)), _aligned(cells), "number"))
         notes = [*map(terminal_text, sentences(self.notes))]
-        return Grid(terminal_text(str(self.title)), [Column("", labels)], columns, notes)
+        first = Column("", [*map(terminal_text, labels)])
+        return Grid(terminal_text(str(self.title)), [first], columns, notes)
 
     def _coefficient(self, model: Any, term: str, values: dict[Any, float]) -> tuple[str, str]:
-        estimate, se, p_value = (
-            values.get((term, key), math.nan) for key in ("estimate", "se", "p_value")
+        estimate, se, p_value, lower, upper = (
+            values.get((term, key), math.nan)
+            for key in ("estimate", "se", "p_value", "lower", "upper")
         )
         if math.isnan(estimate):
-            return "aliased" if (model, term) in self._aliased else "", ""
-        stars = next((mark for limit, mark in STARS if self._stars and p_value < limit), "")
+            return "aliased" if (model, term) in self._estimates.index else "", ""
+        stars = "*" * sum(p_value < limit for limit in self._style.star_limits)
         if (model, term) in self._unidentified:
             stars = UNIDENTIFIED
         size = se if se > 0 else abs(estimate)
-        error = "" if math.isnan(se) else f"({self._figure(se, size)})"
-        return self._figure(estimate, size) + stars, error
+        if self._forest.null == 1:  # A ratio and its error are on different scales.
+            size = estimate * min(10 * se, 1) if se > 0 else estimate
+        if (term, "lower") in values:
+            bounds = f"[{self._figure(lower, size)}, {self._figure(upper, size)}]"
+            below = "" if math.isnan(lower) else bounds
+        else:
+            below = "" if math.isnan(se) else f"({self._figure(se, se or size)})"
+        return self._figure(estimate, size) + stars, below
 
     def _statistic(self, key: str, value: float) -> str:
         if math.isnan(value):
@@ -91,22 +103,29 @@ class ComparisonTable(Table):
         if key == "nobs":
             return format_number(value)
         if key in ("loglik", "aic", "bic"):
-            return f"{value:.{min(self._digits, 2)}f}"
+            return f"{value:.{min(self._style.digits, 2)}f}"
         return self._figure(value, 1.0 if key.endswith("r_squared") else abs(value))
 
     def _figure(self, value: float, size: float) -> str:
         """A number, with enough decimals to show two digits of `size`."""
         needed = 1 - math.floor(math.log10(size)) if 0 < size < math.inf else 0
-        if needed > max(_MOST_DECIMALS, self._digits) or abs(value) >= 1e9:
-            return f"{value:.{max(self._digits - 1, 1)}e}"
-        return f"{value:.{max(self._digits, needed)}f}"
+        if needed > max(_MOST_DECIMALS, self._style.digits) or abs(value) >= 1e9:
+            return f"{value:.{max(self._style.digits - 1, 1)}e}"
+        return f"{value:.{max(self._style.digits, needed)}f}"
 
 
 def _aligned(cells: list[str]) -> list[str]:
     """Pad on the right, so that right alignment lines up the decimal points."""
-    tails = [len(cell) - found.end(2) if (found := _CELL.fullmatch(cell)) else 0 for cell in cells]
+    tails = [*map(_tail, cells)]
     longest = max(tails)
     return [cell + " " * (longest - tail) for cell, tail in zip(cells, tails, strict=True)]
+
+
+def _tail(cell: str) -> int:
+    """How much of a cell lies after the decimal points' line. An interval has its comma there."""
+    if found := _CELL.fullmatch(cell):
+        return len(cell) - found.end(2)
+    return len(cell) - cell.index(",") if "," in cell else 0
 
 
 def _tabulars(labels: Sequence[str], columns: Sequence[Column]) -> list[str]:
@@ -117,8 +136,9 @@ def _tabulars(labels: Sequence[str], columns: Sequence[Column]) -> list[str]:
         for row, name in enumerate(labels)
     ]
     # Coefficients take two lines each, so the blank line before the statistics is an even one.
-    gap = 2 * list(labels[::2]).index("")
-    lines[gap] = r"\midrule"
+    gap = 2 * [*labels[::2], ""].index("")
+    if gap < len(lines):
+        lines[gap] = r"\midrule"
     opening = [rf"\begin{{tabular}}{{l{'r@{}l' * len(headers)}}}", r"\toprule"]
     opening += [" & ".join(["", *headers]) + r" \\", r"\midrule"]
     body = []
@@ -130,6 +150,9 @@ def _tabulars(labels: Sequence[str], columns: Sequence[Column]) -> list[str]:
 
 def _latex_cell(cell: str) -> str:
     found = _CELL.fullmatch(cell)
+    if cell.startswith("["):
+        lower, upper = map(latex.number, cell[1:-1].split(", "))
+        return f"{{}}[{lower} & , {upper}]"
     if found is None:
         return rf"\multicolumn{{2}}{{c}}{{{escape(cell)}}}" if cell else "&"
     opening, whole, fraction, exponent, closing, stars = found.groups()

@@ -14,6 +14,7 @@ from glmkit.analysis.requirements import check_residuals, unsuited
 from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.layout import Coded
+from glmkit.drawing.intervals import EstimatesTable, Forest
 from glmkit.errors import (
     DataError,
     FormulaError,
@@ -105,13 +106,14 @@ def var_test(
         "less": ("is less than", below, 0.0, upper),
         "greater": ("is greater than", above, lower, math.inf),
     }[alternative]
-    return Table(
+    table = EstimatesTable(
         [[estimate, statistic, df_x, df_y, *results]],
         ["F"],
         ["estimate", "statistic", "df_x", "df_y", "p_value", "lower", "upper"],
         title=f"Ratio of two variances, with a {percent(level)} confidence interval",
         notes=[f"Alternative: var(x) / var(y) {relation} {float(ratio):g}.", *x_notes, *y_notes],
     )
+    return table._drawn_as(Forest("Ratio of variances", 1.0))
 
 
 def _groups(data: ModelData, block: Block) -> tuple[Integers, pd.Index]:

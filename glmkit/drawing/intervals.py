@@ -1,68 +1,152 @@
-"""Marginal means and their comparisons, as points with intervals."""
+"""Estimates as points with intervals, and the table that draws itself so."""
 
 from __future__ import annotations
 
 import textwrap
-from typing import Any
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from glmkit.arrays import Floats
 from glmkit.data.columns import label
 from glmkit.drawing import marks
 from glmkit.drawing.canvas import COLOURS, axes, literal
+from glmkit.tables import Table
+from glmkit.tables.cells import Presentation
+from glmkit.tables.terminal import shorten_labels
+
+BOUNDED = ["estimate", "lower", "upper"]
 
 _MOST_LABELS = 120
+_WIDEST_LABEL = 48
+_HUGE_RATIO = 1e100  # Beyond this a logarithmic axis overflows.
 
 
-def plot_means(table: Any, quantity: str, null: float | None, n_by: int, ax: Any) -> Any:
-    """A line for each row, from the top down. The first `n_by` index levels pick its colour."""
-    is_own = ax is None
-    figure, ax = axes(ax)
-    keys = [key if table.index.nlevels > 1 else (key,) for key in table.index]
-    group_of, groups = pd.factorize(pd.Series([key[:n_by] for key in keys], dtype=object))
-    place_of, places = pd.factorize(pd.Series([key[n_by:] for key in keys], dtype=object))
+class Forest(NamedTuple):
+    """How to draw estimates.
+
+    Attributes:
+        quantity: The name of the axis.
+        null: Where to draw a guide. At 1 the estimates are ratios, on a logarithmic axis.
+        by: The names of the index levels that pick a row's colour.
+    """
+
+    quantity: str = "Estimate"
+    null: float | None = 0.0
+    by: Sequence[Hashable] = ()
+
+
+class _Plotter(pd.plotting.PlotAccessor):
+    """Draws intervals. pandas' own charts, such as `plot.bar()`, are still there."""
+
+    def __call__(self, ax: Any = None, **options: Any) -> Any:
+        if options.keys() - {"title", "figsize"}:
+            return pd.DataFrame(self._parent).plot(ax=ax, **options)
+        figure = self._parent._draw(options.get("title"), ax)
+        if "figsize" in options:
+            figure.set_size_inches(options["figsize"])
+        return figure
+
+
+class EstimatesTable(Table):
+    """A table with the columns `estimate`, `lower` and `upper`, which `plot()` draws."""
+
+    _metadata: ClassVar[list[str]] = [*Table._metadata, "_forest"]
+    _forest: Forest = Forest()
+
+    @property
+    def plot(self) -> Any:
+        """`plot(ax=None, title=None)` gives a Matplotlib figure of the estimates and intervals."""
+        return _Plotter(self)
+
+    def _drawn_as(self, forest: Forest) -> Self:
+        self._forest = forest
+        return self
+
+    def _presentation(self) -> Presentation:
+        return replace(super()._presentation(), ratios=BOUNDED if self._forest.null == 1 else ())
+
+    def _draw(self, title: str | None, ax: Any) -> Any:
+        return plot_intervals(self, self.title if title is None else title, self._forest, ax)
+
+
+def plot_intervals(
+    table: pd.DataFrame, title: str, forest: Forest, ax: Any, notes: Sequence[str] = ()
+) -> Any:
+    """A line for each row, from the top down."""
+    is_own, (figure, ax) = ax is None, axes(ax)
+    names = table.index.names
+    by = [level for level, name in enumerate(names) if name in forest.by]
+    rest = [level for level in range(len(names)) if level not in by]
+    (group_of, groups), (place_of, places) = _keys(table.index, by), _keys(table.index, rest)
     heights = place_of + (group_of - (len(groups) - 1) / 2) * 0.6 / len(groups)
-    estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
+    values = table[BOUNDED].to_numpy(dtype=float)
+    if forest.null == 1:
+        values = np.where(values > _HUGE_RATIO, np.inf, values)
+        values = np.where(values < 1 / _HUGE_RATIO, -np.inf, values)
+        _ratio_axis(ax, values)
+    shown = [*values[np.isfinite(values)], *([] if forest.null is None else [forest.null])]
+    ax.update_datalim([(value, 0) for value in shown or [0]])
+    ax.autoscale_view()
+    ax.set_xlim(ax.get_xlim())
     for number, group in enumerate(groups):
-        own, colour = group_of == number, COLOURS[number % len(COLOURS)]
-        ax.hlines(heights[own], lower[own], upper[own], color=colour)
-        marker = marks.MARKERS[number % (len(marks.MARKERS) - 1)]  # Out of step with the colours.
-        ax.plot(estimate[own], heights[own], marker, color=colour, label=_text(group))
-        for height in heights[own & np.isnan(estimate)]:
-            across = ax.get_yaxis_transform()
-            ax.text(0.02, height, "not estimable", color=colour, va="center", transform=across)
-    if null is not None:
-        ax.axvline(null, **marks.GUIDE)
-    if null == 1 and (estimate > 0).any():
-        _ratio_axis(ax)
+        own = group_of == number
+        _whiskers(ax, heights[own], values[own], number, literal(group))
+    if forest.null is not None:
+        ax.axvline(forest.null, **marks.GUIDE)
 
     ticks = range(0, len(places), -(-len(places) // _MOST_LABELS))
-    ax.set_yticks(ticks, [_text(places[tick]) for tick in ticks])
-    ax.set_ylim(len(places) - 0.5, -0.5)
-    title = textwrap.fill(table.title, 55)
-    marks.describe(ax, title, quantity, " ".join(map(label, table.index.names[n_by:])))
-    if n_by:
-        title = _text(table.index.names[:n_by])
-        ax.legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    labels = shorten_labels([places[tick] for tick in ticks], _WIDEST_LABEL)
+    ax.set_yticks(ticks, [*map(literal, labels)])
+    ax.set_ylim(len(places) - 0.4, -0.6)
     if is_own:
-        figure.set_figheight(float(np.clip(1.5 + 0.2 * len(table), 3, 24)))
+        # Long labels widen the figure, and leave the intervals their room.
+        width = 5.4 + 0.075 * max(max(map(len, labels)), 13) + (1.2 if by else 0)
+        height = 1.6 + 0.25 * max(len(places), 3) + 0.12 * (len(table) - len(places))
+        figure.set_size_inches(width, min(height, 27))
+    rows = " ".join(label(names[level]) for level in rest if names[level] not in (None, "term"))
+    marks.describe(ax, textwrap.fill(title, 52), forest.quantity, rows, notes)
+    if by:
+        heading = literal(", ".join(label(names[level]) for level in by))
+        ax.legend(title=heading, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
 
 
-def _text(parts: Any) -> str:
-    return literal(" ".join(map(label, parts)))
+def _keys(index: pd.Index, levels: list[int]) -> tuple[Any, list[str]]:
+    """Each row's code among the distinct labels on these levels, and those labels as text."""
+    rows = [key if index.nlevels > 1 else (key,) for key in index]
+    keys = pd.Series([tuple(row[level] for level in levels) for row in rows], dtype=object)
+    codes, distinct = pd.factorize(keys)
+    return codes, [" ".join(map(label, key)) for key in distinct]
 
 
-def _ratio_axis(ax: Any) -> None:
+def _whiskers(ax: Any, heights: Floats, values: Floats, number: int, name: str) -> None:
+    """Rows of estimate, lower and upper. An unbounded interval ends in an arrow at the edge."""
+    colour, edges, estimate = COLOURS[number % len(COLOURS)], ax.get_xlim(), values[:, 0]
+    marker = marks.MARKERS[number % (len(marks.MARKERS) - 1)]  # Out of step with the colours.
+    finite = np.where(np.isfinite(estimate), estimate, np.nan)
+    ax.plot(finite, heights, marker, color=colour, label=name, zorder=3)
+    ax.hlines(heights, *np.clip(values[:, 1:], *edges).T, color=colour, linewidth=1.8)
+    for bounds, edge, arrow in zip(values[:, 1:].T, edges, "<>", strict=True):
+        if len(open_ended := heights[np.isinf(bounds)]):
+            ax.plot([edge] * len(open_ended), open_ended, arrow, color=colour, clip_on=False)
+    for height in heights[np.isnan(estimate)]:
+        across = ax.get_yaxis_transform()
+        ax.text(0.02, height, "not estimable", color=colour, va="center", transform=across)
+
+
+def _ratio_axis(ax: Any, values: Floats) -> None:
     """Logarithmic, so that a ratio and its inverse are equally far from 1; in plain numbers."""
     from matplotlib import ticker
 
     ax.set_xscale("log")
-    low, high = np.log10(ax.get_xlim())
-    if high - low < 1:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
-    elif high - low < 3:
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
+    decades = np.ptp(np.log10(np.append(values[np.isfinite(values)], 1)))
+    if decades < 4:
+        close = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+        wide = ticker.LogLocator(subs=(1, 2, 5) if decades < 3 else (1,))
+        ax.xaxis.set_major_locator(close if decades < 0.7 else wide)
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_locator(ticker.NullLocator())

@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from glmkit.drawing.intervals import EstimatesTable
 from glmkit.errors import check_choice, check_fraction, counted
 from glmkit.inference import distributions, report
 from glmkit.inference.contract import Fitted, need
@@ -47,7 +49,9 @@ def linear_hypothesis(fitted: Fitted[Any], A: Any, b: Any, test: object) -> Tabl
     return table
 
 
-def combinations(fitted: Fitted[Any], L: Any, b: Any, level: float, alternative: str) -> Table:
+def combinations(
+    fitted: Fitted[Any], L: Any, b: Any, level: float, alternative: str, exponentiate: bool = False
+) -> Table:
     estimate = need(fitted.tests).estimate
     right = None if isinstance(b, int | float) and b == 0 else b
     equations = read_equations(L, right, estimate.coordinates.names)
@@ -76,12 +80,14 @@ def combinations(fitted: Fitted[Any], L: Any, b: Any, level: float, alternative:
             f"Critical value {critical}, from {distributions.reference(np.ravel(df)[0])}: reject "
             f"at the {distributions.percent(1 - level)} level if {region}."
         )
-    table = Table(
-        columns,
-        equations.combinations,
-        COLUMNS,
-        title=f"Estimates with {distributions.percent(level)} confidence intervals",
+    what = "Estimates"
+    if exponentiate:
+        what = f"{report.ratio_name(fitted).capitalize()}s"
+        remarks += report.ratio_notes(fitted)
+    table = EstimatesTable(
+        report.exponentiated(pd.DataFrame(columns, equations.combinations, COLUMNS), exponentiate),
+        title=f"{what} with {distributions.percent(level)} confidence intervals",
         notes=[*remarks, *report.table_notes(fitted)],
         headers={"statistic": name},
     )
-    return with_df(table, df)
+    return with_df(table._drawn_as(report.forest_of(fitted, exponentiate)), df)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from glmkit.arrays import Floats
+from glmkit.drawing.intervals import BOUNDED, EstimatesTable
 from glmkit.errors import ConvergenceWarning, FitError, check_choice, check_fraction, listing, warn
 from glmkit.inference import distributions, report
 from glmkit.inference.contract import Fitted, need
@@ -35,7 +36,8 @@ def confint(
         title = f"{report.ratio_name(fitted).capitalize()}s with {title}"
         how += " Then exponentiated."
     index, notes = fitted.estimate.coordinates.index, [how, *report.table_notes(fitted)]
-    return Table(values, index, ["estimate", "lower", "upper"], title=title, notes=notes)
+    table = EstimatesTable(values, index, BOUNDED, title=title, notes=notes)
+    return report.folded(table._drawn_as(report.forest_of(fitted, exponentiate)), fitted)
 
 
 def _bounds(tests: Tests, level: float, method: str, adjust: str | None) -> tuple[Floats, str]:

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 
+from glmkit.drawing.intervals import BOUNDED, EstimatesTable, Forest
 from glmkit.errors import (
     ConvergenceWarning,
     GlmkitWarning,
     SeparationWarning,
+    check_choice,
     check_fraction,
     warn,
 )
@@ -23,6 +27,10 @@ from glmkit.inference.tests import p_value_of
 from glmkit.tables import Summary, Table, format_number, p_text
 
 Solution = TypeVar("Solution")
+AnyTable = TypeVar("AnyTable", bound=Table)
+
+_LONGEST_UNFOLDED = 8
+NO_RATIO = "exponentiated coefficient"
 
 UNIDENTIFIED = "(a)"
 UNIDENTIFIED_NOTE = (
@@ -52,13 +60,23 @@ def table_notes(fitted: Fitted[Any], *, uses_covariance: bool = True) -> list[st
     return [*notes, *fitted.report.table_notes]
 
 
-def tidy(fitted: Fitted[Any], level: float = 0.95) -> pd.DataFrame:
+def tidy(fitted: Fitted[Any], level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
     estimate = fitted.estimate
     df = estimate.coef_df
     columns = wald_columns(estimate.coef, estimate.se, df, check_fraction("level", level))
     if not fitted.tests:
         columns[:, 2:] = math.nan
-    return with_df(pd.DataFrame(columns, estimate.coordinates.index, COLUMNS), df)
+    frame = pd.DataFrame(columns, estimate.coordinates.index.rename("term"), COLUMNS)
+    return exponentiated(with_df(frame, df), exponentiate)
+
+
+def exponentiated(frame: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
+    """If asked, with ratios for `estimate`, `lower` and `upper`. The other columns stay."""
+    check_choice("exponentiate", exponentiate, (True, False))
+    if not exponentiate:
+        return frame
+    with np.errstate(over="ignore"):
+        return frame.assign(**{name: np.exp(frame[name]) for name in BOUNDED})
 
 
 def glance(fitted: Fitted[Any]) -> pd.DataFrame:
@@ -66,18 +84,42 @@ def glance(fitted: Fitted[Any]) -> pd.DataFrame:
     return pd.DataFrame([counts | (fitted.report.glance or usual_columns)(fitted)])
 
 
-def summary(fitted: Fitted[Any]) -> Summary:
+def coefficient_table(fitted: Fitted[Any], exponentiate: bool) -> Table:
+    """The summary's table. Ratios come with intervals, as their errors are on another scale."""
+    frame = tidy(fitted, exponentiate=exponentiate).rename_axis(None)
+    headers = {"statistic": distributions.statistic_name(fitted.estimate.df)}
+    title = f"{ratio_name(fitted).capitalize()}s" if exponentiate else ""
+    notes, marks = ratio_notes(fitted) if exponentiate else [], _marks(fitted)
+    if not (exponentiate and fitted.tests):
+        shown = frame.drop(columns=["lower", "upper"]) if fitted.tests else frame[COLUMNS[:2]]
+        return folded(Table(shown, title=title, notes=notes, headers=headers, marks=marks), fitted)
+    title += " with 95% intervals"
+    table = EstimatesTable(frame, title=title, notes=notes, headers=headers, marks=marks)
+    return folded(table._drawn_as(forest_of(fitted, exponentiate)), fitted)
+
+
+def folded(table: AnyTable, fitted: Fitted[Any]) -> AnyTable:
+    """A table of coefficients that, when too long to print, hides only long factors."""
+    coordinates = fitted.estimate.coordinates
+    factors = {name for name, variable in fitted.recipe.variables.items() if variable.levels}
+    table._folds = {
+        term.name: [coordinates.names[column] for column in term.columns]
+        for term in coordinates.terms
+        if len(term.columns) > _LONGEST_UNFOLDED and term.variables & factors
+    }
+    return table
+
+
+def summary(fitted: Fitted[Any], exponentiate: bool = False) -> Summary:
     report = fitted.report
-    shown = tidy(fitted).iloc[:, : -2 if fitted.tests else 2]
-    header = distributions.statistic_name(fitted.estimate.df)
-    marks = _marks(fitted)
+    table = coefficient_table(fitted, exponentiate)
     return Summary(
         report.title,
         facts=facts(fitted),
-        tables=[Table(shown, headers={"statistic": header}, marks=marks)],
+        tables=[table],
         statistics=(report.statistics or usual_lines)(fitted),
         notes=[
-            *([UNIDENTIFIED_NOTE] if marks else []),
+            *([UNIDENTIFIED_NOTE] if table._marks else []),
             *report.notes,
             *report.table_notes,
             *(fitted.sandwich.notes if fitted.sandwich else ()),
@@ -93,7 +135,7 @@ def brief(fitted: Fitted[Any]) -> Summary:
     return Summary(
         fitted.report.title,
         facts=facts(fitted),
-        tables=[Table(columns, estimate.coordinates.index, marks=marks)],
+        tables=[folded(Table(columns, estimate.coordinates.index, marks=marks), fitted)],
         notes=[UNIDENTIFIED_NOTE] if marks else [],
         warnings=list(map(str, warnings_of(fitted))),
     )
@@ -194,8 +236,27 @@ def ratio_name(fitted: Fitted[Any]) -> str:
         return "risk ratio"
     if model.link.name == "log" and (model.family.discrete or model.family.name == "quasipoisson"):
         return "rate ratio"
+    if model.link.name == "identity" and _is_log(fitted.recipe.response.name):
+        return "geometric mean ratio"
     names = {"logit": "odds ratio", "log": "mean ratio", "cloglog": "hazard ratio"}
-    return names.get(model.link.name, "exponentiated coefficient")
+    return names.get(model.link.name, NO_RATIO)
+
+
+def _is_log(response: str) -> bool:
+    return re.fullmatch(r"(np\.)?log\([^(),]+\)", response) is not None
+
+
+def ratio_notes(fitted: Fitted[Any]) -> list[str]:
+    notes = ["se is that of the coefficient, before it was exponentiated."]
+    if fitted.is_linear and ratio_name(fitted) == NO_RATIO:
+        link = fitted.predictor.model.link.name
+        notes.append(f"Under the {link} link these are not ratios of odds, risks or means.")
+    return notes
+
+
+def forest_of(fitted: Fitted[Any], exponentiate: bool) -> Forest:
+    """How to draw the fit's coefficients."""
+    return Forest(ratio_name(fitted).capitalize(), 1.0) if exponentiate else Forest()
 
 
 def row_table(values: Any, title: str, notes: Sequence[str] = ()) -> Any:

@@ -5,23 +5,24 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmkit.analysis.diagnostics import calibration as binned
 from glmkit.analysis.region import coefficient_columns, confidence_region
 from glmkit.design.rows import MemoryRows
 from glmkit.drawing import marks
-from glmkit.drawing.canvas import COLOURS, axes, literal
-from glmkit.errors import GlmkitError, counted, shorten
+from glmkit.drawing.canvas import COLOURS, axes
+from glmkit.drawing.intervals import BOUNDED, plot_intervals
+from glmkit.errors import GlmkitError, counted
 from glmkit.inference import distributions
 from glmkit.inference.contract import FitBase, Fitted
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.intervals import confint
-from glmkit.inference.report import ratio_name, table_notes
+from glmkit.inference.report import forest_of, ratio_name, table_notes
 from glmkit.plots.points import Points
 
 _CALIBRATION_ROWS = 50_000  # Of a Dask frame, whose quantiles can't be exact.
 _MOST_COEFFICIENTS = 100
-_HUGE_RATIO = 1e100  # Beyond this a logarithmic axis overflows.
 
 
 def coefficients(
@@ -55,57 +56,16 @@ def coefficients(
         table = confint(fitted, level, method, exponentiate, adjust)
         values = table.to_numpy()[columns]
         how = filter(None, ["" if method == "wald" else method, adjust and adjust.title()])
-        title = " ".join(["Coefficients with", distributions.percent(level), *how, "intervals"])
-    if exponentiate:
-        values = np.where(values > _HUGE_RATIO, np.inf, values)
-        values = np.where(values < 1 / _HUGE_RATIO, -np.inf, values)
-
-    is_new, (figure, ax) = ax is None, axes(ax)
-    if is_new:
-        figure.set_figheight(1.6 + 0.25 * max(len(columns), 3))
-    heights = np.arange(len(columns))
-    if exponentiate:
-        _ratio_axis(ax, values)
-    ax.axvline(int(exponentiate), **marks.GUIDE)
-    _whiskers(ax, heights, values)
-    names = [literal(shorten(coordinates.names[column], 40)) for column in columns]
-    ax.set_yticks(heights, names)
-    ax.set_ylim(len(columns) - 0.4, -0.6)
-    unit = ratio_name(fitted).capitalize() if exponentiate else "Estimate"
-    marks.describe(ax, title, unit, "", notes)
-    return figure
+        what = f"{ratio_name(fitted).capitalize()}s" if exponentiate else "Coefficients"
+        title = " ".join([what, "with", distributions.percent(level), *how, "intervals"])
+    rows = pd.DataFrame(values, coordinates.index[columns], BOUNDED)
+    return plot_intervals(rows, title, forest_of(fitted, exponentiate), ax, notes)
 
 
 def _slopes(coordinates: Coordinates, columns: list[int]) -> list[int]:
     """These columns without the intercept's, of which each linear predictor may have one."""
     intercepts = coordinates.terms[0].columns if coordinates.has_intercept else ()
     return [column for column in columns if column not in intercepts]
-
-
-def _ratio_axis(ax: Any, values: Any) -> None:
-    from matplotlib import ticker
-
-    ax.set_xscale("log")
-    decades = np.ptp(np.log10(np.append(values[np.isfinite(values)], 1)))
-    if decades < 4:
-        close, wide = ticker.MaxNLocator(8, steps=[1, 2, 5]), ticker.LogLocator(subs=(1, 2, 5))
-        ax.xaxis.set_major_locator(close if decades < 0.8 else wide)
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_locator(ticker.NullLocator())
-
-
-def _whiskers(ax: Any, heights: Any, values: Any) -> None:
-    """Rows of estimate, lower and upper. An unbounded interval ends in an arrow at the edge."""
-    finite = np.where(np.isfinite(values), values, np.nan)
-    ax.plot(finite[:, 0], heights, "o", color=COLOURS[0], zorder=3)
-    ax.update_datalim([(value, 0) for value in values[np.isfinite(values)]] or [(1, 0)])
-    ax.autoscale_view()
-    edges = ax.get_xlim()
-    ax.hlines(heights, *np.clip(values[:, 1:], *edges).T, color=COLOURS[0], linewidth=1.8)
-    for bounds, edge, arrow in zip(values[:, 1:].T, edges, "<>", strict=True):
-        if len(open_ended := heights[np.isinf(bounds)]):
-            ax.plot([edge] * len(open_ended), open_ended, arrow, color=COLOURS[0], clip_on=False)
-    ax.set_xlim(edges)
 
 
 def ellipse(fitted: Fitted[Any], *, terms: Any = None, level: float = 0.95, ax: Any = None) -> Any:

@@ -12,13 +12,18 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from glmkit.tables.digits import format_column, format_number, format_p
+from glmkit.tables.digits import format_column, format_number, format_p, format_ratios
 from glmkit.tables.terminal import ELLIPSIS, terminal_text
 
 Pairs = Sequence[tuple[str, str]]
+Folds = Mapping[str, Sequence[str]]
 
 # In these columns NaN is a finding; elsewhere it means that the cell doesn't apply.
 _SHOWS_NAN = {"estimate", "fit"}
+# In these a tiny number is as good as zero, so it needn't make the whole column scientific.
+_UNITLESS = {"statistic", "leverage", "std_resid", "std_pearson", "student_resid", "cooks_d"}
+_UNITLESS |= {"dffits", "eta_sq", "partial_eta_sq", "omega_sq"}
+_ROUNDING = 1e-11  # Of a standard error.
 # pandas fits columns to the terminal when max_columns is 0. Panels have room for more.
 _MOST_TERMINAL_COLUMNS = 50
 _FIGURE = re.compile(r"[(\[<]?[-+]?\d[\d.,]*(e[-+]\d+)?%?[)\]]?")
@@ -59,23 +64,39 @@ class Page:
     warnings: Sequence[str]
 
 
-def format_grid(
-    frame: pd.DataFrame,
-    title: str,
-    notes: Sequence[str],
-    headers: Mapping[Hashable, str],
-    *,
-    cut: bool,
-) -> Grid:
-    """Format a frame. With `cut`, only the cells that pandas would display are touched."""
+@dataclass(frozen=True)
+class Presentation:
+    """What a frame is printed with.
+
+    Attributes:
+        headers: By name, what to print above a column in its place.
+        folds: By name, the labels of rows that may print as one line.
+        ratios: The names of the columns that hold ratios.
+    """
+
+    title: str
+    notes: Sequence[str]
+    headers: Mapping[Hashable, str]
+    folds: Folds | None = None
+    ratios: Sequence[str] = ()
+
+
+def format_grid(frame: pd.DataFrame, presentation: Presentation, *, cut: bool) -> Grid:
+    """Format a frame. With `cut`, only the cells that pandas would display are touched.
+
+    A frame with `folds` is shortened by those alone, and loses no other row.
+    """
     n_rows, n_columns = frame.shape
-    rows, row_gap = _ends(n_rows, _row_limit(n_rows) if cut else n_rows)
+    limit = _row_limit(n_rows) if cut else n_rows
+    if presentation.folds is not None and limit < n_rows:
+        return _folded(frame, presentation, presentation.folds)
+    rows, row_gap = _ends(n_rows, limit)
     places, column_gap = _ends(n_columns, _column_limit(n_columns) if cut else n_columns)
-    shown = frame.iloc[rows, places]
+    shown = _without_rounding(frame.iloc[rows, places])
 
     labels = _labels(shown.index, row_gap)
     columns = [
-        _column(name, headers.get(name, _name(name)), shown.iloc[:, place].tolist())
+        _column(name, presentation, shown.iloc[:, place].tolist())
         for place, name in enumerate(shown.columns)
     ]
     remarks = [] if n_rows else ["No rows."]
@@ -86,7 +107,38 @@ def format_grid(
         labels = [_with_gap(column, row_gap) for column in labels]
         columns = [_with_gap(column, row_gap) for column in columns]
         remarks.append(_omission(len(rows), n_rows, "rows"))
-    return Grid(terminal_text(title), labels, columns, [*remarks, *map(terminal_text, notes)])
+    notes = [*remarks, *map(terminal_text, presentation.notes)]
+    return Grid(terminal_text(presentation.title), labels, columns, notes)
+
+
+def _folded(frame: pd.DataFrame, presentation: Presentation, folds: Folds) -> Grid:
+    """One line, without numbers, in place of the rows of each fold."""
+    line_of = {row: f"{name} ({len(rows):,} rows)" for name, rows in folds.items() for row in rows}
+    lines = [*dict.fromkeys(line_of.get(row, row) for row in frame.index)]
+    remarks = ["Long factors are folded. Print .to_text() to see every row."] if folds else []
+    kept = frame[~frame.index.isin([*line_of])]
+    grid = format_grid(kept, presentation, cut=False)
+
+    def spread(column: Column, filler: str | None) -> Column:
+        cells = dict(zip(kept.index, column.cells, strict=True))
+        return replace(column, cells=[cells.get(at, filler or terminal_text(at)) for at in lines])
+
+    return replace(
+        grid,
+        labels=[spread(column, None) for column in grid.labels],
+        columns=[spread(column, ELLIPSIS) for column in grid.columns],
+        notes=[*remarks, *map(terminal_text, presentation.notes)],
+    )
+
+
+def _without_rounding(frame: pd.DataFrame) -> pd.DataFrame:
+    """An estimate that is zero but for rounding, as in a balanced design, is shown as zero."""
+    if not frame.columns.is_unique or not {"estimate", "se"} <= {*frame.select_dtypes(float)}:
+        return frame
+    estimate, se = frame["estimate"], frame["se"]
+    # Under separation an error is huge, and the estimate beside it is no rounding.
+    is_rounding = estimate.abs() < _ROUNDING * se.clip(upper=estimate.abs().max())
+    return frame.assign(estimate=estimate.mask(is_rounding, 0.0))
 
 
 def sentences(texts: Iterable[str]) -> tuple[str, ...]:
@@ -148,9 +200,9 @@ def _level_text(level: pd.Index) -> list[str]:
     return [str(value) for value in values]
 
 
-def _column(name: Hashable, header: str, values: Sequence[Any]) -> Column:
+def _column(name: Hashable, presentation: Presentation, values: Sequence[Any]) -> Column:
     key = str(name[-1] if isinstance(name, tuple) else name)
-    header = terminal_text(str(header))
+    header = terminal_text(str(presentation.headers.get(name, _name(name))))
     missing = "NaN" if key in _SHOWS_NAN else ""
     values = [math.nan if _is_missing(value) else value for value in values]
 
@@ -158,7 +210,10 @@ def _column(name: Hashable, header: str, values: Sequence[Any]) -> Column:
         if key.startswith("p_") and not any(value < 0 or value > 1 for value in values):
             cells = [missing if math.isnan(value) else format_p(value) for value in values]
             return Column(header, cells, "number")
-        return Column(header, format_column(values, missing), "number")
+        if name in presentation.ratios:
+            return Column(header, format_ratios(values, missing), "number")
+        cells = format_column(values, missing, is_unitless=key in _UNITLESS)
+        return Column(header, cells, "number")
 
     cells = [_mixed_cell(value, missing, is_p=key.startswith("p_")) for value in values]
     has_figures = any(_is_number(value) and not math.isnan(value) for value in values)

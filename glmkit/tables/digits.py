@@ -52,48 +52,61 @@ def p_text(value: float) -> str:
     return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
 
 
-def format_column(values: Sequence[float], missing: str) -> list[str]:
-    """Numbers with shared decimals, padded so that right alignment lines up their points."""
+def format_column(values: Sequence[float], missing: str, *, is_unitless: bool = False) -> list[str]:
+    """Numbers in one notation: fixed, with shared decimals, or else all scientific.
+
+    In a column without units, a number far smaller than the rest may be shown as zero.
+    """
     finite = [value for value in values if math.isfinite(value)]
     if all(isinstance(value, int) or _is_whole(float(value)) for value in finite):
         return [missing if math.isnan(value) else format_number(value) for value in values]
 
-    decimals = _shared_decimals([abs(_settled(value)) for value in finite if value])
+    sizes = [abs(_settled(value)) for value in finite if value]
+    if is_unitless:
+        least = max(max(sizes) / 1e7, 1e-4)
+        sizes = [size for size in sizes if size >= least] or [1.0]
+    decimals = _shared_decimals(min(sizes), max(sizes))
+    style = ".3e" if decimals is None else f"z.{decimals}f"
 
     def cell(value: float) -> str:
         if not math.isfinite(value):
             return missing if math.isnan(value) else str(value)
-        if value == 0:
-            return f"{0:.{decimals}f}"
-        return f"{value:.{decimals}f}" if _fits(abs(value), decimals) else f"{value:.3e}"
+        return format(_settled(value) + 0.0, style)
 
-    cells = [cell(_settled(value)) for value in values]
-    tails = [len(text) - text.index(".") if "." in text else 0 for text in cells]
-    longest = max(tails)
-    usual = decimals + 1 if decimals else 0
+    cells = [*map(cell, values)]
+    # An exponent of three digits would otherwise push its decimal point out of line.
+    exponents = [len(text.partition("e")[2]) for text in cells]
+    longest = max(exponents)
     return [
-        text + " " * (longest - (tail or usual)) for text, tail in zip(cells, tails, strict=True)
+        text + " " * (size and longest - size) for text, size in zip(cells, exponents, strict=True)
     ]
 
 
-def _shared_decimals(sizes: Sequence[float]) -> int:
-    """Decimals that give the largest five digits and, where there is room, the smallest three."""
-    largest = max((size for size in sizes if size < _LARGEST_FIXED), default=1.0)
-    if largest < 1e-3:
-        return 3  # All go scientific, and a zero lines up with them.
-    leading = _exponent(largest)
-    most = min(_MOST_DECIMALS, _MOST_DIGITS - 1 - leading)
-    # A value that goes scientific anyway must not lengthen the others.
-    smallest = min((size for size in sizes if _fits(size, most)), default=largest)
+def format_ratios(values: Sequence[float], missing: str) -> list[str]:
+    """Ratios, with bounds for the extreme ones: an intercept mustn't make the rest scientific."""
+    usual = [1.0 if 0 < v < 1e-5 or 1e6 <= v < math.inf else v for v in values]
+    if not any(1e-3 < value < 1e6 for value in values):
+        return format_column(values, missing)
+    return [
+        cell if shown == value or math.isnan(value) else "<0.0001" if value < 1 else ">999999"
+        for value, shown, cell in zip(values, usual, format_column(usual, missing), strict=True)
+    ]
+
+
+def _shared_decimals(smallest: float, largest: float) -> int | None:
+    """Decimals that give the largest five digits and, where there is room, the smallest three.
+
+    None if fixed notation has no room for two digits of the smallest.
+    """
+    leading, for_two = _exponent(largest), max(1 - _exponent(smallest), 0)
+    room = _MOST_DIGITS - 1 - max(leading, 0)
+    if largest < 1e-3 or for_two > min(room, _MOST_DECIMALS + 1):
+        return None
     for_largest = 4 - leading if leading >= 0 else 3 - leading
     # The smallest gets a fourth digit if that takes no more than four decimals.
     for_three = 2 - _exponent(smallest)
-    return max(0, min(most, max(for_largest, for_three, min(for_three + 1, 4))))
-
-
-def _fits(size: float, decimals: int) -> bool:
-    """Whether fixed notation shows at least two digits of a number, and not too many."""
-    return 10.0 ** (1 - decimals) <= size < _LARGEST_FIXED
+    wanted = max(for_largest, for_three, min(for_three + 1, 4))
+    return max(for_two, min(wanted, room, _MOST_DECIMALS))
 
 
 def _exponent(size: float) -> int:

@@ -23,18 +23,26 @@ _TABLE = (
 _ROW = '<tr style="background:none;border:none">'
 _NOTE = "max-width:46em;margin:0.2em 0;font-size:0.9em;opacity:0.8"
 _WARNING = "max-width:46em;margin:0.6em 0;padding:0.2em 0.7em;border-left:3px solid #d98e04"
-_WHOLE_PART = re.compile(r"\(?-?\d+")
+_WHOLE_PART = re.compile(r"\[[^,]+|\(?-?\d+")  # Or an interval up to its comma.
 # Typical widths, as shares of a digit's.
-_WIDTHS = {".": 0.5, "-": 0.6, ")": 0.6, "*": 0.75, "+": 1.15}
+_WIDTHS = {".": 0.5, ",": 0.5, " ": 0.5, "]": 0.6, "-": 0.6, ")": 0.6, "*": 0.75, "+": 1.15}
 
 
-def table(grid: Grid) -> str:
-    return "\n".join([_OPEN, *_table_lines(grid), "</div>"])
+def table(grid: Grid, caption: str | None = None) -> str:
+    return "\n".join([_OPEN, *_table_lines(grid, caption), "</div>"])
 
 
-def summary(page: Page) -> str:
+def captioned(markup: str, caption: str | None) -> str:
+    """A table that pandas laid out, with a caption after its opening tag."""
+    if caption is None:
+        return markup
+    return markup.replace(">", f">\n  <caption>{escape(str(caption))}</caption>", 1)
+
+
+def summary(page: Page, caption: str | None = None) -> str:
     lines = [
         _OPEN,
+        *([f'<div style="font-weight:600">{escape(str(caption))}</div>'] if caption else []),
         f'<div style="font-size:1.15em;font-weight:600">{escape(page.title)}</div>',
         *_pairs(page.facts),
         *(line for grid in page.grids for line in _table_lines(grid)),
@@ -49,10 +57,13 @@ def summary(page: Page) -> str:
     return "\n".join(lines)
 
 
-def _table_lines(grid: Grid) -> list[str]:
-    caption = (
+def _table_lines(grid: Grid, caption: str | None = None) -> list[str]:
+    heading = escape(str(caption or grid.title))
+    if caption and grid.title:
+        heading += f'<div style="font-weight:normal">{escape(grid.title)}</div>'
+    element = (
         '<caption style="caption-side:top;text-align:left;color:inherit;font-weight:600;'
-        f'padding:0.2em 0">{escape(grid.title)}</caption>'
+        f'padding:0.2em 0">{heading}</caption>'
     )
     header = "".join(
         f'<th scope="col" style="{_style(column)};font-weight:600">{escape(column.header)}</th>'
@@ -60,7 +71,7 @@ def _table_lines(grid: Grid) -> list[str]:
     )
     cells = [*map(_label_cells, grid.labels), *map(_body_cells, grid.columns)]
     return [
-        _TABLE + (caption if grid.title else ""),
+        _TABLE + (element if heading else ""),
         '<thead style="border-top:2px solid;border-bottom:1px solid">',
         f"{_ROW}{header}</tr>",
         "</thead>",

@@ -6,6 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from glmkit.tables.cells import Column, Grid, Page, Pairs
 from glmkit.tables.terminal import width
@@ -51,26 +52,57 @@ _NEEDS_BREAK = re.compile(r"(?<=-)(?=-)|(?<=,)(?=,)|(?<=')(?=')|^(?= *[\[*(])")
 _OPENING_QUOTE = re.compile(r"(?<![^ (\[])'(?=[^ ']+(?: [^ ']+)*')")
 
 
-def table(grid: Grid) -> str:
-    return block(_table_lines(grid))
+# Pandoc's rule for mathematics, under which "$5 or $10" is text.
+_MATHEMATICS = re.compile(r"(\$(?=\S)[^$]+(?<=\S)\$(?!\d))")
+_LINES_PER_FLOAT = 55  # Of source. A float can't break across pages.
 
 
-def summary(page: Page) -> str:
+class Caption(NamedTuple):
+    """What makes a table a numbered one. `text` may be a pair: the full form and a short one."""
+
+    text: str | tuple[str, str] | None = None
+    label: str | None = None
+    position: str | None = None
+
+
+def summary(page: Page, caption: Caption) -> str:
     return block(
         [
             rf"{{\large\bfseries {escape(page.title)}\par}}\nopagebreak\medskip",
             *_pairs(page.facts),
-            *(line for grid in page.grids for line in [*_table_lines(grid), r"\medskip"]),
+            *(line for grid in page.grids for line in [*table_lines(grid), r"\medskip"]),
             *_pairs(page.statistics),
             *_notes(page.notes),
             *(rf"\smallskip\textbf{{Warning:}} {escape(text)}\par" for text in page.warnings),
-        ]
+        ],
+        caption,
     )
 
 
-def block(lines: Iterable[str]) -> str:
+def block(lines: list[str], caption: Caption) -> str:
+    heading = []
+    if caption.text is not None:
+        full, *short = caption.text if isinstance(caption.text, tuple) else [caption.text]
+        listed = "".join(f"[{{{_caption_text(text)}}}]" for text in short)
+        heading.append(rf"\caption{listed}{{{_caption_text(full)}}}")
+    if caption.label is not None:
+        heading.append(rf"\label{{{caption.label}}}")
+    if any(caption) and len(lines) <= _LINES_PER_FLOAT:
+        opening = [rf"\begin{{table}}[{caption.position or 'htbp'}]", r"\centering"]
+        return "\n".join([*opening, *heading, r"\smallskip", *lines, r"\end{table}", ""])
+    if heading:
+        heading.insert(0, r"\expandafter\def\csname @captype\endcsname{table}")
     # Not a float, so that it works on a slide and inside the user's own table environment.
-    return "\n".join([r"\begin{flushleft}", *lines, r"\end{flushleft}", ""])
+    return "\n".join([r"\begin{flushleft}", *heading, *lines, r"\end{flushleft}", ""])
+
+
+def _caption_text(given: object) -> str:
+    """Escaped, but for $mathematics$. Text with a backslash is taken to be LaTeX already."""
+    text = str(given)
+    if "\\" in text:
+        return text
+    parts = _MATHEMATICS.split(" ".join(text.split()))
+    return "".join(part if place % 2 else escape(part) for place, part in enumerate(parts))
 
 
 def panels(grid: Grid) -> list[list[Column]]:
@@ -95,7 +127,7 @@ def titled(grid: Grid, tabulars: Iterable[list[str]]) -> list[str]:
     return [*title, *(line for lines in tabulars for line in lines), *_notes(grid.notes)]
 
 
-def _table_lines(grid: Grid) -> list[str]:
+def table_lines(grid: Grid) -> list[str]:
     return titled(grid, (_tabulars([*grid.labels, *panel]) for panel in panels(grid)))
 
 
@@ -137,24 +169,14 @@ def _row(cells: Iterable[str]) -> str:
 def _cells(column: Column) -> list[str]:
     if column.kind != "number":
         return [escape(cell) for cell in column.cells]
-    cells = [cell.strip() for cell in column.cells]
-    if not any(cell.endswith(" ") for cell in column.cells):
-        return [_number(cell) for cell in cells]
-    # Fixed and scientific notation are mixed: give every fraction the width of the longest.
-    parts = [cell.partition(".") for cell in cells]
-    longest = _number(max((point + tail for _, point, tail in parts), key=len))
-    return [
-        rf"{_number(whole)}\rlap{{{_number(point + tail)}}}\hphantom{{{longest}}}"
-        if whole != "NaN"
-        else whole
-        for whole, point, tail in parts
-    ]
+    return [number(cell.strip()) for cell in column.cells]
 
 
-def _number(text: str) -> str:
+def number(text: str) -> str:
     if text in {"", "NaN", "..."}:
         return text
-    mantissa, _, exponent = text.replace("inf", r"\infty").replace("<", "{<}").partition("e")
+    mantissa, _, exponent = text.replace("inf", r"\infty").partition("e")
+    mantissa = mantissa.replace("<", "{<}").replace(">", "{>}")
     return rf"${mantissa}{{\times}}10^{{{int(exponent)}}}$" if exponent else f"${mantissa}$"
 
 

@@ -73,13 +73,15 @@ class Summary(Guarded):
         """The summary as Markdown."""
         return deliver(markdown.summary(self._page()), buf)
 
-    def to_html(self, buf: Target = None) -> str | None:
+    def to_html(self, buf: Target = None, *, caption: str | None = None) -> str | None:
         """The summary as an HTML fragment that takes its colours from the page."""
-        return deliver(html.summary(self._page()), buf)
+        return deliver(html.summary(self._page(), caption), buf)
 
-    def to_latex(self, buf: Target = None) -> str | None:
+    def to_latex(
+        self, buf: Target = None, *, caption: str | None = None, label: str | None = None
+    ) -> str | None:
         """The summary as LaTeX, for a document that loads the booktabs package."""
-        return deliver(latex.summary(self._page()), buf)
+        return deliver(latex.summary(self._page(), latex.Caption(caption, label)), buf)
 
     def _page(self, *, cut: bool = False) -> Page:
         return Page(

@@ -12,13 +12,14 @@ import pandas as pd
 from glmkit.boundary import Guarded
 from glmkit.errors import GlmkitError
 from glmkit.tables import html, latex, markdown, text
-from glmkit.tables.cells import Grid, format_grid, sentences
+from glmkit.tables.cells import Folds, Grid, Presentation, format_grid, sentences
+from glmkit.tables.headings import HeadedFrame
 from glmkit.tables.terminal import terminal_text
 
 Target: TypeAlias = str | os.PathLike[str] | IO[str] | None
 
 
-class Table(Guarded, pd.DataFrame):
+class Table(Guarded, HeadedFrame):
     """A pandas DataFrame at full precision that prints with a title, aligned numbers and notes.
 
     Whatever is derived from a table, `copy()` included, is a plain DataFrame, because the title
@@ -30,7 +31,7 @@ class Table(Guarded, pd.DataFrame):
         columns: The column names, as for a DataFrame.
         title: The line printed above the table.
         notes: The sentences printed below it.
-        headers: What to print above a column in place of its name, by name.
+        headers: What to print above a column in place of its name, by name. Either is a key.
         marks: What to print after a row's label, by label.
 
     Attributes:
@@ -39,7 +40,8 @@ class Table(Guarded, pd.DataFrame):
     """
 
     # pandas pickles the attributes named here.
-    _metadata: ClassVar[list[str]] = ["title", "notes", "_headers", "_marks"]
+    _metadata: ClassVar[list[str]] = ["title", "notes", "_headers", "_marks", "_folds"]
+    _folds: Folds | None = None
 
     def __init__(
         self,
@@ -83,7 +85,16 @@ class Table(Guarded, pd.DataFrame):
 
     def _grid(self, *, cut: bool = False) -> Grid:
         frame = self.rename(index=self._marks) if self._marks else self
-        return format_grid(frame, str(self.title), sentences(self.notes), self._headers, cut=cut)
+        return format_grid(frame, self._presentation(), cut=cut)
+
+    def _presentation(self) -> Presentation:
+        folds = self._folds and {
+            name: [self._marks.get(row, row) for row in rows] for name, rows in self._folds.items()
+        }
+        return Presentation(str(self.title), sentences(self.notes), self._headers, folds)
+
+    def _latex_lines(self) -> list[str]:
+        return latex.table_lines(self._grid())
 
     def to_text(self, buf: Target = None) -> str | None:
         """The table as it prints in a terminal, with every row and column.
@@ -118,29 +129,48 @@ class Table(Guarded, pd.DataFrame):
         result: str | None = frame.to_markdown(buf=buf, **options)
         return result
 
-    def to_html(self, buf: Target = None, **options: Any) -> str | None:
+    def to_html(
+        self, buf: Target = None, *, caption: str | None = None, **options: Any
+    ) -> str | None:
         """The whole table as an HTML fragment that takes its colours from the page.
 
         Args:
             buf: A path or an open text file to write to. Without one, the text is returned.
+            caption: A line of text above the title.
             **options: Those of `DataFrame.to_html`. Given any, pandas lays the table out,
                 without the title and notes.
         """
         if not options:
-            return deliver(html.table(self._grid()), buf)
+            return deliver(html.table(self._grid(), caption), buf)
+        if caption is not None:
+            return deliver(html.captioned(str(self.to_html(**options)), caption), buf)
         result: str | None = pd.DataFrame(self).to_html(buf=buf, **options)
         return result
 
-    def to_latex(self, buf: Target = None, **options: Any) -> str | None:
+    def to_latex(
+        self,
+        buf: Target = None,
+        *,
+        caption: str | tuple[str, str] | None = None,
+        label: str | None = None,
+        position: str | None = None,
+        **options: Any,
+    ) -> str | None:
         """The whole table as LaTeX, for a document that loads the booktabs package.
 
         Args:
             buf: A path or an open text file to write to. Without one, the text is returned.
+            caption: Makes it a numbered table. The text is escaped, except for `$mathematics$`
+                or if it holds a backslash.
+            label: The name for `\\ref`.
+            position: Where the table may float, such as "t". By default "htbp".
             **options: Those of `DataFrame.to_latex`. Given any, pandas lays the table out,
                 without the title and notes. It needs Jinja2, and `escape` defaults to True.
         """
         if not options:
-            return deliver(latex.table(self._grid()), buf)
+            numbered = latex.Caption(caption, label, position)
+            return deliver(latex.block(self._latex_lines(), numbered), buf)
+        options |= {"caption": caption, "label": label, "position": position}
         frame = pd.DataFrame(self)
         if options.pop("escape", True):
             # pandas' own escaping skips the labels once it is given a format for numbers.

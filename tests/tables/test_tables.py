@@ -290,11 +290,12 @@ def test_names_stay_text_in_html(awkward):
     assert {cell.text for cell in page.iter("th")} >= {terminal_text(name) for name in AWKWARD}
 
 
-def test_html_margins_make_up_for_shorter_fractions():
-    page = ElementTree.fromstring(Table({"estimate": [1.5, 2e-12, np.nan]}).to_html())
-    assert ["".join(cell.itertext()) for cell in page.iter("td")] == ["1.5000", "2.000e-12", "NaN"]
-    # ".000e-12" exceeds ".5000" by two digits and a narrow minus sign.
-    assert [span.get("style") for span in page.iter("span")] == ["margin-right:2.60ch"]
+def test_html_margins_make_up_for_shorter_exponents():
+    page = ElementTree.fromstring(Table({"estimate": [1.5, 2e-120, np.nan]}).to_html())
+    cells = ["".join(cell.itertext()) for cell in page.iter("td")]
+    assert cells == ["1.500e+00", "2.000e-120", "NaN"]
+    # A digit and a narrow minus sign, less a wide plus sign.
+    assert [span.get("style") for span in page.iter("span")] == ["margin-right:0.45ch"]
 
 
 def test_latex_quotes_open_and_close():

@@ -7,7 +7,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from glmkit.analysis.effects.multiplicity import ADJUSTMENTS, adjusted_p, multip
 from glmkit.analysis.effects.variables import Variables, with_errors, without_rounding
 from glmkit.arrays import Floats
 from glmkit.data.columns import as_numbers
-from glmkit.drawing.intervals import plot_means
+from glmkit.drawing.intervals import EstimatesTable, Forest
 from glmkit.errors import (
     DataWarning,
     FitError,
@@ -39,24 +39,7 @@ from glmkit.inference import distributions
 from glmkit.inference.contract import FitBase, Fitted, contract_of
 from glmkit.inference.estimate import COLUMNS, Estimate, wald_columns, with_df
 from glmkit.inference.report import for_each_outcome, table_notes
-from glmkit.tables import Table, format_number
-
-
-class MeansTable(Table):
-    """Marginal means or their comparisons: a table that can plot its intervals."""
-
-    _metadata: ClassVar[list[str]] = [*Table._metadata, "_quantity", "_null", "_n_by"]
-    _quantity: str
-    _null: float | None
-    _n_by: int
-
-    def plot(self, ax: Any = None) -> Any:
-        """A Matplotlib figure of the estimates and their intervals, a colour for each `by` group.
-
-        Args:
-            ax: The axes to draw on. By default, new ones.
-        """
-        return plot_means(self, self._quantity, self._null, self._n_by, ax)
+from glmkit.tables import format_number
 
 
 def emmeans(
@@ -68,7 +51,7 @@ def emmeans(
     offset: float | None = None,
     scale: str = "link",
     level: float = 0.95,
-) -> MeansTable:
+) -> EstimatesTable:
     """Estimated marginal means: predictions at each level, averaged equally over other factors.
 
     Args:
@@ -94,7 +77,7 @@ def emmeans(
     return for_each_outcome(contract_of(fit, "emmeans"), lambda one: _estimates(ask(one), level))
 
 
-def _estimates(means: _Means, level: float) -> MeansTable:
+def _estimates(means: _Means, level: float) -> EstimatesTable:
     estimate, notes = means.fitted.estimate, []
     values, se = with_errors(estimate, means.values, means.rows).T
     df = estimate.df_of(means.rows)
@@ -118,7 +101,7 @@ def pairwise(
     offset: float | None = None,
     scale: str = "link",
     level: float = 0.95,
-) -> MeansTable:
+) -> EstimatesTable:
     """Compare every pair of marginal means, in the order a - b, a - c, b - c.
 
     Args:
@@ -142,7 +125,7 @@ def pairwise(
     return for_each_outcome(fitted, lambda one: _pairs(ask(one), adjust, level))
 
 
-def _pairs(means: _Means, adjust: str, level: float) -> MeansTable:
+def _pairs(means: _Means, adjust: str, level: float) -> EstimatesTable:
     estimate, rows, values, undo = means.fitted.estimate, means.rows, means.values, means.undo
     names = [_pair_name(cell) for cell in means.grid.index(means.factors)]
     if len(names) < 2:
@@ -271,13 +254,13 @@ class _Means:
         notes: list[str],
         quantity: str,
         null: float | None,
-    ) -> MeansTable:
+    ) -> EstimatesTable:
         if unknown := int(np.isnan(columns[:, 0]).sum()):
             notes.append(
                 f"Not estimable (NaN) in {counted(unknown, 'row')}: the data lack a combination "
                 "of levels that is needed, or the model is undefined there."
             )
-        table = MeansTable(
+        table = EstimatesTable(
             columns,
             index if index.nlevels > 1 else index.get_level_values(0),
             COLUMNS,
@@ -285,8 +268,7 @@ class _Means:
             notes=[*self._notes, *notes, *table_notes(self.fitted)],
             headers={"statistic": distributions.statistic_name(self.fitted.estimate.df)},
         )
-        table._quantity, table._null, table._n_by = quantity, null, len(self.by)
-        return table
+        return table._drawn_as(Forest(quantity, null, self.by))
 
     def _offset(self, variables: Variables, given: Any) -> float:
         block = variables.block

@@ -23,6 +23,7 @@ from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.layout import Coded, Layout, Numeric, Term
 from glmkit.design.rows import MemoryRows
 from glmkit.design.storage import Storage
+from glmkit.drawing.intervals import EstimatesTable, Forest
 from glmkit.errors import FitError, check_choice, check_fraction, listing
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.inference import distributions
@@ -91,7 +92,7 @@ def _table(fitted: Fitted[Any], chosen: Any, weighted: bool, level: float) -> Ta
             else "Rows are averaged equally. weighted=True uses their weights or trials."
         )
     df = estimate.df_of(results[:, 1:])
-    table = Table(
+    table = EstimatesTable(
         wald_columns(values, se, df, level),
         [*effects],
         COLUMNS,
@@ -100,7 +101,8 @@ def _table(fitted: Fitted[Any], chosen: Any, weighted: bool, level: float) -> Ta
         notes=[*notes, *table_notes(fitted)],
         headers={"statistic": distributions.statistic_name(estimate.df)},
     )
-    return with_df(table, df)
+    forest = Forest(f"Change in {variables.recipe.response.name}")
+    return with_df(table._drawn_as(forest), df)
 
 
 def _change(base: Floats, mean: Floats) -> Floats:

@@ -117,12 +117,14 @@ def _excess(fitted: Fitted[GeneralizedSolution]) -> float | None:
 
 
 def _glance(fitted: Fitted[GeneralizedSolution]) -> dict[str, Any]:
+    null = fitted.solution.null_deviance
     return {
         "deviance": fitted.deviance,
-        "null_deviance": fitted.solution.null_deviance,
+        "null_deviance": null,
         "dispersion": need(fitted.glm).dispersion,
         **report.usual_columns(fitted, _excess(fitted)),
         "converged": fitted.solution.solution.converged,
+        "pseudo_r_squared": 1 - fitted.deviance / null if 0 < null < math.inf else math.nan,
     }
 
 

@@ -74,21 +74,20 @@ class QuantileFits(FitSet):
         """The predicted quantiles, a column for each. The arguments are those of one fit's."""
         return self._beside(lambda fit: fit.predict(newdata, offset=offset, unseen=unseen))
 
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+    def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """Each fit's `tidy()`, indexed by quantile and coefficient."""
-        return pd.concat({tau: fit.tidy(level) for tau, fit in self.items()}, names=["tau", "term"])
+        frames = {tau: fit.tidy(level, exponentiate=exponentiate) for tau, fit in self.items()}
+        return pd.concat(frames, names=["tau", "term"])
 
     def glance(self) -> pd.DataFrame:
         """Each fit's `glance()`, indexed by quantile."""
         return pd.concat([fit.glance() for fit in self.values()]).set_index("tau")
 
-    def summary(self) -> Summary:
+    def summary(self, *, exponentiate: bool = False) -> Summary:
         """The estimates side by side, then each quantile's table of tests."""
-        shown = ["estimate", "se", "statistic", "p_value"]
-        tables = [
-            Table(fit.tidy()[shown], title=f"tau = {tau:g}", headers={"statistic": "t"})
-            for tau, fit in self.items()
-        ]
+        tables = [report.coefficient_table(fit._fitted, exponentiate) for fit in self.values()]
+        for tau, table in zip(self, tables, strict=True):
+            table.title = ": ".join(filter(None, [f"tau = {tau:g}", table.title]))
         return self._report(tables)
 
     def plot(self, terms: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
@@ -121,7 +120,7 @@ class QuantileFits(FitSet):
         return Summary(
             first.report.title,
             facts=[(label, text) for label, text in report.facts(first) if label != "Quantile"],
-            tables=[Table(estimates), *details],
+            tables=[report.folded(Table(estimates), first), *details],
             notes=first.report.notes if details else (),
             warnings=list(dict.fromkeys(warnings)),
         )
