@@ -101,6 +101,11 @@ _FAMILIES = {
     "zip zinb": "gk.zero_inflated(formula, data, family)",
 }
 _FORMULA_FUNCTIONS = {
+    "Error": (
+        "In R's aov() it sets the error strata of a split-plot or repeated-measures design, which "
+        "glmkit doesn't fit. For effects within subjects, add the subjects as a term: + C(subject)."
+        " For effects between them, fit the subjects' means."
+    ),
     "s te lo rcs pspline": "For a smooth curve, write a spline such as ns(x, df=4).",
     "strata": "For an intercept in each stratum, write + C(g).",
     "cluster": "For clustered errors, fit without it and call fit.with_vcov(cluster=...).",

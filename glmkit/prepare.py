@@ -5,18 +5,20 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from glmkit.dask.model_data import PartitionedData, partitioned_data
 from glmkit.dask.partitions import no_rows_of
 from glmkit.data.libraries import is_lazy
 from glmkit.data.snapshot import Frame
-from glmkit.errors import check_choice
+from glmkit.errors import DataError, check_choice
 from glmkit.formula.chosen_contrasts import check_contrasts, read_contrasts
 from glmkit.formula.evaluation.state import LearntState
 from glmkit.formula.model_data import ModelData, data_in_memory
 from glmkit.formula.parsing.formula import SecondPartAs, fill_dots, parse_formula
 from glmkit.formula.parsing.formulaic_objects import formula_text, is_formula
 from glmkit.formula.parsing.syntax import Node
-from glmkit.formula.request import Request
+from glmkit.formula.request import Given, Request
 
 _ARGUMENTS = ("weights", "freq", "offset", "subset")
 DATA_OPTIONS = ("data", *_ARGUMENTS, "contrasts", "missing")
@@ -92,6 +94,13 @@ def revise(
             parse_formula(text, frame.names, old.second_part), warnings=parsed.warnings
         )
     given = {what: changes.get(what, old.arguments.get(what)) for what in _ARGUMENTS}
+    if "data" in changes and not same_rows:
+        for what in [name for name in old.arguments if name not in changes]:
+            if is_left_behind(old.arguments[what], old.frame, data):
+                raise DataError(
+                    f"The fit's {what} was given by position, so it can't be matched to other "
+                    f"rows. Pass {what}= again with the new data, or None for none."
+                )
     missing = changes.get("missing", old.missing)
     request = Request.of(text, parsed, frame, given, missing, old.second_part)
     request = replace(request, as_classes=old.as_classes)
@@ -103,6 +112,15 @@ def revise(
     if "contrasts" in changes:  # Those carried over may name a factor that has left the formula.
         check_contrasts(request.contrasts, revised.recipe)
     return revised
+
+
+def is_left_behind(argument: Any, old: Frame, data: Any) -> bool:
+    """Whether values that came beside the old rows have no labels to find them in new data by."""
+    if not isinstance(argument, Given) or argument.lazy is not None or not argument.values.ndim:
+        return False
+    if argument.index is not None and isinstance(data, pd.DataFrame):
+        return False
+    return not frame_of(data).has_rows_of(old)
 
 
 def frame_of(data: Any) -> Frame:

@@ -68,7 +68,8 @@ class PartitionedData(ModelData):
     def thinned_column(self, spec: Any, count: int) -> pd.Series:
         partitions, label, name = self._with_column("The column", spec)
         if label not in self._samples.get(count, ()):
-            self._samples[count] = self._rows_on(partitions).thinned_data(count)
+            sample = self.rows.thinned(count).whole("A plot")
+            self._samples[count] = self._rows_on(partitions).thinned_data(count, sample)
         return self._samples[count][label].rename(name)
 
     def clustered(self, spec: Any) -> tuple[Rows, int, str]:

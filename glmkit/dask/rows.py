@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -112,16 +112,46 @@ class DaskRows:
             sample = self._samples[drawn] = held if client is None else HeldRows(held, drawn)
         return sample.thinned(count)
 
-    def thinned_data(self, count: int) -> pd.DataFrame:
-        """The partitions' own columns on the rows of `thinned(count)`."""
-        read, drawn = self.read, self._drawn(count)
+    def thinned_data(self, count: int, sample: Block) -> pd.DataFrame:
+        """The partitions' own columns on the rows of `sample`, the block of `thinned(count)`."""
+        read, drawn, wanted = self.read, self._drawn(count), _row_keys(sample)
 
-        def work(partition: pd.DataFrame, detail: tuple[int, Integers]) -> list[pd.DataFrame]:
+        def work(partition: pd.DataFrame, detail: tuple[int, Integers]) -> list[_Keyed]:
             expected, rows = detail
-            return [partition.iloc[np.flatnonzero(_unchanged(read, partition, expected)[1])[rows]]]
+            block, used = _unchanged(read, partition, expected)
+            return [_Keyed(partition.iloc[np.flatnonzero(used)[rows]], _row_keys(block.take(rows)))]
 
         positions = spread(self.count, drawn)[spread(drawn, min(count, drawn))]
-        return self.partitions.reduce(work, list.__add__, self._by_partition(positions), pd.concat)
+        details = self._by_partition(positions)
+        found: _Keyed = self.partitions.reduce(work, list.__add__, details, _Keyed.joined)
+        # After a shuffle or a merge, each pass may meet a partition's rows in another order.
+        return found.data if np.array_equal(found.keys, wanted) else self._with_keys(wanted)
+
+    def _with_keys(self, wanted: Any) -> pd.DataFrame:
+        """For each key, a row that has it. Rows with one key are the same to the model."""
+        read, (distinct, counts) = self.read, np.unique(wanted, return_counts=True)
+
+        def enough(rows: _Keyed) -> _Keyed:
+            """As many rows of each key as are wanted, by key. The draws choose among them."""
+            order = np.lexsort([rows.draws, rows.keys])
+            keys = rows.keys[order]
+            rank = np.arange(len(keys)) - np.searchsorted(keys, keys)
+            kept = order[rank < counts[np.searchsorted(distinct, keys)]]
+            return _Keyed(rows.data.iloc[kept], rows.keys[kept], rows.draws[kept])
+
+        def work(partition: pd.DataFrame, number: int) -> _Keyed:
+            block, used = read(partition)
+            keys = _row_keys(block)
+            rows = np.flatnonzero(np.isin(keys, distinct))
+            draws = np.random.default_rng(number).random(len(rows))
+            return enough(_Keyed(partition.iloc[np.flatnonzero(used)[rows]], keys[rows], draws))
+
+        found: _Keyed = self.partitions.reduce(
+            work, lambda a, b: enough(_Keyed.joined([a, b])), {it: it for it in self.sizes}
+        )
+        if len(found.keys) < len(wanted):
+            raise changed("some rows are no longer there")
+        return found.data.iloc[np.argsort(np.argsort(wanted))]
 
     def whole(self, purpose: str) -> Block:
         raise FitError(
@@ -145,6 +175,26 @@ class DaskRows:
                 found[number] = size, places.astype(np.min_scalar_type(size))
             start += size
         return found
+
+
+class _Keyed(NamedTuple):
+    """Rows of the data, a key for each, and if some are to be chosen, a random number for each."""
+
+    data: pd.DataFrame
+    keys: Any
+    draws: Floats = np.empty(0)
+
+    @staticmethod
+    def joined(parts: list[_Keyed]) -> _Keyed:
+        data, keys, draws = zip(*parts, strict=True)
+        return _Keyed(pd.concat(data), np.concatenate(keys), np.concatenate(draws))
+
+
+def _row_keys(block: Block) -> Any:
+    """A hash of all that the model knows of each row."""
+    arrays = [*block.numbers, *block.codes, block.y, block.weights, block.freq, block.offset]
+    columns = {i: np.asarray(it, dtype=float) for i, it in enumerate(arrays) if it is not None}
+    return pd.util.hash_pandas_object(pd.DataFrame(columns, copy=False), index=False).to_numpy()
 
 
 def _unchanged(read: ReadBlock, partition: pd.DataFrame, expected: int) -> tuple[Block, Flags]:

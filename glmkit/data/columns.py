@@ -15,6 +15,7 @@ from glmkit.data.csv_mistakes import check_not_numbers
 from glmkit.errors import DataError, FormulaError, listing, shorten
 
 _DAY = pd.Timedelta(days=1)
+LONGEST_EXACT = 2**53  # Past this, float64 can't tell neighbouring integers apart.
 DATE_TYPES = (datetime.date, np.datetime64)
 DURATION_TYPES = (datetime.timedelta, np.timedelta64)
 
@@ -30,6 +31,12 @@ class Numbers:
 
     values: Floats
     exact: Any = None
+
+    @property
+    def are_long(self) -> bool:
+        """Whether only `exact` tells the values apart."""
+        is_whole = self.exact is not None and self.exact.dtype.kind != "f"
+        return is_whole and bool((np.abs(self.values) >= LONGEST_EXACT).any())
 
 
 @dataclass(slots=True)
@@ -115,7 +122,7 @@ def label(level: object) -> str:
     """A level as coefficient names show it. A gap in a column makes its integers floats."""
     if isinstance(level, float) and level.is_integer() and abs(level) < 1e16:
         return str(int(level))
-    if isinstance(level, pd.Timestamp) and level == level.normalize():
+    if isinstance(level, pd.Timestamp) and level.time() == datetime.time() and not level.nanosecond:
         return str(level.date())
     return str(level)
 
@@ -151,7 +158,8 @@ def blanked(column: Column, rows: Flags) -> Column:
         return Times(column.values.mask(rows))
     if isinstance(column, Matrix):
         return Matrix(tuple([np.where(rows, np.nan, c) for c in column.columns]), column.labels)
-    return Numbers(np.where(rows, np.nan, column.values))
+    exact = np.where(rows, np.array(None), column.exact.astype(object)) if column.are_long else None
+    return Numbers(np.where(rows, np.nan, column.values), exact)
 
 
 def take(column: Column, rows: Integers) -> Column:
@@ -160,8 +168,9 @@ def take(column: Column, rows: Integers) -> Column:
         return replace(column, codes=column.codes[rows])
     if isinstance(column, Times):
         return Times(column.values.iloc[rows].reset_index(drop=True))
-    exact = getattr(column, "exact", None)
-    return Numbers(as_numbers(column)[rows], None if exact is None else exact[rows])
+    if isinstance(column, Matrix):
+        return Matrix(tuple([values[rows] for values in column.columns]), column.labels)
+    return Numbers(column.values[rows], None if column.exact is None else column.exact[rows])
 
 
 def as_column(value: object) -> Column:
@@ -202,7 +211,7 @@ def as_series(column: Column) -> Any:
     if isinstance(column, Times):
         return column.values.copy()
     if isinstance(column, Numbers):
-        return pd.Series(column.values, copy=True)
+        return pd.Series(column.exact if column.are_long else column.values, copy=True)
     if isinstance(column, Matrix):
         return np.column_stack(column.columns)
     if column.kind == "declared":

@@ -18,6 +18,7 @@ _SAMPLE = 5_000
 _PLAIN = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _AMOUNT = r"[-+\u2212]?\s?\d[\d.,'\u2019\s]*|[-+\u2212]?[.,]\d+"
 _MONEY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
+_ORDINAL = r"\d+(?i:st|nd|rd|th)$"  # 1st and 2nd are labels.
 _STRIPPED = "Strip it with .str.replace, then convert with pd.to_numeric"
 
 
@@ -67,7 +68,7 @@ _STYLES = {
         "brackets, a dash or a trailing sign for minus",
         "Rewrite it as a leading - with .str.replace, then convert with pd.to_numeric",
     ),
-    "units": _Style(r"[-+]?\d[\d.,]*\s?°?[^\W\d]{1,5}", "a unit", _STRIPPED),
+    "units": _Style(rf"(?!{_ORDINAL})[-+]?\d[\d.,]*\s?°?[^\W\d]{{1,5}}", "a unit", _STRIPPED),
     "guarded": _Style(rf"'-?{_PLAIN}|=\"-?{_PLAIN}\"", "a spreadsheet's quote mark", _STRIPPED),
 }
 _STYLE = re.compile("|".join([f"(?P<{name}>{s.pattern})" for name, s in _STYLES.items()]))
@@ -155,6 +156,13 @@ def warnings_about_levels(name: str, levels: Sequence[Any], is_declared: bool) -
             f"trend, convert it with pd.to_datetime. For a factor, write C({name})."
         )
     return warnings
+
+
+def rounded_ids(name: str) -> str:
+    return (
+        f"{name} holds floats too large to tell neighbouring whole numbers apart, so IDs may have "
+        "been merged. Read the column with dtype='Int64', or as text."
+    )
 
 
 def why_not_found(name: str, columns: Sequence[str], first_rows: Sequence[Any]) -> str:

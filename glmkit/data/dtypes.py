@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import decimal
 import numbers
+import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -15,6 +17,7 @@ from glmkit.config import options
 from glmkit.data.columns import (
     DATE_TYPES,
     DURATION_TYPES,
+    LONGEST_EXACT,
     Column,
     Factor,
     Matrix,
@@ -29,6 +32,7 @@ from glmkit.errors import DataError, listing, plain, shorten
 
 # Up to here, plain Python finds the levels of text sooner than pandas gets started.
 _FEW_ROWS = 400
+_UTC_OFFSET = re.compile(r"\d[T ]\d[\d:.]* ?(?:Z|[-+]\d\d(?::?\d\d)?)$")
 _TRUTHS = {"false": 0, "true": 1, "0": 0, "1": 1}
 
 
@@ -36,6 +40,8 @@ def to_column(array: Any, name: str) -> Column:
     """A NumPy or pandas array as a column. Float64 values and category codes aren't copied."""
     dtype = array.dtype
     if isinstance(array, np.ndarray):
+        if array.ndim == 2:
+            return Matrix(tuple(np.ascontiguousarray(array.T, dtype=float)))
         if dtype == np.float64:
             return Numbers(array)
         if dtype.kind in "fiu":
@@ -73,9 +79,17 @@ def stored_array(series: Any) -> Any:
 
 def arrow_array(column: Any) -> Any:
     try:
-        return stored_array(column.to_pandas(date_as_object=False))
+        values = stored_array(column.to_pandas(date_as_object=False))
     except (NotImplementedError, ValueError):  # A type that pandas has no counterpart for.
         return np.fromiter(column.to_pylist(), object, len(column))
+    if str(column.type) in ("int64", "uint64") and may_be_rounded(values):
+        return pd.arrays.IntegerArray(np.asarray(column.fill_null(0)), np.isnan(values))
+    return values
+
+
+def may_be_rounded(values: Any) -> bool:
+    """Whether these are floats too large to hold every integer, as a gap makes of long IDs."""
+    return values.dtype == np.float64 and bool((np.abs(values) >= LONGEST_EXACT).any())
 
 
 def as_factor(column: Column) -> Factor:
@@ -140,7 +154,10 @@ def _objects(array: Any, name: str) -> Column:
         if types and are_all(*DURATION_TYPES):
             return Times(pd.Series(pd.to_timedelta(np.where(missing, absent, array))))
         if are_all(numbers.Real, decimal.Decimal, np.bool_):
-            exact = np.where(missing, absent, array) if types == {int} else None
+            exact = None
+            if are_all(numbers.Integral, decimal.Decimal) and (wholes := _wholes(array[~missing])):
+                exact = np.full(len(array), absent)
+                exact[~missing] = np.array(wholes, dtype=object)
             return Numbers(np.where(missing, np.nan, array).astype(float), exact)
         if are_all(*DATE_TYPES):
             zoned = any(getattr(date, "tzinfo", None) for date in array[~missing])
@@ -155,6 +172,14 @@ def _objects(array: Any, name: str) -> Column:
         f"Column {name!r} holds values such as {listing(array[~missing][:2])}, which can't be "
         "used. Convert it to real numbers, text or dates, one value a row."
     )
+
+
+def _wholes(values: Any) -> list[int]:
+    """The values as Python's integers, or none of them if any has a fraction."""
+    with suppress(OverflowError):
+        if (wholes := list(map(int, values))) == values.tolist():
+            return wholes
+    return []
 
 
 @dataclass(frozen=True, slots=True)
@@ -210,16 +235,23 @@ class Schema:
             if not isinstance(column, Factor) and not missing_in(column).all():
                 raise TypeError
             values = pd.Series(as_factor(column).objects())
-            # Only ISO dates: 01/02/2024 could be either of two days.
-            column = Times(
-                pd.to_datetime(values, format="ISO8601") if is_dates else pd.to_timedelta(values)
-            )
+            column = Times(_iso_dates(values) if is_dates else pd.to_timedelta(values))
         if column.are_dates != is_dates:
             raise TypeError
         if not is_dates:
             return column
         dates = column.values.dt
-        return Times(dates.tz_convert(self.zone) if dates.tz else dates.tz_localize(self.zone))
+        if dates.tz:
+            return Times(dates.tz_convert(self.zone))
+        # Where the clocks go forward at midnight, that day starts at one o'clock.
+        return Times(dates.tz_localize(self.zone, nonexistent="shift_forward"))
+
+
+def _iso_dates(values: pd.Series) -> Any:
+    """Only ISO dates are read: 01/02/2024 could be either of two days."""
+    # Offsets differ between summer and winter, and pandas joins them only in UTC.
+    have_offsets = all(_UTC_OFFSET.search(str(value)) for value in values.dropna().unique())
+    return pd.to_datetime(values, format="ISO8601", utc=have_offsets)
 
 
 _NUMBERS = Schema("numbers")
@@ -230,4 +262,7 @@ def _to_numbers(column: Column) -> Column:
         return column
     if isinstance(column, Times):
         raise TypeError
-    return Numbers(column.lookup([float(level) for level in column.levels], np.nan))
+    values = column.lookup([float(level) for level in column.levels], np.nan)
+    if may_be_rounded(values) and all(str(level).isdecimal() for level in column.levels):
+        return Numbers(values, column.lookup([int(level) for level in column.levels], None))
+    return Numbers(values)

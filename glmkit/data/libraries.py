@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmkit.data.dtypes import arrow_array, stored_array
+from glmkit.data.dtypes import arrow_array, may_be_rounded, stored_array
 from glmkit.errors import DataError, listing, shorten
 
 _PANDAS_3 = int(pd.__version__.partition(".")[0]) >= 3
@@ -59,15 +60,22 @@ class DictReader(PandasReader):
             raise DataError(
                 f"The columns differ in length: {shorten(sizes, 200)}. Make them equal."
             )
+        self._matrices = {k: v for k, v in self.columns.items() if getattr(v, "ndim", 1) == 2}
+        # A frame can't hold a matrix, so its first column keeps its place.
+        flat = self.columns | {name: matrix[:, 0] for name, matrix in self._matrices.items()}
         try:
             index = None if lengths else pd.RangeIndex(1)
-            frame = pd.DataFrame(self.columns, index=index, copy=False)
+            frame = pd.DataFrame(flat, index=index, copy=False)
         except (TypeError, ValueError, OverflowError) as error:
             raise DataError(
                 f"The columns {listing(data)} don't make a frame ({error}). Give plain lists or "
                 "arrays of one length."
             ) from None
         super().__init__(frame, frame.columns.tolist(), frame.index)
+
+    def read(self, position: int) -> Any:
+        matrix = self._matrices.get(self.labels[position])
+        return super().read(position) if matrix is None else matrix
 
     def guard(self, position: int) -> object | None:
         return None
@@ -99,7 +107,9 @@ class PolarsReader(Reader):
 
 
 def library_of(value: object) -> str:
-    return type(value).__module__.partition(".")[0]
+    """The package that a value's class comes from. A subclass counts as Polars' or Arrow's."""
+    packages = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
+    return next((name for name in packages if name in ("polars", "pyarrow")), packages[0])
 
 
 def is_lazy(value: object) -> bool:
@@ -132,12 +142,20 @@ def reader_for(data: Any) -> Reader:
 
 
 def from_other_library(values: Any) -> Any:
-    """A Polars or Arrow column as a NumPy or pandas array, and anything else as it is."""
+    """A column that pandas would misread as a NumPy or pandas array, and any other as it is."""
     if library_of(values) == "polars" and hasattr(values, "dtype"):
         return polars_array(values)
     if library_of(values) == "pyarrow" and hasattr(values, "null_count"):
         return arrow_array(values)
+    if isinstance(values, list | tuple) and _holds_long_integers(values):
+        return np.fromiter(values, object, len(values))  # pandas would make floats of them.
     return values
+
+
+def _holds_long_integers(values: Sequence[Any]) -> bool:
+    if pd.api.types.infer_dtype(values, skipna=True) not in ("integer", "integer-na"):
+        return False
+    return may_be_rounded(pd.Series(values))
 
 
 def polars_array(series: Any) -> Any:
@@ -152,17 +170,28 @@ def polars_array(series: Any) -> Any:
         times = pd.Series(series.to_numpy())
         zone = getattr(series.dtype, "time_zone", None)
         return (times.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else times).array
-    if series.dtype.is_nested() or kind == "Int128":
+    if series.dtype.is_nested() or kind in ("Int128", "UInt128"):
         return np.fromiter(series.to_list(), object, len(series))
-    return series.to_numpy()
+    values = series.to_numpy()
+    if kind in ("Int64", "UInt64") and may_be_rounded(values):
+        return pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), np.isnan(values))
+    return values
 
 
 def _dict_column(name: object, values: Any) -> Any:
     values = from_other_library(values)
+    if isinstance(values, list) and values and isinstance(values[0], list):
+        with suppress(ValueError):  # Rows of different lengths are refused if they are used.
+            values = np.array(values)
+    if isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[1]:
+        if values.shape[1] == 1:
+            return np.asarray(values)[:, 0]
+        if values.dtype.kind in "fiub":
+            return np.asarray(values)
     if isinstance(values, set | frozenset | Mapping) or getattr(values, "ndim", 1) > 1:
         raise DataError(
             f"Column {name!r} is a {type(values).__name__} that isn't one value a row. Give a "
-            "list or a one-dimensional array."
+            "list, a one-dimensional array, or a two-dimensional NumPy array of numbers."
         )
     is_iterator = pd.api.types.is_list_like(values) and not hasattr(values, "__len__")
     return list(values) if is_iterator else values

@@ -134,6 +134,8 @@ def no_rows() -> DataError:
 def refuse_infinite(found: dict[str, RowExamples]) -> None:
     for name, rows in found.items():
         hint = " The log of 0 is -inf: log1p() may suit." if "log" in name else ""
+        if name.startswith("offset") and rows.value < 0:
+            hint = " An exposure of 0 has a log of -inf, and such a row says nothing about a rate."
         raise DataError(
             f"{shorten(name)} is {rows.value} in {rows}. Drop those rows, or make the values "
             f"missing.{hint}"
@@ -143,6 +145,8 @@ def refuse_infinite(found: dict[str, RowExamples]) -> None:
 def bad_counts(what: str, rows: RowExamples, whole: bool) -> DataError:
     need = "whole numbers of 0 or more" if whole else "finite and not negative"
     hint = " For fractions, use weights=." if whole and rows.value > 0 else ""
+    if what.startswith(("The successes", "The failures")):
+        hint = " If the two columns are separate responses, fit one response at a time."
     return DataError(
         f"{what} must be {need}, but row {listing(rows.labels[:1])} has {rows.value:g} "
         f"({counted(rows.count, 'such row')}). Correct or drop them.{hint}"

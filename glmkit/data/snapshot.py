@@ -19,6 +19,24 @@ from glmkit.errors import DataError, FormulaError
 
 _SNAPSHOT_CELLS = 250_000
 _COPY_ROWS = 2_048
+_FINGERPRINT_ROWS = 1_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Guard:
+    """Watches a column that shares the memory of the user's frame.
+
+    Attributes:
+        holder: While this lives, pandas copies the column before an ordinary edit.
+        fingerprint: Some of its values, which show an edit that goes round pandas.
+    """
+
+    holder: object
+    fingerprint: bytes
+
+
+def _fingerprint(array: Any) -> bytes:
+    return bytes(array[:: 1 + len(array) // _FINGERPRINT_ROWS].tobytes() + array[-1:].tobytes())
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +58,7 @@ class Frame:
     index: pd.Index
     reader: Reader | None
     kept: dict[str, Any] = field(default_factory=dict)
-    guards: dict[str, object] = field(default_factory=dict)
+    guards: dict[str, _Guard] = field(default_factory=dict)
     lookup: Callable[[], object | None] | None = None
 
     @staticmethod
@@ -49,6 +67,7 @@ class Frame:
         return Frame(reader.labels, tuple(map(str, reader.labels)), reader.index, reader)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        self.check_unedited()
         return Frame, (self.labels, self.names, self.index, None, self.kept)
 
     @property
@@ -79,9 +98,27 @@ class Frame:
     def array(self, name: str) -> Any:
         """A column as stored. It may be a view of the user's data, unless it is a kept one."""
         if name in self.kept:
+            self.check_unedited([name])
             return self.kept[name]
         position = self.position(name)
         return self._with_reader(name).read(position)
+
+    def check_unedited(self, names: Iterable[str] | None = None) -> None:
+        """Refuse to go on if the user has overwritten a column that isn't a copy."""
+        for name in self.guards if names is None else self.guards.keys() & names:
+            if _fingerprint(self.kept[name]) != self.guards[name].fingerprint:
+                raise DataError(
+                    f"Column {name!r} was changed in place after the fit, which shares a large "
+                    "frame's memory. Fit again, and pass data.copy() if it is to be edited so."
+                )
+
+    def has_rows_of(self, other: Frame) -> bool:
+        """Whether this has another frame's index, and the same values in its kept columns."""
+        places = _positions(self.names)
+        return self.index.equals(other.index) and all(
+            places.get(name, -1) >= 0 and _same(self.array(name), array)
+            for name, array in other.kept.items()
+        )
 
     def keeping(self, names: Iterable[str]) -> Frame:
         """A frame with its own hold on these columns, and no strong hold on large data."""
@@ -104,6 +141,7 @@ class Frame:
 
     def to_pandas(self, rows: Integers | None) -> pd.DataFrame:
         """Some rows of all the columns that can still be had."""
+        self.check_unedited()
         reader = self.reader or self._unchanged()
         arrays = {self.position(name): array for name, array in self.kept.items()}
         if reader is not None:
@@ -111,7 +149,10 @@ class Frame:
                 i: arrays[i] if i in arrays else reader.read(i) for i in range(len(self.names))
             }
         chosen = {i: arrays[i] if rows is None else arrays[i][rows] for i in sorted(arrays)}
-        columns = {i: pd.Series(array, dtype=array.dtype) for i, array in chosen.items()}
+        columns = {
+            i: pd.Series(array, dtype=array.dtype) if array.ndim == 1 else pd.Series(list(array))
+            for i, array in chosen.items()
+        }
         index = self.index.copy() if rows is None else self.index[rows]
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(index)), copy=True)
         frame.index, frame.columns = index, pd.Index([self.labels[i] for i in chosen])
@@ -131,15 +172,10 @@ class Frame:
         data = self.lookup() if self.lookup else None
         if data is None:
             return None
+        self.check_unedited()
         now = Frame.of(data)
-        places = _positions(now.names)
-        if not now.index.equals(self.index) or not places.keys() >= set(self.names):
-            return None
-        if not all(places[n] >= 0 and _same(now.array(n), a) for n, a in self.kept.items()):
-            return None
-        if now.names[: len(self.names)] != self.names:
-            return None
-        return now.reader
+        is_same = now.names[: len(self.names)] == self.names and now.has_rows_of(self)
+        return now.reader if is_same else None
 
     def _first_rows(self) -> list[Any]:
         if self.reader is None:
@@ -164,11 +200,13 @@ def _same(now: Any, then: Any) -> bool:
     interface = getattr(now, "__array_interface__", None)
     if interface and interface == getattr(then, "__array_interface__", None):
         return True
+    if now.ndim > 1 or then.ndim > 1:
+        return now.ndim == then.ndim and np.array_equal(now, then, equal_nan=True)
     return bool(pd.Series(now, copy=False).equals(pd.Series(then, copy=False)))
 
 
 def _secure(
-    reader: Reader, positions: dict[str, int], kept: dict[str, Any], guards: dict[str, object]
+    reader: Reader, positions: dict[str, int], kept: dict[str, Any], guards: dict[str, _Guard]
 ) -> None:
     """Add columns to `kept`: as guarded views where that pins little else, or as copies."""
     arrays = {name: reader.read(position) for name, position in positions.items()}
@@ -181,7 +219,7 @@ def _secure(
         buffer = _buffer(array)
         is_worth_it = array.flags.c_contiguous and 2 * used_bytes[id(buffer)] >= buffer.nbytes
         if is_worth_it and (guard := reader.guard(positions[name])) is not None:
-            kept[name], guards[name] = array, guard
+            kept[name], guards[name] = array, _Guard(guard, _fingerprint(array))
     if rest := {name: array for name, array in plain.items() if name not in kept}:
         kept.update(zip(rest, _copies(list(rest.values())), strict=True))
 
@@ -194,7 +232,7 @@ def _buffer(array: Any) -> Any:
 
 def _copies(arrays: list[Any]) -> list[Any]:
     """Contiguous copies, a stretch of rows at a time: a row-major matrix is then read once."""
-    copies = [np.empty(len(array), array.dtype) for array in arrays]
+    copies = [np.empty(array.shape, array.dtype) for array in arrays]
     size, batch = len(arrays[0]), 64 * _COPY_ROWS
 
     def copy(first: int) -> None:

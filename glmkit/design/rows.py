@@ -104,12 +104,21 @@ def _slices(total: int, size: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, total, size)]
 
 
+def _no_check() -> None:
+    pass
+
+
 @dataclass(frozen=True, eq=False)
 class MemoryRows:
-    """Rows in this process, run over by threads."""
+    """Rows in this process, run over by threads.
+
+    Attributes:
+        check: Raises an error if the block shares the user's arrays and they have been edited.
+    """
 
     block: Block
     index: pd.Index
+    check: Callable[[], None] = _no_check
 
     @property
     def count(self) -> int:
@@ -121,6 +130,7 @@ class MemoryRows:
         merge: Callable[[Partial, Partial], Partial],
         size: int,
     ) -> Partial:
+        self.check()
         if self.count <= size:
             return summarise(self.block)
 
@@ -132,6 +142,7 @@ class MemoryRows:
     def per_row(
         self, compute: Callable[[Block], Floats], names: str | Sequence[Hashable], size: int
     ) -> Any:
+        self.check()
         if self.count <= size:
             return labelled(np.array(compute(self.block)), self.index, names)
         values = blank(self.count, names)
@@ -144,12 +155,14 @@ class MemoryRows:
         return labelled(values, self.index, names)
 
     def thinned(self, count: int) -> MemoryRows:
+        self.check()
         if count >= self.count:
             return self
         positions = spread(self.count, count)
         return MemoryRows(self.block.take(positions), self.index[positions])
 
     def whole(self, purpose: str) -> Block:
+        self.check()
         return self.block
 
     def _batches(self, size: int) -> list[slice]:

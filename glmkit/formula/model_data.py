@@ -11,7 +11,8 @@ import pandas as pd
 
 from glmkit.arrays import Floats, Integers
 from glmkit.data.columns import Column, Factor, take
-from glmkit.data.dtypes import to_column
+from glmkit.data.csv_mistakes import rounded_ids
+from glmkit.data.dtypes import may_be_rounded, to_column
 from glmkit.data.libraries import is_lazy
 from glmkit.data.missing import MissingMask, RowCounts, RowExamples, without_unused_levels
 from glmkit.design.block import Block
@@ -24,6 +25,7 @@ from glmkit.errors import (
     GlmkitWarning,
     counted,
     listing,
+    warn,
 )
 from glmkit.formula.evaluation.caller_names import Scope
 from glmkit.formula.evaluation.state import Environment, LearntState
@@ -115,7 +117,7 @@ class ModelData:
         """Two models' blocks of the same rows, joined. None if they can't be read side by side."""
         a, b = self.rows, other.rows
         if isinstance(a, MemoryRows) and isinstance(b, MemoryRows):
-            return MemoryRows(join(a.block, b.block), a.index)
+            return MemoryRows(join(a.whole("A comparison"), b.whole("A comparison")), a.index)
         return None
 
     def on_same_rows(self, request: Request, data: Any) -> ModelData:
@@ -136,6 +138,11 @@ class ModelData:
             name, argument = argument, Given(frame.array(argument))
         if not argument.values.ndim:
             raise DataError(f"{what} must be a column's name or one value a row, not {spec!r}.")
+        if argument.values.ndim > 1:
+            raise DataError(
+                f"{name!r} is a matrix, and this needs one value a row. Give its columns names of "
+                "their own in the data."
+            )
         if argument.lazy is None and argument.covers(frame.index):
             values = argument.values.copy() if rows is None else argument.values[rows]
         elif argument.index is None and not argument.lazy and len(argument.values) != len(index):
@@ -156,7 +163,9 @@ def cluster_codes(values: pd.Series) -> tuple[Integers, Any]:
         codes, distinct = pd.factorize(values)
     except (TypeError, NotImplementedError):
         raise DataError("cluster must be one label a row, such as a number or text.") from None
-    return codes, np.asarray(distinct)
+    if may_be_rounded(labels := np.asarray(distinct)):
+        warn(DataWarning(rounded_ids("The cluster")))
+    return codes, labels
 
 
 def check_clusters(name: object, missing: RowExamples) -> str:
@@ -184,9 +193,10 @@ def data_in_memory(request: Request, inherited: dict[Node, LearntState]) -> Mode
     ]
     recipe = learn_recipe(request, response, columns, environment)
     block = values.block(y, [column.codes for column in columns if isinstance(column, Factor)])
+    labels = index if rows is None else index[rows]
     return ModelData(
         recipe=recipe,
-        rows=MemoryRows(block, index if rows is None else index[rows]),
+        rows=MemoryRows(block, labels, request.frame.check_unedited),
         nobs=values.nobs,
         positions=rows,
         **common_fields(request, values.row_counts, values.notes, environment.warnings),

@@ -7,12 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmkit.arrays import Flags, Floats, Integers
 from glmkit.config import options
 from glmkit.data.columns import Column, Factor, Matrix, Numbers, label
-from glmkit.data.csv_mistakes import warnings_about_levels
-from glmkit.data.dtypes import as_factor, to_column
+from glmkit.data.csv_mistakes import rounded_ids, warnings_about_levels
+from glmkit.data.dtypes import as_factor, may_be_rounded, to_column
 from glmkit.data.missing import MissingMask, RowCounts, positions_of, taken, without_unused_levels
 from glmkit.design.block import Block
 from glmkit.errors import (
@@ -193,10 +194,11 @@ class LeftSide:
             return
         self.values, *others = mask.columns(name, column).columns
         if others:
-            if len(others) > 1 or not name.startswith("cbind"):
+            is_stored = not name.endswith(")")  # A matrix of the data, and not one like poly(y, 2).
+            if len(others) > 1 or not (name.startswith("cbind") or is_stored):
                 raise FormulaError(
-                    f"The response {shorten(name)} has {len(others) + 1} columns. Fit one response "
-                    "at a time, or write cbind(successes, failures)."
+                    f"The response {shorten(name)} has {len(others) + 1} columns, and glmkit "
+                    "doesn't fit several responses together. Fit one response at a time."
                 )
             mask.counts(f"The successes in {shorten(name)}", self.values)
             mask.counts(f"The failures in {shorten(name)}", others[0])
@@ -284,6 +286,8 @@ def learn_recipe(
 
 def _level_warnings(name: str, factor: Factor) -> list[str]:
     warnings = warnings_about_levels(name, factor.levels, factor.kind != "text")
+    if isinstance(factor.levels[0], float) and may_be_rounded(pd.Series(factor.levels)):
+        warnings.append(rounded_ids(name))
     if len(factor.levels) > 1:
         return warnings
     constant = (

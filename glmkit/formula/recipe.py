@@ -61,8 +61,9 @@ class Response:
         name = shorten(self.name)
         if self.kind == "counts":
             raise DataError(
-                f"{model} takes one numeric response, not {name}. For successes and failures, "
-                "use glm(..., family='binomial')."
+                f"{model} takes one numeric response, and {name} has two columns. glmkit doesn't "
+                "fit several responses together: fit one response at a time. If they count "
+                "successes and failures, use glm()."
             )
         if self.labels is not None and tuple(self.labels) != (0, 1):
             failure, success = self.labels
@@ -195,6 +196,7 @@ class Recipe:
         check_choice("unseen", unseen, ["raise", "nan"])
         frame = Frame.of(_as_rows(newdata))
         environment, mask = self.environment(frame), MissingMask(frame.index)
+        environment.refuses_unseen = unseen == "raise"
         numbers: list[Floats] = []
         codes = []
         for expression, shape in zip(self.parsed.variables, self.shapes, strict=True):
@@ -296,7 +298,8 @@ def _as_rows(newdata: Any) -> Any:
         label = 0 if newdata.name is None else newdata.name
         return pd.DataFrame(newdata.to_numpy(dtype=object)[None], [label], newdata.index)
     if isinstance(newdata, list) and newdata and all(isinstance(r, Mapping) for r in newdata):
-        return pd.DataFrame(newdata)
+        names = dict.fromkeys([name for row in newdata for name in row])
+        return {name: [row.get(name) for row in newdata] for name in names}
     return newdata
 
 

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from glmkit.arrays import Flags, Floats
+from glmkit.arrays import Flags, Floats, Integers
 from glmkit.errors import FitError, FormulaError, listing
 from glmkit.inference.coordinates import Coordinates, TermColumns
 from glmkit.inference.equations import Equations
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import from_householder, upper_factor
+
+_LEAST_BATCH = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,25 +73,38 @@ def restriction(
     check_estimable(equations, coordinates)
     known = 0 if given is None else given.hypothesis.df
     stacked = equations if given is None else given.equations.joined(equations)
-    balanced = stacked.balanced()
-    rows = (balanced.matrix / _column_scale(balanced.matrix)).T
-    triangle, _ = from_householder(upper_factor(rows), np.linalg.norm(rows, axis=0))
-    sizes = np.abs(triangle.null.T * triangle.norms)
-    null = np.where(sizes < 1e-12 * sizes.max(axis=1, keepdims=True, initial=0), 0, triangle.null.T)
-    clashes = np.abs(null @ balanced.values) > 1e-9 * (np.abs(null) @ np.abs(balanced.values))
-    if clashes.any():
-        labels = [stacked.labels[row] for row in np.flatnonzero(null[np.argmax(clashes)])]
-        raise FormulaError(
-            f"These equations contradict each other, so no coefficients satisfy them: "
-            f"{listing(labels)}. Drop or correct one."
-        )
-    kept = stacked.take(triangle.kept[triangle.kept >= known])
+    independent = _independent(stacked)
+    kept = stacked.take(independent[independent >= known])
     if not len(kept.values):
         reason = "always hold" if given is None else "already hold by the fit's constraints"
         raise FormulaError(f"The equations {reason}, so they restrict nothing.")
     balanced = kept.balanced()
     hypothesis = Hypothesis(coordinates.centring.working_rows(balanced.matrix), balanced.values)
     return Restriction(kept, hypothesis, len(equations.values) - hypothesis.df)
+
+
+def _independent(equations: Equations) -> Integers:
+    """The equations that those before them don't imply. One that they contradict is refused."""
+    balanced = equations.balanced()
+    scaled = balanced.matrix / _column_scale(balanced.matrix)
+    # In batches, as the dependences among n equations take n^2 numbers.
+    kept, batch = np.arange(0), max(_LEAST_BATCH, scaled.shape[1])
+    for start in range(0, len(scaled), batch):
+        tried = np.append(kept, np.arange(start, min(start + batch, len(scaled))))
+        rows, values = scaled[tried].T, balanced.values[tried]
+        triangle, _ = from_householder(upper_factor(rows), np.linalg.norm(rows, axis=0))
+        sizes = np.abs(triangle.null.T * triangle.norms)
+        is_rounding = sizes < 1e-12 * sizes.max(axis=1, keepdims=True, initial=0)
+        null = np.where(is_rounding, 0, triangle.null.T)
+        clashes = np.abs(null @ values) > 1e-9 * (np.abs(null) @ np.abs(values))
+        if clashes.any():
+            labels = equations.take(tried[np.flatnonzero(null[np.argmax(clashes)])]).labels
+            raise FormulaError(
+                f"These equations contradict each other, so no coefficients satisfy them: "
+                f"{listing(labels)}. Drop or correct one."
+            )
+        kept = tried[triangle.kept]
+    return kept
 
 
 def check_estimable(equations: Equations, coordinates: Coordinates) -> None:

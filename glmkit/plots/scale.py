@@ -10,6 +10,8 @@ import pandas as pd
 from pandas.api import types
 
 from glmkit.arrays import Floats
+from glmkit.data.columns import Times, as_numbers
+from glmkit.data.dtypes import arrow_array
 from glmkit.drawing.canvas import literal
 from glmkit.errors import DataError, shorten
 from glmkit.inference.contract import Fitted
@@ -28,6 +30,9 @@ class Scale:
     @classmethod
     def of(cls, fitted: Fitted[Any], values: pd.Series, *, as_groups: bool = False) -> Scale:
         name = "x" if values.name is None else str(values.name)
+        if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind in "mM":
+            times = arrow_array(values.array.__arrow_array__())
+            values = pd.Series(times, values.index, name=values.name)
         if types.is_object_dtype(values):
             values = values.infer_objects()
             if types.infer_dtype(values) == "decimal":
@@ -51,10 +56,9 @@ class Scale:
         if self.levels is not None:
             codes = self.levels.get_indexer(values)
             return np.where(codes < 0, np.nan, codes)
-        if values.dtype.kind == "M":
-            values = values.dt.tz_localize(None) - pd.Timestamp(0)  # Matplotlib's dates are days.
-        if values.dtype.kind == "m":
-            values = values / pd.Timedelta(days=1)
+        if values.dtype.kind in "mM":  # Matplotlib's dates are days since 1970, on the local clock.
+            local = values.dt.tz_localize(None) if values.dtype.kind == "M" else values
+            return np.asarray(as_numbers(Times(local)))
         return values.to_numpy(dtype=float, na_value=np.nan)
 
     def jittered(self, width: float) -> Floats:

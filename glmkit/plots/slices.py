@@ -142,8 +142,9 @@ def _typical(scale: Scale, freq: Floats) -> Any:
     if scale.levels is not None:
         return scale.levels[np.bincount(scale.places(values).astype(int), freq).argmax()]
     if values.dtype.kind in "mM":
-        days = scale.places(values)
-        return values.min() + pd.Timedelta(days=np.average(days, weights=freq) - days.min())
+        days, first = scale.places(values), values.min()
+        share = (np.average(days, weights=freq) - days.min()) / (np.ptp(days) or 1)
+        return first + (values.max() - first) * share  # In the column's unit, which can hold it.
     return float(np.average(scale.places(values), weights=freq))
 
 

@@ -369,3 +369,19 @@ def test_the_sample_and_its_columns_are_the_same_rows():
     np.testing.assert_array_equal(data.thinned_column("y", 50), y)
     firms = data.thinned_column("firm", 50)
     np.testing.assert_array_equal(DATA["y"][firms.index], y)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "sign ~ 1"], ids=["distinct rows", "tied rows"])
+def test_a_plot_pairs_the_right_rows_though_each_pass_meets_them_in_another_order(formula):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=600), "z": rng.normal(size=600)})
+    data = data.assign(y=data.x + 3 * data.z, sign=np.sign(data.z))
+    lazy = dd.from_pandas(data, npartitions=3).map_partitions(
+        lambda part: part.sample(frac=1, random_state=rng), meta=data[:0]
+    )
+    figure = gk.lm(formula, lazy).plot("residuals", x="z", max_points=200)
+    z, residuals = np.asarray(max((c.get_offsets() for c in figure.axes[0].collections), key=len)).T
+    plt.close(figure)
+    by_z = gk.lm(formula, data).residuals().set_axis(data.z)
+    assert len(set(z)) == 200
+    np.testing.assert_allclose(residuals, by_z[z], atol=1e-10)

@@ -119,7 +119,7 @@ def test_duplicate_names_matter_only_if_used():
         (pl.LazyFrame({"y": [1]}), "collect"),
         ({"y": [1, 2], "x": [1]}, "differ in length"),
         ({"y": [1, 2], "x": [1j, 2]}, "real numbers"),
-        ({"y": [1, 2], "x": [[1], [2]]}, "one value a row"),
+        ({"y": [1, 2], "x": [[1], [2, 3]]}, "one value a row"),
         ({"y": [], "x": []}, "no rows"),
     ],
 )

@@ -6,6 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import pytest
 from formula_helpers import X, matrix, new_matrix, rows_used, sample, with_gaps
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -85,6 +86,7 @@ def test_any_text(one, other):
 
 
 @quick
+@pytest.mark.filterwarnings("ignore:The cluster holds floats")
 @given(st.sampled_from(["y ~ x", "x ~ y", "y ~ C(x)", "y ~ scale(x)"]), columns, columns)
 def test_any_frame(formula, x, other):
     y = [1.0, 2, 3, 5]

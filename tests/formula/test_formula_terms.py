@@ -113,7 +113,7 @@ def test_left_side_is_arithmetic_and_leaves_the_dot():
         ("y ~ lgo(x)", "Did you mean 'log'"),
         ("y ~ x - offset(k)", "offset(-z)"),
         ("y ~ x:offset(k)", "term of its own"),
-        ("y ~ poly(x, k, degree=2)", "constants"),
+        ("y ~ ns(x, k)", "constants"),
         ("y ~ ns(x, dof=3)", "It takes x, df"),
         ("y ~ mean(x)", "one value for each row"),
         ("y ~ C(g, Treatment('z'))", "reference level"),

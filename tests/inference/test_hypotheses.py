@@ -209,3 +209,13 @@ def test_a_null_that_overflows_is_rejected_with_a_warning():
     with pytest.warns(gk.ConvergenceWarning, match="too large"):
         table = gk.glm("count ~ x", DATA, "poisson").linear_hypothesis("x = 1e4", test="lr")
     assert table["p_value"].item() == 0
+
+
+def test_thousands_of_redundant_equations():
+    fit = gk.lm("mpg ~ wt + hp", gk.datasets.load("mtcars"))
+    many = np.tile([[0, 1, 0], [0, 2, 0]], (10_000, 1))
+    table = fit.linear_hypothesis(np.vstack([many, [0, 1, 1]]))
+    assert table["df"].item() == 2
+    assert table["statistic"].item() == pytest.approx(fit.anova("overall")["statistic"].iloc[0])
+    with pytest.raises(gk.FormulaError, match=r"contradict.*'wt = 0', '2\*wt = 1'"):
+        fit.linear_hypothesis(many, np.arange(20_000) == 19_999)

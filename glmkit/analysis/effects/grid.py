@@ -25,6 +25,7 @@ from glmkit.arrays import Flags, Floats, Integers
 from glmkit.data.columns import (
     Column,
     Factor,
+    Matrix,
     Times,
     as_numbers,
     label,
@@ -187,6 +188,9 @@ class ReferenceGrid:
     def _usual(self, name: str) -> Axis:
         variables = self._variables
         column = variables.column(name)
+        if isinstance(column, Matrix) and name not in self.shown:
+            means = [np.average(it, weights=variables.block.freq) for it in column.columns]
+            return Axis(Matrix(tuple(np.array(means)[:, None])), ["its columns' means"])
         if levels := variables.levels(name):
             return Axis(*levels)
         if has_at_most(column, 2):  # An indicator's mean describes no row.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats, Integers
-from glmkit.data.columns import Column, Factor, Numbers, Times, as_numbers, take
+from glmkit.data.columns import Column, Factor, Matrix, Numbers, Times, as_numbers, take
 from glmkit.data.dtypes import as_factor
 from glmkit.design.block import Block
 from glmkit.errors import DataError, FitError, GlmkitError, listing, shorten, suggestion
@@ -76,6 +76,11 @@ class Variables:
     def levels(self, name: str) -> tuple[Column, list[Any]] | None:
         """A row of a column at each of its levels, and their labels. None if it is a covariate."""
         column = self.column(name)
+        if isinstance(column, Matrix):
+            raise FitError(
+                f"{name!r} is a matrix, so {self._purpose} can't vary it. Give its columns names "
+                "of their own in the data, or ask about the other predictors."
+            )
         if not isinstance(column, Factor):
             counts = [len(self.recipe.variables[v].levels or ()) for v in self.readers[name]]
             if not (has_at_most(column, max(counts)) or self._is_scored(name)):

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import functools
 import inspect
+import itertools
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ from glmkit.arrays import Flags
 from glmkit.data.columns import (
     Column,
     Factor,
+    Matrix,
     Numbers,
     Times,
     as_numbers,
@@ -28,6 +31,7 @@ from glmkit.errors import (
     DataError,
     FormulaError,
     GlmkitError,
+    counted,
     listing,
     shorten,
     suggestion,
@@ -35,11 +39,14 @@ from glmkit.errors import (
 from glmkit.formula.evaluation.caller_names import NOT_FOUND, Captured, standard
 from glmkit.formula.evaluation.state import Environment
 from glmkit.formula.evaluation.user_functions import (
+    FROM_OTHER_ROWS,
     UserCall,
     column_from,
     holds_columns,
+    is_picked_from,
     is_unfinished,
 )
+from glmkit.formula.functions import transforms
 from glmkit.formula.functions.operators import OPERATORS
 from glmkit.formula.functions.registry import EQUAL_CUT, FUNCTIONS, Builtin, equivalent
 from glmkit.formula.functions.splines import Spline
@@ -48,10 +55,6 @@ from glmkit.formula.parsing.expressions import Expression
 from glmkit.formula.parsing.syntax import Attribute, Call, Constant, Name, Node, Operation, Read
 
 _AGGREGATE_METHODS = {"std": "sd"} | {n: n for n in ("mean", "var", "median", "min", "max", "sum")}
-
-
-# These take a row's value from other rows, so a gap in its own input is beside the point.
-_FROM_OTHER_ROWS = {"shift", "ffill", "bfill", "interpolate", "transform"}
 
 
 class Evaluated(NamedTuple):
@@ -86,6 +89,8 @@ class _Evaluation:
         self.is_learning = environment.scope is not None
         # The rows that are missing for a known reason: a missing input, or the start of a lag.
         self.known_missing: Flags = np.zeros(environment.frame.size, dtype=bool)
+        # The inner factors of new data that have new levels, each with the fit's levels.
+        self.with_unseen: list[tuple[Factor, tuple[Any, ...]]] = []
 
     def run(self) -> Evaluated:
         if self.state.needs_all_rows and not self.is_learning:
@@ -141,7 +146,21 @@ class _Evaluation:
     def _all_levels(self, node: Node, value: Any, always: bool = False) -> Any:
         """A value with the whole data's levels, for a use in which their order may matter."""
         is_needed = always or (isinstance(value, Factor) and value.kind == "declared")
-        return self.environment.with_all_levels(node, value, self.state, is_needed)
+        value = self.environment.with_all_levels(node, value, self.state, is_needed)
+        levels = self.state.levels.get(node)
+        if is_needed and levels is not None and (value.codes >= len(levels)).any():
+            value = replace(value, ordered=False)  # A new level has no place in the order.
+            self.with_unseen.append((value, levels))
+        return value
+
+    def _unseen_rows(self, factor: Factor, levels: tuple[Any, ...]) -> Flags:
+        """The rows in a level that the fit gave no number, unless those are refused."""
+        rows = (factor.under(levels).codes < 0) & (factor.codes >= 0)
+        if rows.any() and self.environment.refuses_unseen:
+            unseen = dict.fromkeys(factor.objects()[rows])
+            raise DataError(f"the fit did not see {listing(unseen)}. It saw {listing(levels)}.")
+        self.known_missing |= rows
+        return rows
 
     def _named(self, name: str, is_called: bool) -> Any:
         captured = self.state.capture(name, is_called, self.environment.scope)
@@ -166,6 +185,8 @@ class _Evaluation:
 
     def _call(self, node: Call) -> Any:
         callee = node.function
+        if isinstance(callee, Name):  # First, as an unknown function's arguments may mean anything.
+            self._named(callee.text, is_called=True)
         arguments = [self.value(argument) for argument in node.arguments]
         keywords = {key: self.value(value) for key, value in node.keywords}
         if isinstance(callee, Name):
@@ -231,6 +252,8 @@ class _Evaluation:
         if builtin.kind == "reorder" and isinstance(arguments[0], Column):
             arguments[0] = self._all_levels(node.arguments[0], as_factor(arguments[0]), always=True)
         try:
+            if builtin.function is transforms.poly:
+                return self._polynomials(node, builtin, arguments, keywords)
             if builtin.kind in ("aggregate", "transform"):
                 return self._learnt(node, builtin, arguments, keywords)
             result = builtin.function(*arguments, **keywords)
@@ -250,8 +273,28 @@ class _Evaluation:
                 f"{name}() looks at other rows, so it can't honour freq. Compute it as a column."
             )
 
+    def _polynomials(
+        self, node: Call, poly: Builtin, arguments: list[Any], keywords: dict[str, Any]
+    ) -> Any:
+        """`poly()` of one variable, or of several, which each learn for themselves."""
+        given = [*itertools.takewhile(lambda value: isinstance(value, Column), arguments)]
+        columns = [
+            column
+            for value in given
+            for column in (map(Numbers, value.columns) if isinstance(value, Matrix) else [value])
+        ]
+        if len(columns) < 2:
+            return self._learnt(node, poly, arguments, keywords)
+        keys = [Operation("[,]", (node, Constant(j))) for j in range(len(columns))]
+        return transforms.products(
+            [
+                self._learnt(key, poly, [column, *arguments[len(given) :]], keywords)
+                for key, column in zip(keys, columns, strict=True)
+            ]
+        )
+
     def _learnt(
-        self, node: Call, builtin: Builtin, arguments: list[Any], keywords: dict[str, Any]
+        self, node: Node, builtin: Builtin, arguments: list[Any], keywords: dict[str, Any]
     ) -> Any:
         """Apply a transform or an aggregate, learning it first if this is the fit."""
         column, *settings = arguments
@@ -280,10 +323,7 @@ class _Evaluation:
             return value
         levels = self.state.by_node.setdefault(node, value.levels)
         numbers = value.lookup(np.add(positions_in(levels, value.levels), 1), np.nan)
-        if (numbers == 0).any():
-            unseen = dict.fromkeys(value.objects()[numbers == 0])
-            raise DataError(f"the fit did not see {listing(unseen)}. It saw {listing(levels)}.")
-        return Numbers(numbers)
+        return blanked(Numbers(numbers), self._unseen_rows(value, levels))
 
     def _user_call(
         self, node: Node, name: str, function: Any, arguments: list[Any], keywords: dict[str, Any]
@@ -295,7 +335,9 @@ class _Evaluation:
             return result
         work = UserCall.of(function, arguments, keywords, name.rpartition(".")[2])
         result, size = work.run(), self.environment.frame.size
-        if is_unfinished(result):
+        if self.is_learning and is_unfinished(result, is_picked_from(node, self.expression.tree)):
+            self.state.unfinished.add(node)
+        if node in self.state.unfinished or is_unfinished(result):
             return work
         column = column_from(np.atleast_1d(result) if self._is_lone(result) else result, size)
         if column is None:
@@ -310,7 +352,19 @@ class _Evaluation:
             self.state.by_node[node] = Schema.of(column)
         elif missing_in(column).all():  # Nothing then shows whether it is text or numbers.
             column = self.state.by_node[node].cast(column, name)
-        if not self.is_learning or work.is_rowwise(column):
+        if self.is_learning and work.is_own and work.only_fills(column):
+            self.state.fillers.add(node)
+        if node in self.state.fillers:
+            work = replace(work, fills=True)
+        if not self.is_learning:
+            return self._on_new_rows(work, column)
+        if work.is_own and (count := work.count_filled(column)):
+            self.environment.warnings.append(
+                f"{name}() gives a value in {counted(count, 'row')} where its input is missing, "
+                "perhaps by accident, so such rows were dropped. To keep them, fill the input, as "
+                "in f(x.fillna(0)), or compute the result as a column."
+            )
+        if work.is_rowwise(column):
             return blanked(column, work.missing())
         for key, captured in self.state.captured.items():
             if (
@@ -321,7 +375,17 @@ class _Evaluation:
         self._refuse_repeats(name)
         self.state.needs_all_rows.append(name)
         self.known_missing |= missing_in(column)
-        return column if name in _FROM_OTHER_ROWS else blanked(column, work.missing())
+        return column if name in FROM_OTHER_ROWS else blanked(column, work.missing())
+
+    def _on_new_rows(self, work: UserCall, column: Column) -> Column:
+        """A call's result, without what it made up from the other new rows or from new levels."""
+        gaps = work.gaps()
+        is_borrowed = work.fills and gaps.any() and not work.is_rowwise(column)
+        column = blanked(column, gaps if is_borrowed else work.missing())
+        for factor, levels in self.with_unseen:
+            if work.numbers_levels(factor, column):
+                column = blanked(column, self._unseen_rows(factor, levels))
+        return column
 
     def _is_lone(self, result: object) -> bool:
         """Whether a row-wise function has squeezed its answer for one new row to a scalar."""

@@ -28,7 +28,9 @@ class LearntState:
             that each of the caller's functions gave.
         transforms: The `TransformState` of each of formulaic's stateful transforms.
         needs_all_rows: The functions whose result for one row depends on the others.
-        levels: For data in partitions, the levels of the inner factors whose order matters.
+        levels: The levels of the inner factors whose order may matter.
+        unfinished: The calls that only lead to another step, as `s.str.split()` does.
+        fillers: The calls of the caller's functions that change nothing but gaps.
     """
 
     captured: dict[str, Captured] = field(default_factory=dict)
@@ -37,6 +39,8 @@ class LearntState:
     transforms: dict[Node, Captured] = field(default_factory=dict)
     needs_all_rows: list[str] = field(default_factory=list)
     levels: dict[Node, tuple[Any, ...]] = field(default_factory=dict)
+    unfinished: set[Node] = field(default_factory=set)
+    fillers: set[Node] = field(default_factory=set)
 
     @staticmethod
     def after(earlier: LearntState | None) -> LearntState:
@@ -66,6 +70,7 @@ class Environment:
         columns: The columns that have been converted.
         counts: How often each row counts in learning, if not once each.
         warnings: Sentences for the user.
+        refuses_unseen: Whether a level that the fit gave no number is an error, or missing.
     """
 
     frame: Frame
@@ -75,6 +80,7 @@ class Environment:
     columns: dict[str, Column] = field(default_factory=dict)
     counts: Floats | None = None
     warnings: list[str] = field(default_factory=list)
+    refuses_unseen: bool = True
 
     def read(self, name: str) -> Column:
         if (column := self.columns.get(name)) is None:
@@ -103,7 +109,9 @@ class Environment:
 
     def with_all_levels(self, node: Node, value: Any, state: LearntState, is_needed: bool) -> Any:
         """The value of `node`, with the levels of the whole data if they are needed."""
-        if is_needed and node in state.levels:
+        if is_needed and self.scope is not None:
+            state.levels[node] = value.levels
+        elif is_needed and node in state.levels:
             return value.within(state.levels[node])
         return value
 

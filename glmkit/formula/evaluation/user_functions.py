@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,16 +20,25 @@ from glmkit.data.columns import (
     as_numbers,
     as_series,
     missing_in,
+    take,
 )
 from glmkit.data.dtypes import as_factor, stored_array, to_column
 from glmkit.errors import DataError
 from glmkit.formula.functions.aggregates import check_learnable
 from glmkit.formula.functions.stateful import as_pandas
+from glmkit.formula.parsing.syntax import Attribute, Node, Operation, walk
 
 _ARRAYS = (np.ndarray, pd.Series, pd.Index, pd.DataFrame, pd.api.extensions.ExtensionArray, list)
 _MOST_REPEATED_ROWS = 20_000_000
 # These exist to deal with missing values, so their answer for one stands.
-_HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "nan_to_num", "combine_first"}
+_HANDLE_MISSING = {
+    *("isna", "isnull", "notna", "notnull", "nan_to_num"),
+    *("fillna", "ffill", "bfill", "interpolate", "combine_first", "replace", "where", "mask"),
+}
+_FILL_OPTIONS = {"fill_value", "na", "na_rep"}
+# These take a row's value from other rows, so a gap in its own input is beside the point.
+FROM_OTHER_ROWS = {"shift", "transform", "mean", "median", "sum", "min", "max"}
+_LIBRARIES = {"numpy", "pandas", "scipy", "builtins", "_operator", "functools", "glmkit"}
 
 
 @dataclass(frozen=True)
@@ -40,18 +49,28 @@ class UserCall:
         inputs: The columns that go in.
         compute: Takes a Series for each of them.
         name: The function or method that comes last.
+        fills: Whether it is meant to give a value where an input is missing.
+        is_own: Whether it runs a function of the user's, and not only a library's.
     """
 
     inputs: tuple[Column, ...]
     compute: Callable[[list[Any]], Any]
     name: str = ""
+    fills: bool = False
+    is_own: bool = False
 
     @staticmethod
     def of(function: Any, arguments: list[Any], keywords: dict[str, Any], name: str) -> UserCall:
         """A call whose parts may be, or hold, columns and unfinished computations."""
         inputs: list[Column] = []
         callee, given, named = [_template(part, inputs) for part in (function, arguments, keywords)]
-        return UserCall(tuple(inputs), lambda s: callee(s)(*given(s), **named(s)), name)
+        return UserCall(
+            tuple(inputs),
+            lambda s: callee(s)(*given(s), **named(s)),
+            name,
+            fills=name in _HANDLE_MISSING or not _FILL_OPTIONS.isdisjoint(keywords),
+            is_own=any(map(_is_own, [function, *arguments, *keywords.values()])),
+        )
 
     def run(self, rows: Integers | None = None) -> Any:
         series = [as_series(column) for column in self.inputs]
@@ -72,10 +91,46 @@ class UserCall:
         check_learnable(times.sum(), bool(np.isinf(numbers).any()))
         return self.run_repeated(times)
 
+    def gaps(self) -> Flags:
+        """The rows where an input is missing."""
+        return functools.reduce(np.logical_or, map(missing_in, self.inputs))
+
     def missing(self) -> Flags:
-        """The rows whose result has to be missing."""
-        missing = functools.reduce(np.logical_or, map(missing_in, self.inputs))
-        return np.zeros_like(missing) if self.name in _HANDLE_MISSING else missing
+        """The rows whose result has to be missing: `NaN > 3` is False, but isn't known."""
+        if not self.fills:
+            return self.gaps()
+        first, *others = self.inputs
+        if self.name in ("where", "mask") and others and isinstance(others[0], Factor):
+            return missing_in(others[0]) & ~missing_in(first)  # The condition is unknown.
+        return np.zeros_like(missing_in(first))
+
+    def only_fills(self, result: Column) -> bool:
+        """Whether the result is the first input, but for its gaps."""
+        first = self.inputs[0]
+        rows = np.flatnonzero(~missing_in(first))
+        if type(first) is not type(result) or not len(rows):
+            return False
+        if isinstance(result, Factor):
+            is_doubtful = result.kind == "logical" or not {"None", "nan"}.isdisjoint(result.levels)
+        else:  # A comparison leaves 0 and 1 as they are, too.
+            is_doubtful = isinstance(first, Numbers) and bool(
+                np.isin(first.values[rows], (0, 1)).all()
+            )
+        return not is_doubtful and _agree(result, rows, take(first, rows))
+
+    def count_filled(self, result: Column) -> int:
+        """In how many rows that have to be missing the result is more than a mere False."""
+        if isinstance(result, Factor) and result.kind == "logical":
+            return 0
+        return int(np.count_nonzero(self.missing() & ~missing_in(result)))
+
+    def numbers_levels(self, factor: Factor, result: Column) -> bool:
+        """Whether the result depends on the places of an input's levels, as `.cat.codes` does."""
+        moved = factor.under(factor.levels[-1:] + factor.levels[:-1])
+        inputs = tuple([moved if column is factor else column for column in self.inputs])
+        rows = np.flatnonzero(~missing_in(result))
+        again = column_from(replace(self, inputs=inputs).run(), len(factor.codes))
+        return again is None or not _agree(result, rows, take(again, rows))
 
     def is_rowwise(self, whole: Column) -> bool:
         """Whether a row's result is the same in other company, as it must be for new data."""
@@ -114,8 +169,31 @@ def holds_columns(value: object) -> bool:
     return isinstance(value, Column | UserCall)
 
 
-def is_unfinished(result: object) -> bool:
-    """Whether a result only leads to another step, as `x.rolling(3)` and `g.str` do."""
+def _is_own(value: object) -> bool:
+    package = str(getattr(value, "__module__", None) or "builtins").partition(".")[0]
+    return callable(value) and package not in _LIBRARIES
+
+
+def is_picked_from(node: Node, tree: Node) -> bool:
+    """Whether an expression takes an attribute of this node, or one of its columns by name."""
+    for parent in walk(tree):
+        match parent:
+            case Operation("[]", (_, Operation("tuple", _))):
+                continue  # As from an array: f(x)[:, 0].
+            case Attribute(owner, _) | Operation("[]", (owner, _)) if owner == node:
+                return True
+    return False
+
+
+def is_unfinished(result: object, is_picked_from: bool = False) -> bool:
+    """Whether a result only leads to another step, as `x.rolling(3)` and `g.str` do.
+
+    So does a frame, or a Series of lists, if the expression goes on to pick from it.
+    """
+    if is_picked_from and isinstance(result, pd.DataFrame):
+        return True
+    if is_picked_from and isinstance(result, pd.Series) and result.dtype == object:
+        return any(map(pd.api.types.is_list_like, result.dropna()[:1]))
     if isinstance(result, _ARRAYS) or pd.api.types.is_scalar(result):
         return False
     return callable(result) or type(result).__module__.startswith("pandas")

@@ -22,8 +22,8 @@ from glmkit.data.columns import (
     label,
     positions_in,
 )
-from glmkit.data.dtypes import as_factor
-from glmkit.errors import DataError, FormulaError, check_count, listing
+from glmkit.data.dtypes import as_factor, to_column
+from glmkit.errors import DataError, FormulaError, check_choice, check_count, listing
 from glmkit.formula.functions.aggregates import Population
 from glmkit.formula.functions.contrasts import CONTRASTS, TREATMENT, as_contrast
 from glmkit.formula.functions.transforms import check_width
@@ -57,7 +57,9 @@ def coded(
         contr = (contr or CONTRASTS["contr.treatment"])(**options)
     contrast = factor.contrast if contr is None else as_contrast(contr)
     if how_many is not None:
-        contrast = replace(contrast or TREATMENT, width=check_count("how.many", how_many))
+        # Cut short, another coding is another model, so this one has to be R's default.
+        usual = CONTRASTS["Poly"]() if factor.ordered else TREATMENT
+        contrast = replace(contrast or usual, width=check_count("how.many", how_many))
     return replace(factor, contrast=contrast)
 
 
@@ -141,20 +143,48 @@ def _intervals(edges: Any, right: bool, include_lowest: bool, digits: int) -> li
     return names
 
 
-def interaction(*columns: Any) -> Column:
-    """A factor of the combinations, the first column's levels varying fastest."""
+def paste(*parts: Any, sep: str = " ") -> Any:
+    """Each row's values joined as text, or missing if any of them is."""
+
+    def text(value: Any) -> str:
+        return str(value).upper() if isinstance(value, bool) else label(value)
+
+    factors = {i: as_factor(part) for i, part in enumerate(parts) if isinstance(part, Column)}
+    if not all(i in factors or pd.api.types.is_scalar(part) for i, part in enumerate(parts)):
+        raise FormulaError("paste() joins columns and single values.")
+    if not factors:
+        return sep.join(map(text, parts))
+    stacked = np.column_stack([factor.codes for factor in factors.values()])
+    cells, codes = np.unique(stacked, axis=0, return_inverse=True)
+    joined = np.full(len(cells), None)
+    for row in np.flatnonzero(cells.min(axis=1) >= 0):
+        own = {i: factors[i].levels[code] for i, code in zip(factors, cells[row], strict=True)}
+        joined[row] = sep.join([text(own.get(i, part)) for i, part in enumerate(parts)])
+    distinct = as_factor(to_column(joined, ""))
+    return replace(distinct, codes=distinct.codes[codes.ravel()], kind="text")
+
+
+def interaction(
+    *columns: Any, drop: bool = False, sep: str = ".", lex_order: bool = False
+) -> Column:
+    """A factor of the combinations. The first column varies fastest, or with `lex_order` slowest.
+
+    A model drops unused levels anyway, so `drop` only has to be true or false.
+    """
+    check_choice("drop", drop, [True, False])
     factors = [as_factor(as_column(column)) for column in columns]
-    stacked = np.column_stack([factor.codes for factor in reversed(factors)])
+    order = slice(None, None, 1 if lex_order else -1)
+    stacked = np.column_stack([factor.codes for factor in factors[order]])
     cells, codes = np.unique(stacked, axis=0, return_inverse=True)
     names = [[*map(label, factor.levels), "<NA>"] for factor in factors]
-    levels = [".".join([n[c] for n, c in zip(names, cell[::-1], strict=True)]) for cell in cells]
+    levels = [sep.join([n[c] for n, c in zip(names, cell[order], strict=True)]) for cell in cells]
     if len(set(levels)) < len(levels):
-        raise DataError("two combinations get the same name, as levels hold dots. Write a:b.")
+        raise DataError(f"two combinations get the same name, as levels hold {sep!r}. Write a:b.")
     # Partitions hold different combinations, and these keys put them all in one order.
     keys = [
         range(len(factor.levels)) if factor is column and factor.kind != "text" else factor.levels
         for factor, column in zip(factors, columns, strict=True)
-    ][::-1]
+    ][order]
     ranks = [
         tuple([(key[c],) if c >= 0 else () for key, c in zip(keys, cell, strict=True)])
         for cell in cells.tolist()

@@ -16,6 +16,7 @@ from glmkit.data.columns import (
     DURATION_TYPES,
     Column,
     Factor,
+    Matrix,
     Numbers,
     Times,
     as_numbers,
@@ -77,9 +78,10 @@ def _compare(function: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
         return function(left, right)
     if isinstance(left, Column) and (missing := missing_in(left)).all():
         return logical(missing, missing)
-    if not _is_labels(left) and not _is_labels(right):
-        return elementwise(function, left, right)
     is_equality = function(0, 1) == function(1, 0)
+    are_ids = is_equality and isinstance(left, Numbers) and left.are_long
+    if not (are_ids or _is_labels(left) or _is_labels(right)):
+        return elementwise(function, left, right)
     factor = as_factor(left)
     if not is_equality and factor.kind == "declared" and not factor.ordered:
         raise DataError(
@@ -112,7 +114,7 @@ def _pandas_date(times: Times, value: Any) -> Any:
     if not times.are_dates:
         return pd.Timedelta(value)
     date = pd.Timestamp(value)
-    return date if date.tz else date.tz_localize(times.values.dt.tz)
+    return date if date.tz else date.tz_localize(times.values.dt.tz, nonexistent="shift_forward")
 
 
 def _connect(decisive: bool, left: Any, right: Any) -> Any:
@@ -166,6 +168,19 @@ def _sequence(first: Any, last: Any) -> list[int]:
     return list(range(first, last + step, step))
 
 
+def _columns(matrix: Any, chosen: Any) -> Column:
+    """R's `X[, 2]` and `X[, 1:2]`, which count from 1."""
+    if not isinstance(matrix, Matrix):
+        raise FormulaError("[, j] picks from a matrix. For a column of the data, write its name.")
+    if isinstance(chosen, slice):
+        chosen = _sequence(chosen.start, chosen.stop)
+    numbers, width = chosen if isinstance(chosen, list) else [chosen], len(matrix.columns)
+    if not numbers or not all(type(j) is int and 1 <= j <= width for j in numbers):
+        raise FormulaError(f"[, j] takes column numbers from 1 to {width}.")
+    columns = tuple([matrix.columns[j - 1] for j in numbers])
+    return Matrix(columns) if len(columns) > 1 else Numbers(columns[0])
+
+
 def _signed(sign: int, value: Any) -> Any:
     return _arithmetic(operator.mul, sign, value)
 
@@ -186,6 +201,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "not in": lambda value, choices: _negate(_is_in(value, choices)),
     "if": if_else,
     ":": _sequence,
+    "[,]": _columns,
     "list": lambda *items: list(items),
     "tuple": lambda *items: items,
     "dict": lambda *both: dict(zip(both, both[len(both) // 2 :], strict=False)),

@@ -96,6 +96,35 @@ def _as_text(x: Any) -> Column:
     return to_column(replace(factor, levels=tuple(map(label, factor.levels))).objects(), "")
 
 
+def _as_date(x: Any, format: str | None = None, origin: str = "1970-01-01") -> Any:
+    """R's `as.Date()`: of text, of a number of days since `origin`, or of a time."""
+    if isinstance(x, Times) and x.are_dates:
+        return Times(x.values.dt.tz_localize(None).dt.floor("D"))
+    if isinstance(x, Numbers):
+        seconds = (np.floor(x.values) * 86_400).astype("m8[s]")
+        return Times(pd.Series(np.datetime64(origin, "s") + seconds))
+    texts = [x] if isinstance(x, str) else [*map(label, as_factor(as_column(x)).levels)]
+    written = pd.Series(texts, dtype=object)
+    if format is None:  # The year must come first: 01/02/2024 could be either of two days.
+        written = written.str.extract(r"^\s*(\d{4}[-/]\d\d?[-/]\d\d?)")[0].replace(
+            "/", "-", regex=True
+        )
+    dates = pd.to_datetime(written, format=format or "%Y-%m-%d", errors="coerce").dt.floor("D")
+    if texts and dates.isna().all():
+        raise FormulaError(
+            f"{texts[0]!r} is not a date of the form {format or '%Y-%m-%d'}. Say how it is "
+            "written, as in format='%d/%m/%Y'."
+        )
+    if isinstance(x, str):
+        return dates[0]
+    return Times(pd.Series(dates.array.take(as_factor(x).codes, allow_fill=True)))
+
+
+def _unclass(x: Any) -> Any:
+    """A factor's level numbers, or a date's days. As in R, text stays text."""
+    return x if isinstance(x, Factor | Matrix) else _as_numeric(x)
+
+
 def _is_na(x: Any) -> Factor:
     missing = missing_in(as_column(x))
     return logical(missing, np.zeros_like(missing))
@@ -179,6 +208,9 @@ _ROWWISE: dict[str, Callable[..., Any]] = {
     "as.ordered": lambda x: factors.declared(x, ordered=True),
     "cut": factors.cut,
     "as.character": _as_text,
+    "as.Date": _as_date,
+    "paste": factors.paste,
+    "paste0": lambda *parts: factors.paste(*parts, sep=""),
     "as.logical": lambda x: elementwise(np.not_equal, x, 0),
     "is.na": _is_na,
     "c": _combine,
@@ -196,6 +228,7 @@ _TRANSFORMS: dict[str, Callable[..., Any]] = {
     "scale": transforms.scale,
     "standardize": transforms.standardize,
     "poly": transforms.poly,
+    "polym": transforms.poly,
     "bs": splines.bs,
     "ns": splines.ns,
 }
@@ -207,6 +240,7 @@ FUNCTIONS = {
     "as.numeric": Builtin(_as_numeric, "codes"),
     "as.double": Builtin(_as_numeric, "codes"),
     "as.integer": Builtin(lambda x: elementwise(np.trunc, _as_numeric(x)), "codes"),
+    "unclass": Builtin(_unclass, "codes"),
     "interaction": Builtin(factors.interaction, "cells"),
     "lag": Builtin(_lag, "lag"),
     "relevel": Builtin(factors.relevel, "reorder"),

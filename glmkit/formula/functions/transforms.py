@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -115,3 +116,17 @@ def poly(x: Population, degree: int = 1, *, raw: bool = False) -> Powers | Ortho
         squares, moment = x.totals(basis.extended(shift, 1.0).moments)
         basis, shift = basis.extended(shift, float(np.sqrt(squares))), float(moment / squares)
     return basis
+
+
+def products(bases: list[Matrix]) -> Matrix:
+    """R's `poly()` of several variables: their polynomials' products, up to the same degree."""
+    degree = len(bases[0].columns)
+    check_width("the number of products", math.comb(len(bases) + degree, degree) - 1)
+    powers: list[tuple[int, ...]] = [()]
+    for _ in bases:  # The first variable's power varies fastest.
+        powers = [(*old, k) for k in range(degree + 1) for old in powers if sum(old) + k <= degree]
+    columns = [
+        np.prod([basis.columns[k - 1] for basis, k in zip(bases, each, strict=True) if k], axis=0)
+        for each in powers[1:]
+    ]
+    return Matrix(tuple(columns), tuple([".".join(map(str, each)) for each in powers[1:]]))

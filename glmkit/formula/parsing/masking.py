@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
-import re
-
 from glmkit.errors import FormulaError, shorten
 from glmkit.formula.parsing.expressions import Expression, bind
 from glmkit.formula.parsing.syntax import Node, Read, parse_expression
-from glmkit.formula.parsing.tokens import Token, closing_brackets, quote, tokenize, unreadable
+from glmkit.formula.parsing.tokens import (
+    Token,
+    closing_brackets,
+    on_one_line,
+    quote,
+    tokenize,
+    unreadable,
+)
 
 _OPERATORS = {"+", "-", "*", "/", ":", "^", "**", "%in%"}
 # These mean nothing between terms, so brackets around them hold a variable, as in (age > 65).
 _CONDITIONS = {"<", "<=", ">", ">=", "==", "!=", "&", "!"}
 _ADVICE = {
-    "|": "asks for random effects or a second part, which glmkit doesn't fit. For a fixed "
+    "|": "asks for random effects or a second part, which this model lacks. For a fixed "
     "effect write + C(g), and for 'or' write I(a | b)",
     "~": "is the second one. A formula has one ~",
 }
+_RANDOM_EFFECT = (
+    "asks for random effects, as (1 | g) does in lme4, and glmkit doesn't fit mixed models. For "
+    "fixed effects write + C(g), for errors that allow for the groups use with_vcov(cluster='g'), "
+    "and for 'or' write I(a | b)"
+)
 _NOT_AN_OPERATOR = (
     "is not a formula operator. Put arithmetic and comparisons in I(...), and a name with "
     "symbols in backticks"
@@ -46,6 +56,8 @@ class Masker:
             is_bar = allows_bar and token.text == "|" and pieces.count("(") == pieces.count(")")
             if is_bar and "|" in pieces:
                 raise unreadable(self.text, token, "is the second one. A formula has one |")
+            if token.text in ("|", "||") and pieces.count("(") > pieces.count(")"):
+                raise unreadable(self.text, token, _RANDOM_EFFECT)
             if token.text in _OPERATORS or token.text == ")" or is_bar:
                 if not after_operand and token.text not in ("+", "-"):
                     raise unreadable(self.text, token, "needs a term before it")
@@ -96,7 +108,7 @@ class Masker:
         tree = parse_expression(text)
         if isinstance(tree, Read) and text.startswith("`"):
             text = quote(tree.column)
-        return self._add(bind(re.sub(r"\s*\n\s*", " ", text), tree, self.known))
+        return self._add(bind(on_one_line(text), tree, self.known))
 
     def _add(self, expression: Expression) -> int:
         number = self._numbers.setdefault(expression.tree, len(self.found))

@@ -7,6 +7,7 @@ import functools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from types import EllipsisType
 from typing import Any, TypeAlias
 
 from glmkit.errors import FormulaError, shorten
@@ -58,6 +59,7 @@ Node: TypeAlias = Constant | Name | Read | Attribute | Call | Operation
 # R's & | ! bind less tightly than comparisons, as Python's words do.
 _SPELLINGS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
 _R_OPERATORS = {"%in%": "in", "%%": "%", "%/%": "//"}
+_LEFT_OUT = "... ,"  # An empty argument, as in R's C(g, , 1) and X[, 2].
 _INFIX_WORDS = {"and", "or", "in", "not", "if", "else"}
 _SYMBOLS: dict[type, str] = {
     ast.Add: "+",
@@ -147,6 +149,10 @@ def _as_python(text: str) -> tuple[str, dict[str, Name | Read]]:
             key = f"_{len(names)}"
             names[key] = Read(piece[1:-1]) if token.kind == "quoted" else Name(bare)
             piece = f".{key}" if is_attribute else key
+        elif token.kind == "string":
+            piece = piece.replace("\n", "\\n").replace("\r", "\\r")
+        elif piece == "," and pieces[-1:] in (["("], ["["], [","], [_LEFT_OUT]):
+            piece = _LEFT_OUT
         elif token.kind == "number":
             piece = piece.removesuffix("L")
         elif piece in _R_OPERATORS:
@@ -177,7 +183,7 @@ class _Converter:
 
     def convert(self, node: ast.expr | None) -> Node:
         match node:
-            case None:
+            case None | ast.Constant(value=EllipsisType()):
                 return Constant(None)
             case ast.Constant(value=int() | float() | str() as value):
                 return Constant(value)
@@ -211,6 +217,8 @@ class _Converter:
                 return self._operation("tuple" if type(node) is ast.Tuple else "list", *node.elts)
             case ast.Dict():
                 return self._operation("dict", *node.keys, *node.values)
+            case ast.Subscript(slice=ast.Tuple(elts=[ast.Constant(value=EllipsisType()), chosen])):
+                return self._operation("[,]", node.value, chosen)
             case ast.Subscript():
                 return self._operation("[]", node.value, node.slice)
             case ast.Slice():

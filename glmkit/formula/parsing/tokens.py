@@ -12,17 +12,24 @@ from glmkit.errors import FormulaError, shorten
 # Wider than \w, which leaves out combining accents and the vowel signs of many scripts.
 _LETTER = r"(?:\w|[^\x00-\x7f\s])"
 _NAME = rf"(?!\d){_LETTER}(?:{_LETTER}|\.)*"
+_STRING = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 _TOKEN = re.compile(
-    rf"""(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+    rf"""(?P<string>{_STRING})
     |(?P<quoted>`[^`]*`)
     |(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?(?!{_LETTER}|\.))
     |(?P<name>(?:[A-Za-z]\w*::)?\.*{_LETTER}(?:{_LETTER}|\.)*)
     |(?P<symbol>%in%|%/%|%%|\*\*|//|[<>=!]=|&&|\|\||\S)""",
     re.VERBOSE | re.DOTALL,
 )
+_QUOTED_OR_SPACE = re.compile(rf"{_STRING}|`[^`]*`|(?P<space>\s+)", re.DOTALL)
 _PLAIN_NAME = re.compile(_NAME)
 _WORDS = re.compile(rf"{_NAME}(?: (?:{_LETTER}|\.)+)*|\d+")
 _LEVEL_END = re.compile(r"\]\s*(?=:|\Z)")
+
+_DOLLAR = (
+    "is R's way to pick a column, as in d$x. Write the column's name alone, as in "
+    "gk.lm('y ~ x', d), and put a name that holds a $ in backticks"
+)
 
 BRACKETS = {"(": ")", "[": "]", "{": "}"}
 CLOSERS = frozenset(BRACKETS.values())
@@ -39,6 +46,11 @@ class Token(NamedTuple):
 
 def tokenize(text: str) -> list[Token]:
     return [Token(str(m.lastgroup), m.group(), m.start(), m.end()) for m in _TOKEN.finditer(text)]
+
+
+def on_one_line(text: str) -> str:
+    """Text without the line breaks between its tokens. Those in a quoted name are part of it."""
+    return _QUOTED_OR_SPACE.sub(lambda m: " " if m["space"] and "\n" in m[0] else m[0], text)
 
 
 def check_text(text: str, what: str) -> None:
@@ -82,6 +94,8 @@ def closing_brackets(tokens: list[Token], text: str) -> dict[int, int]:
             partners[waiting.pop()] = position
         elif token.text in ("'", '"', "`"):
             raise unreadable(text, token, "is never closed. Check the quotes")
+        elif token.text == "$":
+            raise unreadable(text, token, _DOLLAR)
     if waiting:
         raise unreadable(text, tokens[waiting[-1]], "is never closed. Check the brackets")
     return partners

@@ -1,0 +1,77 @@
+"""R's formulas as they are typed, and true messages for those that glmkit doesn't fit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import reference
+from numpy.testing import assert_allclose
+
+import glmkit as gk
+
+R = reference("typed")
+CARS = gk.datasets.load("mtcars")
+DAYS = pd.Timestamp("2020-02-20") + pd.to_timedelta(CARS.hp, "D")
+DATA = {
+    **{name: values.to_numpy() for name, values in CARS.items()},
+    "X": CARS[["wt", "qsec"]].to_numpy(),
+    "SF": CARS[["carb", "gear"]].to_numpy(),
+    "size": pd.Categorical(CARS.cyl, ordered=True),
+    "iso": DAYS.dt.strftime("%Y-%m-%d").to_numpy(),
+    "british": DAYS.dt.strftime("%d/%m/%Y").to_numpy(),
+    "rank": ["1st", "2nd", "3rd", "1st"] * 8,
+}
+
+
+@pytest.mark.parametrize("formula", R)
+def test_against_r(formula):
+    fit = gk.glm(formula, DATA, "binomial" if formula.startswith("SF") else "gaussian")
+    assert_allclose(fit.coef, R[formula]["coef"], rtol=1e-7)
+    assert_allclose(fit.predict({k: v[:3] for k, v in DATA.items()}), R[formula]["fitted"])
+    assert_allclose(fit.predict({k: v[2:3] for k, v in DATA.items()}), R[formula]["fitted"][2])
+
+
+@pytest.mark.parametrize("repeats", [1, 3_000], ids=["copied", "large"])
+def test_a_matrix_is_one_term_like_its_columns(repeats):
+    cars = pd.concat([CARS] * repeats, ignore_index=True).astype({"wt": float})
+    cars.loc[1, "wt"] = np.nan
+    data = {"mpg": cars.mpg, "am": cars.am, "X": cars[["wt", "qsec"]].to_numpy()}
+    fit, apart = gk.lm("mpg ~ X + C(am)", data), gk.lm("mpg ~ wt + qsec + C(am)", cars)
+    assert list(fit.coef.index[1:3]) == ["X[1]", "X[2]"]
+    assert fit.anova().loc["X", "df"] == 2
+    assert_allclose(gk.emmeans(fit, "am"), gk.emmeans(apart, "am"))
+    assert_allclose(np.stack(fit.augment()["X"][:3]), data["X"][[0, 2, 3]])
+    assert_allclose(fit.update(". ~ . - C(am)").coef, apart.update(". ~ . - C(am)").coef)
+    assert_allclose(
+        fit.predict({"X": [[3, 18]], "am": 1}), apart.predict({"wt": 3, "qsec": 18, "am": 1})
+    )
+    for ask in (gk.marginal_effects, lambda fit: fit.plot("fit")):
+        with pytest.raises(gk.GlmkitError, match="'X' is a matrix"):
+            ask(fit)
+
+
+def test_the_products_of_polynomials_are_named_by_their_powers():
+    names = gk.lm("mpg ~ poly(wt, hp, degree=2)", CARS).coef.index[1:]
+    assert [name[-4:-1] for name in names] == ["1.0", "2.0", "0.1", "1.1", "0.2"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("mpg ~ wt + Error(model / rank)", "error strata"),
+        ("cbind(mpg, hp) ~ wt", "one response at a time"),
+        ("cbind(mpg, -hp) ~ wt", "one response at a time"),
+        ("cbind(mpg, hp, qsec) ~ wt", "one response at a time"),
+        ("d$mpg ~ d$wt", r"'\$'.*name alone"),
+        ("mpg ~ log(d$wt)", r"'\$'.*name alone"),
+        ("mpg ~ wt + (1 | cyl)", "mixed models"),
+        ("mpg ~ (wt || cyl)", "mixed models"),
+        ("mpg ~ strata(cyl)", r"write \+ C\(g\)"),
+        ("mpg ~ offset(log(am))", "exposure of 0"),
+        ("rank ~ wt", "has 3 levels"),
+        ("mpg ~ as.Date(british)", "format="),
+        ("mpg ~ X[, 0]", "from 1 to 2"),
+    ],
+)
+def test_what_is_refused_is_named(formula, message):
+    with pytest.raises(gk.GlmkitError, match=message):
+        gk.lm(formula, DATA)
