@@ -37,7 +37,7 @@ def linear_hypothesis(fitted: Fitted[Any], A: Any, b: Any, test: object) -> Tabl
     table = Table(
         rows, list(names), ["statistic", "df", "df_resid", "p_value"], title="Linear hypothesis"
     )
-    if tests.is_least_squares and tests.refit is not None:
+    if tests.refit is not None and tests.refit.is_quadratic:
         table["sum_sq"] = tests.refit.excess(null)
     if names != ["F"]:
         remarks.append(f"{'But for F, s' if 'F' in names else 'S'}tatistics are chi-square on df.")

@@ -133,6 +133,8 @@ class _NewRows:
                 result[:, column][new.complete] = np.where(estimable, values[:, column], np.nan)
             if not estimable.all():
                 self.on_warning(_not_estimable(new.index[new.complete][~estimable]))
+            if (undefined := np.isnan(values[:, 0]) & estimable & in_range).any():
+                self.on_warning(_undefined(new.index[new.complete][undefined]))
             if not in_range[estimable].all():
                 self.on_warning(self._out_of_range(new.index[new.complete][estimable & ~in_range]))
         return labelled(result[:, 0] if width == 1 else result, new.index, self.names)
@@ -156,6 +158,13 @@ class _NewRows:
             "A confidence interval and its fit stop at the range's end, or the interval is NaN if "
             "all of it is outside. The model doesn't extend that far; try another link."
         )
+
+
+def _undefined(labels: pd.Index) -> DataWarning:
+    return DataWarning(
+        f"The prediction is NaN for {counted(len(labels), 'row')} ({listing(labels, 3)}): the "
+        "model's mean is undefined there, as the logarithm of a negative number is."
+    )
 
 
 def _not_estimable(labels: pd.Index) -> RankWarning:

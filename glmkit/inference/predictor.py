@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -62,6 +62,13 @@ class Predictor(ABC):
     def total_gradient(self, x: BlockMatrix, block: Block, weights: Floats) -> Floats:
         """G'w."""
         return weights @ self.gradient(x, block)
+
+    def total_slope(self, block: Block, rates: Mapping[int, Floats]) -> Floats | None:
+        """The weighted sum of the mean's slopes, then its gradient. None to use differences.
+
+        `rates` says how fast some of `block.numbers` change, by their places.
+        """
+        return None
 
     def variances(self, root: Floats) -> PerRow:
         """Eta's variance in each row, if the coefficients' covariance is root root'."""

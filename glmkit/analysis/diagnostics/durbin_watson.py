@@ -50,7 +50,9 @@ def durbin_watson(fit: FitBase[Any], *, alternative: str = "greater") -> Table:
     check_choice("alternative", alternative, ALTERNATIVES)
     if not fitted.is_least_squares:
         remedy = "Test the lm() fit of the same formula, or plot this one's residuals in order."
-        raise unsuited(fitted, "durbin_watson", "least-squares residuals", remedy)
+        raise unsuited(
+            fitted, "durbin_watson", "least-squares residuals from a linear model", remedy
+        )
     if fitted.nobs != design.rows.count:
         raise FitError(
             "durbin_watson() needs the observations in order, and freq doesn't say where the "

@@ -106,7 +106,9 @@ def breusch_pagan(fit: FitBase[Any]) -> Table:
     design = fitted.design
     if not fitted.is_least_squares:
         remedy = "Test the lm() fit of the same formula, or look at this one's plot()."
-        raise unsuited(fitted, "breusch_pagan", "least-squares residuals", remedy)
+        raise unsuited(
+            fitted, "breusch_pagan", "least-squares residuals from a linear model", remedy
+        )
     check_residuals(fitted, "breusch_pagan")
     residuals, n, mean_square = need(fitted.residuals), fitted.nobs, fitted.deviance / fitted.nobs
 

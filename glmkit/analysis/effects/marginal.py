@@ -283,6 +283,11 @@ class _Averages:
         """For any predictor: a central difference of the mean, as the variables move together."""
         variables, block = self._variables, self._block
         shift = sum(arrays[0] for arrays in shifts)
+        slots, predictor = variables.recipe.slots, self._fitted.predictor
+        by_slot = {s: rate for v in rates for s, rate in zip(slots[v], rates[v], strict=True)}
+        if (total := predictor.total_slope(block, by_slot)) is not None:
+            total[0] += block.weighted(np.zeros(block.size) + shift).sum()
+            return total / self._total if np.isfinite(total).all() else self._undefined
         # A power of two, which a column far from zero takes without rounding.
         step = 2.0 ** round(math.log2(_STEP * spread))
 

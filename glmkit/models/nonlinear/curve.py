@@ -18,7 +18,13 @@ from glmkit.errors import DataError, FormulaError, listing, shorten
 from glmkit.formula import Recipe
 from glmkit.formula.evaluation.caller_names import Captured
 from glmkit.inference.predictor import Predictor
-from glmkit.models.nonlinear.derivatives import RULES, Dual, apply_numerically, apply_rule
+from glmkit.models.nonlinear.derivatives import (
+    RULES,
+    Dual,
+    apply_numerically,
+    apply_rule,
+    difference,
+)
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,7 @@ class Curve:
         names: The coefficients' names.
         positions: Each parameter's places among them.
         slots: Each input's place in `Block.numbers`, or for a factor in `Block.codes`.
-        truths: For a factor that is a condition, such as `g == 'a'`, each level as 0 or 1.
+        truths: For a factor that is a condition, such as a column of flags, each level as 0 or 1.
     """
 
     root: Part
@@ -106,6 +112,15 @@ class Curve:
     def has_exact_gradient(self) -> bool:
         return not any(isinstance(part, Apply) and part.function for part in parts_of(self.root))
 
+    @cached_property
+    def linear(self) -> list[int]:
+        """Some coefficients in which the mean is linear, taken together."""
+        names: set[str] = set()
+        for name in self.positions:
+            if _degree(self.root, names | {name}) == 1:
+                names.add(name)
+        return sorted(j for name in names for j in self.positions[name])
+
     def mean(self, coef: Floats, block: Block) -> Floats:
         return _with_offset(self.evaluate(self.root, coef, block).value, block)
 
@@ -117,11 +132,23 @@ class Curve:
             gradient[:, position] = slope
         return _with_offset(dual.value, block), gradient
 
-    def evaluate(self, part: Part, coef: Floats, block: Block, with_slopes: bool = False) -> Dual:
+    def evaluate(
+        self,
+        part: Part,
+        coef: Floats,
+        block: Block,
+        with_slopes: bool = False,
+        rates: Mapping[int, Floats] | None = None,
+    ) -> Dual:
+        """The derivatives are by the coefficients, or along the numbers' `rates` of change."""
         match part:
             case Input(number):
                 slot, truth = self.slots[number], self.truths[number]
-                return Dual(block.numbers[slot] if truth is None else truth[block.codes[slot]], {})
+                if truth is not None:
+                    return Dual(truth[block.codes[slot]], {})
+                return Dual(
+                    block.numbers[slot], {0: rates[slot]} if rates and slot in rates else {}
+                )
             case Parameter(name, None):
                 (place,) = self.positions[name]
                 return Dual(coef[place], {place: 1.0} if with_slopes else {})
@@ -130,12 +157,25 @@ class Curve:
                 own = block.codes[self.slots[number]].astype(np.intp) + places[0]
                 return Dual(coef[own], {j: own == j for j in places} if with_slopes else {})
             case Apply():
-                operands = [self.evaluate(it, coef, block, with_slopes) for it in part.operands]
+                operands = [
+                    self.evaluate(it, coef, block, with_slopes, rates) for it in part.operands
+                ]
                 if part.function is None:
                     return apply_rule(RULES[part.name], operands)
                 call = functools.partial(_call, part, part.function.get(), block.size)
                 return apply_numerically(call, operands)
         return Dual(np.float64(part), {})  # type: ignore[arg-type]
+
+
+def _degree(part: Part, names: set[str]) -> int:
+    """0 if a part is constant in these parameters, 1 if it is linear, and else more."""
+    if not isinstance(part, Apply):
+        return int(isinstance(part, Parameter) and part.name in names)
+    degrees = [_degree(operand, names) for operand in part.operands]
+    if part.name in ("+", "-", "negative", "positive"):
+        return max(degrees)
+    is_product = part.name == "*" or (part.name == "/" and not degrees[1])
+    return sum(degrees) if is_product else 2 * sum(degrees)
 
 
 def _with_offset(value: Any, block: Block) -> Floats:
@@ -173,3 +213,18 @@ class CurvePredictor(Predictor):
 
     def gradient(self, x: BlockMatrix, block: Block) -> Floats:
         return self.curve.linearise(self.coef, block)[1]
+
+    def total_slope(self, block: Block, rates: Mapping[int, Floats]) -> Floats:
+        def total(place: int, value: float) -> float:
+            coef = self.coef.copy()
+            coef[place] = value
+            slopes = self.curve.evaluate(self.curve.root, coef, block, rates=rates).slopes
+            return float(block.weighted(slopes.get(0, 0.0) + np.zeros(block.size)).sum())
+
+        with np.errstate(all="ignore"):
+            slope = total(0, self.coef[0])
+            gradient = [
+                difference(functools.partial(total, place), value, slope)
+                for place, value in enumerate(self.coef)
+            ]
+        return np.array([slope, *gradient])

@@ -125,7 +125,7 @@ def apply_numerically(function: Callable[..., Any], operands: Sequence[Dual]) ->
 
     def partial(place: int) -> Any:
         before, after = values[:place], values[place + 1 :]
-        return _difference(lambda x: function(*before, x, *after), values[place], result)
+        return difference(lambda x: function(*before, x, *after), values[place], result)
 
     return _chained(result, [(partial(i), it) for i, it in enumerate(operands) if it.slopes])
 
@@ -145,7 +145,7 @@ def _times(a: Any, b: Any) -> Any:
     return np.where((a == 0) | (b == 0), 0.0, product) if np.isnan(product).any() else product
 
 
-def _difference(function: Callable[[Any], Any], x: Any, result: Any) -> Any:
+def difference(function: Callable[[Any], Any], x: Any, result: Any) -> Any:
     """The derivative at x. The step is searched for, as x's size may say little about it."""
 
     def central(step: float) -> Any:
@@ -157,8 +157,10 @@ def _difference(function: Callable[[Any], Any], x: Any, result: Any) -> Any:
     for _ in range(8):
         if not step * np.max(np.abs(last)) < 1e-8 * size:
             break
-        step *= 100  # Rounding swamps so small a change.
-        last = central(step)
+        # Rounding swamps so small a change.
+        if not np.isfinite(wider := central(100 * step)).all():
+            break
+        step, last = 100 * step, wider
     best, least = last, math.inf
     for _ in range(10):
         step /= 8

@@ -12,10 +12,8 @@ import pandas as pd
 
 from glmkit.design.design import Design
 from glmkit.errors import (
-    ConvergenceWarning,
     FitError,
     FormulaError,
-    GlmkitWarning,
     check_count,
     counted,
     listing,
@@ -26,7 +24,7 @@ from glmkit.formula import ModelData
 from glmkit.formula.parsing.formula import sides
 from glmkit.formula.parsing.formulaic_objects import formula_text, is_formula
 from glmkit.inference import refit, report
-from glmkit.inference.contract import Fitted, Likelihood, Lines, Sample, need
+from glmkit.inference.contract import Fitted, Likelihood, Sample, need
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.predictive import Predictive
@@ -43,18 +41,24 @@ from glmkit.models.nonlinear.formula import (
     with_dots_filled,
 )
 from glmkit.models.nonlinear.refit import CurveRefit, embed
+from glmkit.models.nonlinear.report import (
+    check_identified,
+    facts,
+    glance,
+    residual_sd,
+    search_warnings,
+    statistics,
+)
 from glmkit.models.nonlinear.self_starting import MODELS
-from glmkit.models.nonlinear.solver import Problem, Solution
+from glmkit.models.nonlinear.solver import Problem
 from glmkit.models.nonlinear.start import (
     by_name,
     first_point,
     parameter_of,
     read_bounds,
-    values_text,
 )
 from glmkit.prepare import frame_of, prepare
 from glmkit.solvers.subspace import Subspace
-from glmkit.tables import format_number
 
 
 def nls(
@@ -115,7 +119,7 @@ class NonlinearFit(Fit[CurveRefit]):
     @property
     def sigma(self) -> float:
         """The residual standard deviation, on `df_resid` degrees of freedom."""
-        return _sigma(self._fitted)
+        return residual_sd(self._fitted)
 
     @property
     def converged(self) -> bool:
@@ -198,9 +202,9 @@ def fit_nonlinear(formula: NonlinearFormula, data: ModelData, **options: Any) ->
     problem = Problem(curve, data.rows, bounds, Subspace.whole(width), max_iter)
     design = Design.of(data.recipe.layout, data.rows)
     with design.running("nls"):
-        solution = problem.solve(first_point(formula, problem, options["start"]))
+        solution = problem.solve_from_guess(first_point(formula, problem, options["start"]))
     point = solution.point
-    _check_identified(problem, solution)
+    check_identified(problem, solution)
     rss = point.rss if df and math.sqrt(point.rss) > point.rounding else 0.0
     dispersion = rss / df if df else math.nan
     upper = point.gradient[:-1] * np.sign(point.gradient.diagonal())[:, None]
@@ -214,10 +218,10 @@ def fit_nonlinear(formula: NonlinearFormula, data: ModelData, **options: Any) ->
         data,
         "Nonlinear least squares",
         kind="a nonlinear least-squares fit",
-        facts=_facts(formula, problem),
-        statistics=_statistics,
-        glance=_glance,
-        warnings=[*_warnings(problem, solution), *dispersion_warnings(df, not rss)],
+        facts=facts(formula, problem),
+        statistics=statistics,
+        glance=glance,
+        warnings=[*search_warnings(problem, solution), *dispersion_warnings(df, not rss)],
     )
     weighted = design if "weights" in data.sources else None
     return Fitted(
@@ -246,84 +250,3 @@ def fit_nonlinear(formula: NonlinearFormula, data: ModelData, **options: Any) ->
         scores=ResidualScores(residuals, root),
         predictive=Predictive(NORMAL_IDENTITY, dispersion),
     )
-
-
-def _check_identified(problem: Problem, solution: Solution) -> None:
-    curve, point = problem.curve, solution.point
-    if not (loose := problem.undetermined(point)).any():
-        return
-    names = [curve.names[j] for j in np.flatnonzero(loose)]
-    effect = "it has no effect on" if len(names) == 1 else "they can change without changing"
-    raise FitError(
-        f"The data don't determine {listing(names)}: where the search ended "
-        f"({values_text(curve, point.coef, loose)}), {effect} the fitted values. If the formula "
-        "has a parameter too many, as a * b * x has, drop one or fix it at a number. Otherwise "
-        "try a start nearer the data."
-    )
-
-
-def _warnings(problem: Problem, solution: Solution) -> list[GlmkitWarning]:
-    curve, point = problem.curve, solution.point
-    warnings: list[GlmkitWarning] = []
-    if not solution.converged:
-        with np.errstate(all="ignore"):
-            change = np.nan_to_num(np.abs(solution.step / point.coef))
-        moving = values_text(curve, point.coef, change >= min(change.max() / 10, 0.1))
-        limit = "raise max_iter, " if solution.n_iter >= problem.max_iter else ""
-        warnings.append(
-            ConvergenceWarning(
-                f"The search did not converge in {counted(solution.n_iter, 'step')}, with {moving} "
-                f"still unsettled. Try another start, {limit}or set bounds. A parameter that keeps "
-                "growing means that the data don't show that part of the curve."
-            )
-        )
-    if (reached := problem.bounds.reached(point.coef)).any():
-        warnings.append(
-            ConvergenceWarning(
-                f"The estimate is on a bound: {values_text(curve, point.coef, reached)}. Standard "
-                "errors and tests ignore that. Use confint(method='profile'), which respects "
-                "bounds, or write the value in the formula."
-            )
-        )
-    return warnings
-
-
-def _facts(formula: NonlinearFormula, problem: Problem) -> Lines:
-    limits = zip(problem.curve.names, *problem.bounds, strict=True)
-    bounded = [
-        (f"{low:g} <= " if low > -math.inf else "")
-        + name
-        + (f" <= {high:g}" if high < math.inf else "")
-        for name, low, high in limits
-        if low > -math.inf or high < math.inf
-    ]
-    return [
-        (
-            "Constants",
-            ", ".join(f"{name} = {value:g}" for name, value in formula.constants.items()),
-        ),
-        ("Bounds", ", ".join(bounded)),
-        ("Derivatives", "" if problem.curve.has_exact_gradient else "by finite differences"),
-    ]
-
-
-def _sigma(fitted: Fitted[CurveRefit]) -> float:
-    return math.sqrt(fitted.deviance / fitted.df_resid) if fitted.df_resid else math.nan
-
-
-def _glance(fitted: Fitted[CurveRefit]) -> dict[str, Any]:
-    return {
-        "sigma": _sigma(fitted),
-        "deviance": fitted.deviance,
-        **report.criteria(fitted),
-        "converged": fitted.solution.solution.converged,
-    }
-
-
-def _statistics(fitted: Fitted[CurveRefit]) -> Lines:
-    solution = fitted.solution.solution
-    return [
-        ("Residual SD", f"{format_number(_sigma(fitted))} on {fitted.df_resid:,} df"),
-        *report.usual_lines(fitted),
-        report.iterations_line(solution.n_iter, solution.converged),
-    ]

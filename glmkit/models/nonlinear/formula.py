@@ -14,6 +14,7 @@ from glmkit.formula.functions.aggregates import AGGREGATES
 from glmkit.formula.functions.registry import FUNCTIONS, Builtin
 from glmkit.formula.parsing.expressions import bind
 from glmkit.formula.parsing.formula import replace_dots, sides
+from glmkit.formula.parsing.printing import text_of
 from glmkit.formula.parsing.syntax import (
     Attribute,
     Call,
@@ -26,12 +27,12 @@ from glmkit.formula.parsing.syntax import (
     too_long,
     walk,
 )
-from glmkit.formula.parsing.tokens import check_text, quote
+from glmkit.formula.parsing.tokens import check_text
 from glmkit.models.nonlinear.curve import Apply, Input, Parameter, Part, parts_of
 from glmkit.models.nonlinear.derivatives import RULES, SYNONYMS, rule_for
 from glmkit.models.nonlinear.self_starting import MODELS
 
-_PREFIXES = {"negative": "-", "positive": "+", "!": "!"}
+_CONDITIONS = {"<", "<=", ">", ">=", "==", "!=", "&", "|", "!", "in", "not in"}
 _SUMMARIES = {*AGGREGATES, "std"}
 
 
@@ -211,7 +212,7 @@ class _Reader:
             case Operation("[]", (Name(text), index)) if text in self._parameters:
                 if not any(isinstance(n, Read) for n in walk(index)):
                     raise FormulaError(
-                        f"{_text(node)} must be indexed by a column, as in {text}[group]. For "
+                        f"{text_of(node)} must be indexed by a column, as in {text}[group]. For "
                         f"several parameters, use names such as {text}1 and {text}2."
                     )
                 return Parameter(text, self._input(Call(Name("factor"), (index,))))
@@ -227,8 +228,8 @@ class _Reader:
                 parts = tuple([self.part(operand, formals) for operand in operands])
                 return self._call(text, parts, tuple(dict(keywords)), is_own=bool(formals))
         raise FormulaError(
-            f"Can't differentiate {shorten(_text(node))}. Parameters may appear in arithmetic and "
-            "as the arguments of functions."
+            f"Can't differentiate {shorten(text_of(node))}. Parameters may appear in arithmetic "
+            "and as the arguments of functions."
         )
 
     def _call(
@@ -265,12 +266,14 @@ class _Reader:
         return standard(name, is_called) if found is NOT_FOUND else found
 
     def _input(self, node: Node) -> Input:
-        text = _text(node)
+        text = text_of(node)
         if not _varies(node):  # A variable needs a value for each row.
-            text = f"I({text} + 0 * {_text(next(n for n in walk(node) if isinstance(n, Read)))})"
+            text = f"I({text} + 0 * {text_of(next(n for n in walk(node) if isinstance(n, Read)))})"
+        elif isinstance(node, Operation) and node.symbol in _CONDITIONS:
+            text = f"I(1 * ({text}))"  # A number, where a linear formula would make a factor.
         elif not isinstance(node, Read | Call) or text.startswith(("offset(", "(")):
             text = f"I({text})"
-        if _text(self._response) == text:
+        if text_of(self._response) == text:
             raise FormulaError(
                 f"The response {shorten(text)} is also on the right side, so the model would "
                 "explain it by itself. Solve the equation for the response."
@@ -308,41 +311,3 @@ def _varies(node: Node) -> bool:
         case Attribute(owner):
             return _varies(owner)
     return isinstance(node, Read)
-
-
-def _text(node: Node) -> str:
-    """Text that parses to this tree."""
-    match node:
-        case Constant(value):
-            return repr(value)
-        case Name(text):
-            return text
-        case Read(column):
-            return quote(column)
-        case Attribute(owner, name):
-            return f"{_operand(owner)}.{name}"
-        case Call(function, arguments, keywords):
-            named = [f"{key}={_text(value)}" for key, value in keywords]
-            return f"{_operand(function)}({', '.join([*map(_text, arguments), *named])})"
-    symbol, texts = node.symbol, list(map(_operand, node.operands))
-    half = len(texts) // 2
-    match symbol:
-        case "[]":
-            return f"{texts[0]}[{_text(node.operands[1])}]"
-        case "list":
-            return f"[{', '.join(texts)}]"
-        case "tuple":
-            return f"({''.join(f'{text}, ' for text in texts)})"
-        case "dict":
-            return "{" + ", ".join(map(": ".join, zip(texts, texts[half:], strict=False))) + "}"
-        case "slice":
-            return ":".join(texts)
-        case "if":
-            return f"ifelse({', '.join(texts)})"
-    if symbol in _PREFIXES:
-        return _PREFIXES[symbol] + texts[0]
-    return ("^" if symbol == "**" else f" {symbol} ").join(texts)
-
-
-def _operand(node: Node) -> str:
-    return f"({_text(node)})" if isinstance(node, Operation) else _text(node)

@@ -15,7 +15,7 @@ from glmkit.errors import GlmkitWarning, warn
 from glmkit.inference.contract import Fitted
 from glmkit.inference.restrictions import Hypothesis
 from glmkit.inference.tests import NullFit, Refit
-from glmkit.models.nonlinear.solver import Point, Problem, Solution, lengths
+from glmkit.models.nonlinear.solver import Point, Problem, Solution, least_squares, lengths
 from glmkit.solvers.subspace import Subspace
 
 
@@ -35,7 +35,7 @@ class CurveRefit(Refit):
         space, results = problem.space, list[Solution]()
         with progress.task("nls"), np.errstate(all="ignore"):
             held = space.point(best.coef[space.free])
-            step = _least_squares(problem.free_directions(best), best.gradient @ (best.coef - held))
+            step = least_squares(problem.free_directions(best), best.gradient @ (best.coef - held))
             guess = np.clip(held + space.lift(step), *problem.bounds)
             starts = map(problem.at, [space.point(guess[space.free]), held])
             for start in sorted(starts, key=lambda point: point.rss):
@@ -56,17 +56,12 @@ class CurveRefit(Refit):
             return math.inf
         point = self.problem.at(coef)
         gradient = self.problem.on(self._space(within)).free_directions(point)
-        return float(np.sum((gradient @ _least_squares(gradient, point.residuals)) ** 2))
+        return float(np.sum((gradient @ least_squares(gradient, point.residuals)) ** 2))
 
     def _space(self, hypothesis: Hypothesis) -> Subspace:
         # The search keeps free coefficients within their bounds, so tie the others if possible.
         norms = self.solution.point.norms * np.where(np.isfinite(self.limits).any(axis=1), 1e4, 1)
         return self.problem.space.restrict(hypothesis.rows, hypothesis.values, norms)
-
-
-def _least_squares(matrix: Floats, target: Floats) -> Floats:
-    norms = lengths(matrix)
-    return (np.linalg.lstsq(matrix / norms, target, 1e-12)[0].T / norms).T
 
 
 def embed(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None:
@@ -90,11 +85,14 @@ def embed(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None:
             ),
         ]
         problem = replace(outer.problem, rows=rows)
-        point = _exact_fit(problem, starts, 1e-4 * large.deviance / max(large.df_resid, 1))
+        # A hundredth of sigma, over all rows together, can't matter to a test.
+        slack = 0.01 * math.sqrt(large.deviance / max(large.df_resid, 1))
+        point = _exact_fit(problem, starts, slack**2)
         if point is None:
             return None
-        tangents = _least_squares(curve.linearise(point.coef, block)[1], gradient).T
-    if problem.undetermined(point).any() or problem.bounds.reached(point.coef).any():
+        tangents = least_squares(curve.linearise(point.coef, block)[1], gradient).T
+    room = np.abs(np.array(problem.bounds) - point.coef) * point.norms
+    if problem.undetermined(point).any() or (room <= slack).any():
         warn(
             GlmkitWarning(
                 f"The smaller model, {small.report.formula}, puts a parameter of the larger on a "

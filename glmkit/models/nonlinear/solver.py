@@ -69,6 +69,12 @@ def lengths(matrix: Floats) -> Floats:
     return np.where(found > 1e-300, found, 1.0)
 
 
+def least_squares(matrix: Floats, target: Floats) -> Floats:
+    """The shortest solution, with the columns scaled alike. `target` may have several columns."""
+    norms = lengths(matrix)
+    return (np.linalg.lstsq(matrix / norms, target, 1e-12)[0].T / norms).T
+
+
 class Solution(NamedTuple):
     """Where a search ended. `step` is the Gauss-Newton step that remains."""
 
@@ -119,6 +125,37 @@ class Problem:
         """Which coefficients can move, alone or together, without changing the mean."""
         _, values, vectors = np.linalg.svd(point.gradient / point.norms)
         return np.linalg.norm(vectors[values < self.tolerance], axis=0) > 1e-4
+
+    def solve_from_guess(self, guess: Point) -> Solution:
+        """The best fit found. Where a sign makes no difference, as a width's, it is the guess's."""
+        found = self._solve_rescaled(guess)
+        for place in np.flatnonzero(np.sign(found.point.coef) * np.sign(guess.coef) < 0):
+            coef = found.point.coef.copy()
+            coef[place] *= -1
+            with np.errstate(all="ignore"):
+                mirrored = self.at(coef)
+                is_same = math.isclose(mirrored.rss, found.point.rss, rel_tol=1e-14)
+            if is_same:
+                found = found._replace(point=mirrored)
+        return found
+
+    def _solve_rescaled(self, guess: Point) -> Solution:
+        """`solve`, and again if fitting the linear coefficients first gives a far better start.
+
+        A guess of the wrong size, such as 1 for everything, easily leads to a false minimum.
+        """
+        first, linear, coef = self.solve(guess), self.curve.linear, guess.coef.copy()
+        if not linear:
+            return first
+        with np.errstate(all="ignore"):
+            coef[linear] += least_squares(guess.gradient[:, linear], guess.residuals)
+            scaled = self.at(np.clip(coef, *self.bounds))
+        if not scaled.rss < guess.rss / 2:
+            return first
+        second = self.solve(scaled)
+        margin = 1 - 1e-6 if first.converged or not second.converged else 1 + 1e-6
+        is_exact = math.sqrt(first.point.rss) <= first.point.rounding
+        return second if second.point.rss < margin * first.point.rss and not is_exact else first
 
     def solve(self, start: Point) -> Solution:
         """The best fit that is found from a start at which all is finite.

@@ -16,7 +16,7 @@ from glmkit.errors import FitError, GlmkitError, counted, listing, shorten, sugg
 from glmkit.models.nonlinear.curve import Apply, Curve, Parameter, Part, parts_of
 from glmkit.models.nonlinear.formula import NonlinearFormula, SelfStart
 from glmkit.models.nonlinear.self_starting import MODELS
-from glmkit.models.nonlinear.solver import Bounds, Point, Problem, lengths
+from glmkit.models.nonlinear.solver import Bounds, Point, Problem, least_squares
 
 _SAMPLE = 2000
 
@@ -135,6 +135,8 @@ def _self_start(formula: NonlinearFormula, problem: Problem, coef: Floats) -> Fl
     # A model that is still to be started has no height, and so doesn't disturb the others.
     coef = np.where(unknown, 1.0, coef)
     coef[linear] = 0
+    if not np.isfinite(curve.mean(coef, blocks[0])).any():  # As inside a logarithm.
+        coef[linear] = 1 + np.arange(len(linear))
     for call in formula.self_starts:
         model = MODELS[call.model]
         heights = [j for j in _own(curve, call, model.linear) if unknown[j]]
@@ -171,11 +173,16 @@ def _with_best_heights(
         return math.inf, coef
     columns, residuals, moved = both[:, :-1], both[:, -1], coef.copy()
     if linear:
-        norms = lengths(columns)
-        moved[linear] += np.linalg.lstsq(columns / norms, residuals, 1e-10)[0] / norms
+        moved[linear] += least_squares(columns, residuals)
         moved = np.clip(moved, *problem.bounds)
     rest = residuals - columns @ (moved - coef)[linear]
-    return float(np.nan_to_num(rest @ rest, nan=math.inf, posinf=math.inf)), moved
+    # Inside a function the heights aren't linear after all, and the step may overshoot.
+    is_safe = set(linear) <= set(problem.curve.linear) or all(
+        np.isfinite(problem.curve.mean(moved, block)).all() for block in blocks
+    )
+    return float(
+        np.nan_to_num(rest @ rest, nan=math.inf, posinf=math.inf)
+    ), moved if is_safe else coef
 
 
 def _undefined(curve: Curve, coef: Floats, rows: Rows) -> FitError:
