@@ -14,6 +14,8 @@ from glmkit.analysis.diagnostics.outliers import dfbetas, outlier_test
 from glmkit.analysis.diagnostics.variance import breusch_pagan, goodness_of_fit, overdispersion_test
 from glmkit.analysis.effects.emmeans import emmeans, pairwise
 from glmkit.analysis.effects.marginal import marginal_effects
+from glmkit.analysis.experiments.optimal import optimal_design
+from glmkit.analysis.experiments.precision import design_precision
 from glmkit.analysis.reductions import reduction, reduction_table
 from glmkit.analysis.region import confidence_region
 from glmkit.analysis.samples import group_summary, var_test
@@ -72,6 +74,7 @@ __all__ = [
     "compare",
     "confidence_region",
     "datasets",
+    "design_precision",
     "dfbetas",
     "drop1",
     "durbin_watson",
@@ -87,6 +90,7 @@ __all__ = [
     "marginal_effects",
     "mle",
     "nls",
+    "optimal_design",
     "options",
     "outlier_test",
     "overdispersion_test",

@@ -1,0 +1,1 @@
+"""Judging and choosing the runs of an experiment, before there is a response."""
