@@ -57,11 +57,13 @@ nav:
   - Worked examples:
       - one-way-anova.ipynb
       - admissions.ipynb
+  - experiments.md
   - Fitting:
       - formulas.md
       - data.md
       - linear-models.md
       - glm.md
+      - nonlinear.md
       - ridge.md
       - robust-regression.md
       - computing.md

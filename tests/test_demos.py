@@ -22,6 +22,8 @@ def test_the_default_prints_the_published_figures(tmp_path):
         ("tests", "18.88"),
         ("counts", "1.275"),
         ("robust", "0.5602"),
+        ("nonlinear", "44.943"),
+        ("design", "[-1.0, -1.0, -1.0, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0]"),
         ("all", "114.8381"),
     ],
 )

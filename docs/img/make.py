@@ -3,6 +3,8 @@
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 from PIL import Image  # Matplotlib depends on Pillow.
 
 import glmkit as gk
@@ -42,3 +44,30 @@ births = gk.glm("low ~ smoke + ht + ui + C(race)", load("birthwt"), "binomial")
 births.plot("coefficients", exponentiate=True, ax=left)
 gk.confidence_region(cars).plot(ax=right)
 save(figure, "coefficients")
+
+figure, (left, right) = side_by_side()
+gk.nls("rate ~ SSmicmen(conc, Vm[state], K)", load("puromycin")).plot("fit", ax=left)
+gk.nls("density ~ SSlogis(log(conc), top, middle, width)", load("dnase")).plot("fit", ax=right)
+save(figure, "nonlinear")
+
+figure, (left, right) = side_by_side()
+model, line = "~ x + I(x^2)", np.linspace(-1, 1, 21)
+plans = {"Evenly spaced": {"x": np.linspace(-1, 1, 12)}}
+plans |= {f"{c}-optimal": gk.optimal_design(model, {"x": line}, 12, criterion=c) for c in "DI"}
+places = np.linspace(-1, 1, 61)
+for (name, plan), dashes in zip(plans.items(), ["-", "--", "-."], strict=True):
+    variances = [gk.design_precision(model, plan, region={"x": [x]}).criteria["I"] for x in places]
+    left.plot(places, np.sqrt(variances), dashes, label=name)
+left.set(xlabel="x", ylabel="Standard error of the mean, in sigmas", ylim=(0, None))
+left.set_title("12 runs for a quadratic", loc="left")
+left.locator_params(nbins=5)
+left.legend(frameon=False)
+allowed = pd.DataFrame([(a, b) for a in line for b in line if a + b < 0.85], columns=["a", "b"])
+plan = gk.optimal_design("~ a * b + I(a^2) + I(b^2)", allowed, 8)
+right.scatter("a", "b", data=allowed, s=5, color="0.7", label="Candidates")
+right.scatter("a", "b", data=plan, s=60, label="D-optimal runs")
+right.set(xlabel="a", ylabel="b")
+right.locator_params(nbins=5)
+right.set_title("8 runs for a surface, with a corner ruled out", loc="left")
+right.legend(frameon=False, loc="upper right")
+save(figure, "experiments")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 
-from glmkit.demos import classroom, methods
+from glmkit.demos import classroom, curves, methods
 from glmkit.errors import suggestion
 
 _FIRST = [classroom.anova, classroom.admissions, classroom.quadratic]
@@ -16,6 +16,8 @@ _OTHERS = [
     methods.tests,
     methods.counts,
     methods.robust,
+    curves.nonlinear,
+    curves.design,
 ]
 _DEMOS = {demo.__name__: demo for demo in _FIRST + _OTHERS}
 
