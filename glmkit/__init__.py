@@ -35,6 +35,7 @@ from glmkit.errors import (
 )
 from glmkit.fit import Fit
 from glmkit.inference.nested import anova
+from glmkit.models.bayes.fit import BayesianFit, bayes
 from glmkit.models.glm.fit import GeneralizedLinearFit, glm
 from glmkit.models.linear.crossproducts import lm_from_crossproducts
 from glmkit.models.linear.fit import LinearFit, lm
@@ -48,6 +49,7 @@ from glmkit.tables import Summary, Table
 __version__ = "0.2.0"
 
 __all__ = [
+    "BayesianFit",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -68,6 +70,7 @@ __all__ = [
     "Summary",
     "Table",
     "anova",
+    "bayes",
     "breusch_pagan",
     "calibration",
     "collinearity",

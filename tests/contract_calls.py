@@ -26,10 +26,10 @@ def null(fit):
     return {slope(fit): 1}
 
 
-def plot(kind):
+def plot(kind, **options):
     def draw(fit):
         try:
-            return fit.plot(kind, ax=plt.subplots()[1])
+            return fit.plot(kind, ax=plt.subplots()[1], **options)
         finally:
             plt.close("all")
 
@@ -91,12 +91,13 @@ CALLS = {
     **{name: operator.methodcaller(name) for name in METHODS},
     **{name: getattr(gk, name) for name in FUNCTIONS},
     **{f"plot:{kind}": plot(kind) for kind in PLOTS},
+    "plot:posterior": lambda fit: plot("posterior", terms=slope(fit))(fit),
     "anova:1": lambda fit: fit.anova(),
     "anova:2": lambda fit: fit.anova(2, "all"),
     "anova:3": lambda fit: fit.anova(3),
     "anova:overall": lambda fit: fit.anova("overall"),
     "anova:nested": lambda fit: gk.anova(without_z(fit), fit),
-    "confint:wald": lambda fit: fit.confint(adjust="scheffe"),
+    "confint:wald": lambda fit: fit.confint(adjust=None if hasattr(fit, "draws") else "scheffe"),
     "confint:profile": lambda fit: fit.confint(method="profile"),
     "estimate": lambda fit: fit.estimate(null(fit)),
     "linear_hypothesis:F": lambda fit: fit.linear_hypothesis(null(fit), test="F"),

@@ -40,7 +40,8 @@ class Kind:
 
     def expects(self, call):
         is_listed = {call, call.partition(":")[0]} & set(self.refuses.split())
-        return "refuses" if is_listed else "works"
+        is_foreign = call == "plot:posterior" and self.fitter is not gk.bayes
+        return "refuses" if is_listed or is_foreign else "works"
 
     def follows(self, change):
         return not {change, change.partition(":")[0]} & set(self.varies_with.split())
@@ -84,6 +85,12 @@ ROWS = """
 OTHER_LOSS = GLM + LEAST_SQUARES + INFLUENCE
 M_ESTIMATE = OTHER_LOSS + PENALTY + LIKELIHOOD + DISTRIBUTION + REFITS
 DENSITY = OTHER_LOSS + PENALTY + "with_vcov residuals:deviance"
+POSTERIOR = (
+    OTHER_LOSS
+    + PENALTY
+    + LIKELIHOOD
+    + "anova confint:profile linear_hypothesis confidence_region drop1 plot:ellipse with_vcov "
+)
 glm = functools.partial(Kind, gk.glm)
 
 KINDS = {
@@ -134,6 +141,14 @@ KINDS = {
         + "anova:1 anova:2 anova:3 anova:overall drop1 step vif collinearity standardized",
         "y ~ exp(b) * x + c * z + a[g]",
         {"start": {"a": 0, "b": 0, "c": 0}},
+    ),
+    "bayes": Kind(gk.bayes, POSTERIOR, options={"prior": "flat"}),
+    "bayes_sampled": Kind(
+        gk.bayes,
+        POSTERIOR + "residuals:deviance residuals:working",
+        "count ~ x + z + g",
+        {"family": "poisson", "draws": 1000},
+        varies_with="labels",
     ),
     "rlm": Kind(gk.rlm, M_ESTIMATE),
     "mm": Kind(gk.rlm, M_ESTIMATE, options={"method": "mm"}),

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::glmkit.GlmkitWarning")
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
 # What the methods of one kind of fit need.
-ARGUMENTS = {"mse": ([2, 0, 0, 0], 1)}
+ARGUMENTS = {"mse": ([2, 0, 0, 0], 1), "probability": ("z > 0",)}
 
 
 @each_kind

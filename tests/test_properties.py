@@ -51,6 +51,11 @@ def slope_ratio(fit):
     return fit.coef[slope(fit)] / fit.se[slope(fit)]
 
 
+def evidence(table):
+    """The p-values, or a posterior's probabilities whichever way round each pair is."""
+    return table["p_value"] if "p_value" in table else (table["probability"] - 0.5).abs()
+
+
 LIMITS = ["lower", "upper"]
 # Outputs by the call that they need, and by how they follow y: not at all, in scale, or in both.
 UNITLESS = {
@@ -65,8 +70,10 @@ UNITLESS = {
     "with_vcov:cluster": ask("with_vcov:cluster", slope_ratio),
     "influence": ask("influence", pd.DataFrame.sort_index),
     "breusch_pagan": ask("breusch_pagan"),
-    "pairwise": ask("pairwise", lambda table: np.sort(table["p_value"])),
-    "marginal_effects": ask("marginal_effects", lambda table: table["statistic"].iloc[:2]),
+    "pairwise": ask("pairwise", lambda table: np.sort(evidence(table))),
+    "marginal_effects": ask(
+        "marginal_effects", lambda table: (table["estimate"] / table["se"]).iloc[:2]
+    ),
 }
 SPREADS = {
     "residuals:default": lambda fit, new: fit.residuals("response").sort_index(),
@@ -181,6 +188,8 @@ def test_an_interval_holds_its_estimate(name):
         # A mean needn't lie between two quantiles: a rare event's interval is [0, 0].
         usual = slice(len(NEW) if KINDS[name].formula[0] == "y" else 0)
         rows = usual if call == "prediction" else slice(None)
+        if call == "confidence" and isinstance(fit, gk.BayesianFit):
+            rows = slice(len(NEW))  # Far from the data, a posterior may be as skewed as that.
         assert ((lower <= centre) & (centre <= upper))[rows].all(), call
     if works(name, "confint:profile"):
         centre, lower, upper = plain_outputs(name)["confint:profile"]

@@ -63,7 +63,7 @@ def compare(
     index = [(term, quantity) for term in rows.terms for quantity in quantities]
     columns = {
         name: [
-            *frame.reindex(rows.terms)[quantities].to_numpy().ravel(),
+            *frame.reindex(rows.terms, columns=quantities).to_numpy().ravel(),
             *(statistics[name].get(key, math.nan) for key in rows.statistics),
         ]
         for name, frame in shown.items()
@@ -75,6 +75,9 @@ def compare(
         if term in rows.coefficients
     }
     limits = _star_limits(stars)
+    if all(fitted.posterior for fitted in models.values()):
+        limits = []
+    kind = " or ".join(dict.fromkeys(map(report.interval_name, models.values())))
     ratios = {report.ratio_name(fitted) for fitted in models.values()}
     what = ratios.pop() if len(ratios) == 1 else report.NO_RATIO
     table = ComparisonTable(
@@ -83,7 +86,7 @@ def compare(
             [*index, *(("", key) for key in rows.statistics)], names=["term", "quantity"]
         ),
         notes=[
-            _key(what if exponentiate else "", level if interval else None, limits),
+            _key(what if exponentiate else "", level if interval else None, kind, limits),
             *([report.UNIDENTIFIED_NOTE] if unidentified else []),
             *rows.notes,
             *_descriptions(models),
@@ -105,10 +108,10 @@ def _star_limits(stars: Any) -> list[float]:
     return sorted({check_fraction("stars", limit) for limit in stars}, reverse=True)
 
 
-def _key(ratio: str, level: float | None, limits: list[float]) -> str:
+def _key(ratio: str, level: float | None, kind: str, limits: list[float]) -> str:
     """The note that says how to read a cell."""
     if level is not None:
-        brackets = f"{percent(level)} confidence intervals"
+        brackets = f"{percent(level)} {kind} intervals"
     else:
         brackets = "Standard errors of their logarithms" if ratio else "Standard errors"
     marks = ", ".join(f"{'*' * count} p < {limit:g}" for count, limit in enumerate(limits, 1))
@@ -156,7 +159,7 @@ def _descriptions(models: Mapping[str, Fitted[Any]]) -> list[str]:
         sentences += [f"With {term}" for term in fitted.recipe.offset_terms]
         if constraint is not None:
             sentences.append(f"Constraints: {constraint.equations.describe()}")
-        if not fitted.tests:
+        if not fitted.has_intervals:
             sentences.append("It has no tests")
         text = " ".join([*(f"{sentence}." for sentence in sentences), *table_notes(fitted)])
         sharing.setdefault(text, []).append(name)

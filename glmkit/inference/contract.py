@@ -14,6 +14,7 @@ from glmkit.errors import FitError, GlmkitError, GlmkitWarning, listing
 from glmkit.formula import ModelData, Recipe
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.parts import LinearPart
+from glmkit.inference.posterior import Posterior
 from glmkit.inference.predictive import Predictive
 from glmkit.inference.predictor import LinearPredictor, Predictor
 from glmkit.inference.residuals import Influence, Residuals
@@ -190,6 +191,7 @@ class Fitted(Generic[Solution]):
 
     sample: Sample | Refusal = field(default=_no("rows"))
     tests: Tests | Refusal = field(default=_no("tests or confidence intervals"))
+    posterior: Posterior | Refusal = field(default=_no("posterior"))
     likelihood: Likelihood | Refusal = field(default=_no("likelihood, AIC or BIC"))
     residuals: Residuals | Refusal = field(default=_no("residuals"))
     influence: Influence | Refusal = field(default=_no("influence measures"))
@@ -236,6 +238,11 @@ class Fitted(Generic[Solution]):
                 "the smaller model and use gk.anova(small, large), or test a parameter's value "
                 "with linear_hypothesis()."
             )
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether there are confidence or credible intervals."""
+        return bool(self.tests or self.posterior)
 
     @property
     def is_linear(self) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from glmkit.drawing.intervals import EstimatesTable
 from glmkit.errors import check_choice, check_fraction, counted
-from glmkit.inference import distributions, report
+from glmkit.inference import credible, distributions, report
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.equations import read_equations
 from glmkit.inference.estimate import ALTERNATIVES, COLUMNS, wald_columns, with_df
@@ -52,12 +52,14 @@ def linear_hypothesis(fitted: Fitted[Any], A: Any, b: Any, test: object) -> Tabl
 def combinations(
     fitted: Fitted[Any], L: Any, b: Any, level: float, alternative: str, exponentiate: bool = False
 ) -> Table:
-    estimate = need(fitted.tests).estimate
+    estimate = fitted.estimate if fitted.posterior else need(fitted.tests).estimate
     right = None if isinstance(b, int | float) and b == 0 else b
     equations = read_equations(L, right, estimate.coordinates.names)
     level = check_fraction("level", level)
     check_choice("alternative", alternative, ALTERNATIVES)
     check_estimable(equations, estimate.coordinates)
+    if fitted.posterior:
+        return credible.combinations(fitted, equations, level, alternative, exponentiate)
     balanced = equations.balanced()
     values, se = estimate.combine(balanced.matrix)
     df = estimate.df_of(estimate.coordinates.centring.working_rows(balanced.matrix))

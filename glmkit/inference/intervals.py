@@ -11,7 +11,7 @@ import numpy as np
 from glmkit.arrays import Floats
 from glmkit.drawing.intervals import BOUNDED, EstimatesTable
 from glmkit.errors import ConvergenceWarning, FitError, check_choice, check_fraction, listing, warn
-from glmkit.inference import distributions, report
+from glmkit.inference import credible, distributions, report
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.restrictions import Hypothesis
 from glmkit.inference.tests import Tests
@@ -27,9 +27,12 @@ def confint(
     fitted: Fitted[Any], level: float, method: str, exponentiate: bool, adjust: str | None
 ) -> Table:
     check_choice("exponentiate", exponentiate, (True, False))
-    bounds, how = _bounds(need(fitted.tests), level, method, adjust)
+    if fitted.posterior:
+        bounds, how = credible.bounds(fitted, level, method, adjust)
+    else:
+        bounds, how = _bounds(need(fitted.tests), level, method, adjust)
     values = np.column_stack([fitted.estimate.coef, bounds])
-    title = f"{distributions.percent(level)} confidence intervals"
+    title = f"{distributions.percent(level)} {report.interval_name(fitted)} intervals"
     if exponentiate:
         with np.errstate(over="ignore"):
             values = np.exp(values)

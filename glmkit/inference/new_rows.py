@@ -81,7 +81,8 @@ def predict(
     notes = ["se is that of a new observation, not of its mean."] if is_new_observation else []
     if fitted.outcomes and isinstance(values, pd.DataFrame):
         values.columns = pd.MultiIndex.from_tuples(names)
-    return report.row_table(values, options.title, [*notes, *report.table_notes(fitted)])
+    title = options.title.replace("confidence", report.interval_name(fitted))
+    return report.row_table(values, title, [*notes, *report.table_notes(fitted)])
 
 
 def is_weighted(fitted: Fitted[Any]) -> bool:

@@ -12,7 +12,7 @@ from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.rows import side_by_side
 from glmkit.errors import FitError, GlmkitError, check_choice, check_fraction
-from glmkit.inference import distributions
+from glmkit.inference import credible, distributions
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.predictive import Predictive
 from glmkit.inference.predictor import PerRow
@@ -54,6 +54,8 @@ def predictions(fitted: Fitted[Any], options: PredictOptions) -> PerRow:
     predictor, estimate, on_link = fitted.predictor, fitted.estimate, options.scale == "link"
     if options.interval is None:
         return predictor.eta if on_link else predictor.mean
+    if fitted.posterior:
+        return _from_posterior(fitted, options)
     model, predictive = predictor.model, _predictive(fitted, options)
     variances = predictor.variances(estimate.root)
     tail, rule = (1 - options.level) / 2, None if options.simultaneous else estimate.df_rule
@@ -89,6 +91,25 @@ def predictions(fitted: Fitted[Any], options: PredictOptions) -> PerRow:
         else:
             bounds = predictive.bounds(x, block, eta, eta_se, critical)
         return side_by_side(fit, se, *bounds)
+
+    return compute
+
+
+def _from_posterior(fitted: Fitted[Any], options: PredictOptions) -> PerRow:
+    if options.simultaneous:
+        raise credible.refuse_option("simultaneous", True)
+    if options.method != "link":
+        raise credible.refuse_option("method", options.method)
+    means = credible.mean_summaries(fitted, options.level, options.scale == "link")
+    if options.interval == "confidence" or (predictive := _predictive(fitted, options)) is None:
+        return means
+    critical = distributions.critical_value((1 - options.level) / 2, np.inf)
+    predictor = fitted.predictor
+
+    def compute(x: BlockMatrix, block: Block) -> Floats:
+        fit, se = means(x, block).T[:2]
+        bounds = predictive.bounds(x, block, predictor.eta(x, block), se, critical)
+        return side_by_side(fit, np.sqrt(se**2 + predictive.variance(x, block, fit)), *bounds)
 
     return compute
 

@@ -22,6 +22,7 @@ from glmkit.errors import (
 from glmkit.inference import distributions
 from glmkit.inference.contract import Fitted, Lines, need
 from glmkit.inference.estimate import COLUMNS, wald_columns, with_df
+from glmkit.inference.posterior import SUMMARIES
 from glmkit.inference.restrictions import without_terms
 from glmkit.inference.tests import p_value_of
 from glmkit.tables import Summary, Table, format_number, p_text
@@ -62,6 +63,13 @@ def table_notes(fitted: Fitted[Any], *, uses_covariance: bool = True) -> list[st
 
 def tidy(fitted: Fitted[Any], level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
     estimate = fitted.estimate
+    if posterior := fitted.posterior:
+        rows, level = estimate.coordinates.coefficient_rows(), check_fraction("level", level)
+        names = estimate.coordinates.index.rename("term")
+        frame = pd.DataFrame(posterior.summary(estimate.coef, rows, level), names, SUMMARIES)
+        se = np.where(np.isnan(estimate.se), frame["se"], estimate.se)
+        frame = frame.assign(se=se, ess=posterior.ess.round(), r_hat=posterior.r_hat)
+        return exponentiated(frame, exponentiate)
     df = estimate.coef_df
     columns = wald_columns(estimate.coef, estimate.se, df, check_fraction("level", level))
     if not fitted.tests:
@@ -90,10 +98,10 @@ def coefficient_table(fitted: Fitted[Any], exponentiate: bool) -> Table:
     headers = {"statistic": distributions.statistic_name(fitted.estimate.df)}
     title = f"{ratio_name(fitted).capitalize()}s" if exponentiate else ""
     notes, marks = ratio_notes(fitted) if exponentiate else [], _marks(fitted)
-    if not (exponentiate and fitted.tests):
+    if not (fitted.posterior or (exponentiate and fitted.tests)):
         shown = frame.drop(columns=["lower", "upper"]) if fitted.tests else frame[COLUMNS[:2]]
         return folded(Table(shown, title=title, notes=notes, headers=headers, marks=marks), fitted)
-    title += " with 95% intervals"
+    title = f"{title or 'Coefficients'} with 95% {'credible ' if fitted.posterior else ''}intervals"
     table = EstimatesTable(frame, title=title, notes=notes, headers=headers, marks=marks)
     return folded(table._drawn_as(forest_of(fitted, exponentiate)), fitted)
 
@@ -248,6 +256,8 @@ def _is_log(response: str) -> bool:
 
 def ratio_notes(fitted: Fitted[Any]) -> list[str]:
     notes = ["se is that of the coefficient, before it was exponentiated."]
+    if fitted.posterior:
+        notes.append("The estimate is the ratio's geometric mean over the posterior.")
     if fitted.is_linear and ratio_name(fitted) == NO_RATIO:
         link = fitted.predictor.model.link.name
         notes.append(f"Under the {link} link these are not ratios of odds, risks or means.")
@@ -257,6 +267,10 @@ def ratio_notes(fitted: Fitted[Any]) -> list[str]:
 def forest_of(fitted: Fitted[Any], exponentiate: bool) -> Forest:
     """How to draw the fit's coefficients."""
     return Forest(ratio_name(fitted).capitalize(), 1.0) if exponentiate else Forest()
+
+
+def interval_name(fitted: Fitted[Any]) -> str:
+    return "credible" if fitted.posterior else "confidence"
 
 
 def row_table(values: Any, title: str, notes: Sequence[str] = ()) -> Any:

@@ -14,7 +14,7 @@ from glmkit.errors import FitError, GlmkitError, check_choice, check_fraction, s
 from glmkit.inference.contract import Fitted
 from glmkit.inference.distributions import percent
 from glmkit.inference.new_rows import is_weighted
-from glmkit.inference.report import table_notes
+from glmkit.inference.report import interval_name, table_notes
 from glmkit.plots.points import MAX_POINTS, Points, has_distribution
 from glmkit.plots.slices import Slices
 
@@ -109,7 +109,8 @@ def _draw(
         for kind, bounds in line.bounds.items():
             _interval(ax, line.places + shift, bounds, kind, is_curve, color=colour)
     for kind in kinds:
-        words = f"{percent(level)} {'simultaneous ' if simultaneous else ''}{kind}"
+        name = interval_name(fitted) if kind == "confidence" else kind
+        words = f"{percent(level)} {'simultaneous ' if simultaneous else ''}{name}"
         _interval(
             ax, np.empty(0), np.empty((0, 2)), kind, is_curve,
             color=COLOURS[0] if slices.by is None else GREY,
@@ -143,7 +144,7 @@ def _interval_kinds(slices: Slices, interval: str | None) -> tuple[str, ...]:
     fitted = slices.fitted
     if interval != "auto":
         return _INTERVALS[interval]
-    if not fitted.tests or not np.isfinite(fitted.estimate.root).all():
+    if not fitted.has_intervals or not np.isfinite(fitted.estimate.root).all():
         return ()
     # A new observation's spread must be known, and the same for any row.
     can_predict = has_distribution(fitted) and fitted.sandwich is None and not is_weighted(fitted)

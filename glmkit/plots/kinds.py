@@ -29,6 +29,7 @@ _OTHERS = {
     "convergence": "This fit has no history of iterations to draw. glm() records one.",
     "probabilities": "This plot is for multinomial() and ordinal(). Use plot('fit').",
     "counts": "This plot is for zero_inflated() and hurdle(). Use plot('qq').",
+    "posterior": "This fit has no posterior. Use bayes(), or plot('coefficients').",
     "trace": "The ridge trace follows a penalty, which this fit lacks. Use ridge().",
 }
 

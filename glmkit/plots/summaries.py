@@ -48,14 +48,15 @@ def coefficients(
     if terms is None and len(coordinates.aliased):
         notes.append(f"Left out: {counted(len(coordinates.aliased), 'aliased coefficient')}.")
     is_default = (level, method, exponentiate, adjust) == (0.95, "wald", False, None)
-    if is_default and not fitted.tests:
+    if is_default and not fitted.has_intervals:
         values = fitted.estimate.coef[columns, None] + [0, np.nan, np.nan]
         title = "Coefficients"
         notes.append("This kind of fit has no valid intervals.")
     else:
         table = confint(fitted, level, method, exponentiate, adjust)
         values = table.to_numpy()[columns]
-        how = filter(None, ["" if method == "wald" else method, adjust and adjust.title()])
+        kind = "credible" if fitted.posterior else "" if method == "wald" else method
+        how = filter(None, [kind, adjust and adjust.title()])
         what = f"{ratio_name(fitted).capitalize()}s" if exponentiate else "Coefficients"
         title = " ".join([what, "with", distributions.percent(level), *how, "intervals"])
     rows = pd.DataFrame(values, coordinates.index[columns], BOUNDED)

@@ -20,6 +20,12 @@ from glmkit.analysis.effects.back_transform import (
 )
 from glmkit.analysis.effects.grid import ReferenceGrid, level_text
 from glmkit.analysis.effects.multiplicity import ADJUSTMENTS, adjusted_p, multiplier
+from glmkit.analysis.effects.posterior import (
+    POSTERIOR_COLUMNS,
+    posterior_means,
+    posterior_notes,
+    posterior_pairs,
+)
 from glmkit.analysis.effects.variables import Variables, with_errors, without_rounding
 from glmkit.arrays import Floats
 from glmkit.data.columns import as_numbers
@@ -81,11 +87,15 @@ def _estimates(means: _Means, level: float) -> EstimatesTable:
     estimate, notes = means.fitted.estimate, []
     values, se = with_errors(estimate, means.values, means.rows).T
     df = estimate.df_of(means.rows)
-    columns = wald_columns(values, se, df, level)
-    for step in means.undo:
-        columns = _transformed(columns, step)
-    if means.undo:
-        notes.append(f"Tests of 0 and intervals are made on the {means.undo[0].link.name} scale.")
+    if posterior := means.fitted.posterior:
+        columns = posterior_means(posterior, values, means.rows, means.undo, level)
+    else:
+        columns = wald_columns(values, se, df, level)
+        for step in means.undo:
+            columns = _transformed(columns, step)
+        if means.undo:
+            scale = means.undo[0].link.name
+            notes.append(f"Tests of 0 and intervals are made on the {scale} scale.")
     index = means.grid.index(means.grid.shown).reorder_levels([*means.by, *means.factors])
     title = f"Marginal means of {means.quantity}, with {distributions.percent(level)} intervals"
     return with_df(means.table(columns, index, title, notes, means.quantity, None), df)
@@ -131,6 +141,9 @@ def _pairs(means: _Means, adjust: str, level: float) -> EstimatesTable:
     if len(names) < 2:
         raise FitError(f"{', '.join(means.factors)} has one level here, so there are no pairs.")
     is_ratio = means.has_ratios
+    if means.fitted.posterior:
+        columns = posterior_pairs(means.fitted, values, rows, len(names), undo, is_ratio, level)
+        return _pairs_table(means, names, columns, posterior_notes(adjust, is_ratio), level)
     for step in [] if is_ratio else undo:
         rows, values = rows * _slope(step, values)[:, None], _mean(step, values)
 
@@ -148,11 +161,19 @@ def _pairs(means: _Means, adjust: str, level: float) -> EstimatesTable:
         families.append([gaps, se, statistics, p_values, gaps - half * se, gaps + half * se])
     columns, notes = np.hstack(families).T, [_adjustment_note(adjust, len(names), means.by)]
 
-    kind = "difference"
     if is_ratio:
         columns = _transformed(columns, resolve("gaussian", "log"))
-        kind = "odds ratio" if undo[0].link.name == "logit" else "ratio"
         notes.append("Tests of a ratio of 1 and intervals are made on the log scale.")
+    table = _pairs_table(means, names, columns, notes, level)
+    return with_df(table, np.concatenate(dfs) if dfs else df)
+
+
+def _pairs_table(
+    means: _Means, names: list[str], columns: Floats, notes: list[str], level: float
+) -> EstimatesTable:
+    kind, is_ratio = "difference", means.has_ratios
+    if is_ratio:
+        kind = "odds ratio" if means.undo[0].link.name == "logit" else "ratio"
     pairs = [f"{a} {'/' if is_ratio else '-'} {b}" for a, b in itertools.combinations(names, 2)]
     groups = means.grid.index(means.by) if means.by else [()]
     index = pd.MultiIndex.from_tuples(
@@ -161,10 +182,7 @@ def _pairs(means: _Means, adjust: str, level: float) -> EstimatesTable:
     )
     percent = distributions.percent(level)
     title = f"Pairwise {kind}s of {means.quantity}, with {percent} intervals"
-    table = means.table(
-        columns, index, title, notes, f"{kind} of {means.quantity}", float(is_ratio)
-    )
-    return with_df(table, np.concatenate(dfs) if dfs else df)
+    return means.table(columns, index, title, notes, f"{kind} of {means.quantity}", float(is_ratio))
 
 
 class _Means:
@@ -263,7 +281,7 @@ class _Means:
         table = EstimatesTable(
             columns,
             index if index.nlevels > 1 else index.get_level_values(0),
-            COLUMNS,
+            POSTERIOR_COLUMNS[: columns.shape[1]] if self.fitted.posterior else COLUMNS,
             title=title,
             notes=[*self._notes, *notes, *table_notes(self.fitted)],
             headers={"statistic": distributions.statistic_name(self.fitted.estimate.df)},

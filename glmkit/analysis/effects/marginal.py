@@ -9,6 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from glmkit.analysis.effects.posterior import (
+    POSTERIOR_COLUMNS,
+    is_curved,
+    posterior_effects,
+    total_by_draw,
+)
 from glmkit.analysis.effects.slopes import is_step, slopes, spread_of
 from glmkit.analysis.effects.variables import (
     Variables,
@@ -27,7 +33,7 @@ from glmkit.drawing.intervals import EstimatesTable, Forest
 from glmkit.errors import FitError, check_choice, check_fraction, listing
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.inference import distributions
-from glmkit.inference.contract import FitBase, Fitted, contract_of
+from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.estimate import COLUMNS, wald_columns, with_df
 from glmkit.inference.report import for_each_outcome, table_notes
 from glmkit.tables import Table
@@ -78,7 +84,8 @@ def _table(fitted: Fitted[Any], chosen: Any, weighted: bool, level: float) -> Ta
         raise FitError("There is no predictor here that varies, so there are no effects.")
 
     estimate, results = fitted.estimate, np.array([*effects.values()])
-    values, se = with_errors(estimate, results[:, 0], results[:, 1:]).T
+    gradients = results[:, 1 : 1 + len(estimate.working)]
+    values, se = with_errors(estimate, results[:, 0], gradients).T
     notes = averages.notes
     if unknown := [name for name, value in zip(effects, values, strict=True) if math.isnan(value)]:
         notes.append(
@@ -91,11 +98,16 @@ def _table(fitted: Fitted[Any], chosen: Any, weighted: bool, level: float) -> Ta
             if weighted
             else "Rows are averaged equally. weighted=True uses their weights or trials."
         )
-    df = estimate.df_of(results[:, 1:])
+    df = estimate.df_of(gradients)
+    if fitted.posterior:
+        columns = posterior_effects(fitted, values, results[:, 1:], level)
+        notes.append("probability is the posterior probability of a value above 0.")
+    else:
+        columns = wald_columns(values, se, df, level)
     table = EstimatesTable(
-        wald_columns(values, se, df, level),
+        columns,
         [*effects],
-        COLUMNS,
+        POSTERIOR_COLUMNS if fitted.posterior else COLUMNS,
         title=f"Average marginal effects on {variables.recipe.response.name}, with "
         f"{distributions.percent(level)} intervals",
         notes=[*notes, *table_notes(fitted)],
@@ -119,7 +131,8 @@ class _Averages:
         self._coef, block = fitted.estimate.working, variables.block
         self._block = block if weighted else replace(block, weights=None)
         self._total = block.size if self._block.mass is None else float(self._block.mass.sum())
-        self._undefined = np.full(1 + len(self._coef), np.nan)
+        draws = need(fitted.posterior).deviations.shape[1] if is_curved(fitted) else 0
+        self._undefined = np.full(1 + len(self._coef) + draws, np.nan)
         offsets = [*variables.recipe.parsed.offsets, variables.recipe.offset_argument]
         self._offsets = [offset for offset in offsets if isinstance(offset, Expression)]
         self._references: dict[str, str] = {}
@@ -231,13 +244,14 @@ class _Averages:
             if model.is_bounded and (model.slack(eta) < 0).any():
                 mean = math.nan
             rates = block.weighted(model.link.derivative(eta))
-            return np.append(mean, predictor.total_gradient(x, block, rates))
+            draws = total_by_draw(self._fitted, x, block) if is_curved(self._fitted) else rates[:0]
+            return np.hstack([mean, predictor.total_gradient(x, block, rates), draws])
 
         return self._average(rows, summarise)
 
     def _slope(self, rates: dict[str, Floats], shifts: list[Floats], spread: float) -> Floats:
         """The mean's slope as variables and offsets move at these rates, by row."""
-        if self._fitted.is_linear:
+        if self._fitted.is_linear and not is_curved(self._fitted):
             return self._exact_slope(rates, shifts)
         return self._difference_slope(rates, shifts, spread)
 

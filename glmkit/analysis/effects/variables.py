@@ -30,7 +30,7 @@ class Variables:
 
     def __init__(self, fitted: Fitted[Any], purpose: str) -> None:
         rows = fitted.design.rows
-        need(fitted.tests)
+        need(fitted.posterior or fitted.tests)
         self._data, self._purpose = fitted.data, f"{purpose}()"
         self.recipe, self.block = fitted.recipe, rows.whole(self._purpose)
         self.expressions = {variable.text: variable for variable in self.recipe.parsed.variables}
