@@ -40,10 +40,13 @@ from glmkit.models.glm.fit import GeneralizedLinearFit, glm
 from glmkit.models.linear.crossproducts import lm_from_crossproducts
 from glmkit.models.linear.fit import LinearFit, lm
 from glmkit.models.mle.fit import MaximumLikelihoodFit, mle
+from glmkit.models.multinomial.fit import MultinomialFit, multinomial
 from glmkit.models.nonlinear.fit import NonlinearFit, nls
+from glmkit.models.ordinal.fit import OrdinalFit, ordinal
 from glmkit.models.quantile.fit import QuantileFit, rq
 from glmkit.models.ridge.fit import RidgeFit, ridge
 from glmkit.models.robust.fit import RobustFit, rlm
+from glmkit.models.zeros.fit import HurdleFit, ZeroInflatedFit, hurdle, zero_inflated
 from glmkit.tables import Summary, Table
 
 __version__ = "0.2.0"
@@ -59,9 +62,12 @@ __all__ = [
     "GeneralizedLinearFit",
     "GlmkitError",
     "GlmkitWarning",
+    "HurdleFit",
     "LinearFit",
     "MaximumLikelihoodFit",
+    "MultinomialFit",
     "NonlinearFit",
+    "OrdinalFit",
     "QuantileFit",
     "RankWarning",
     "RidgeFit",
@@ -69,6 +75,7 @@ __all__ = [
     "SeparationWarning",
     "Summary",
     "Table",
+    "ZeroInflatedFit",
     "anova",
     "bayes",
     "breusch_pagan",
@@ -87,14 +94,17 @@ __all__ = [
     "goodness_of_fit",
     "group_summary",
     "hosmer_lemeshow",
+    "hurdle",
     "lm",
     "lm_from_crossproducts",
     "losses",
     "marginal_effects",
     "mle",
+    "multinomial",
     "nls",
     "optimal_design",
     "options",
+    "ordinal",
     "outlier_test",
     "overdispersion_test",
     "pairwise",
@@ -107,6 +117,7 @@ __all__ = [
     "step",
     "var_test",
     "vif",
+    "zero_inflated",
 ]
 
 boundary.guard_functions(globals())

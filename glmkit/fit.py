@@ -251,7 +251,7 @@ class Fit(FitBase[Solution]):
 
         Args:
             type: "HC0" to "HC3", "HAC", "CR2" for few clusters, or "classical" to go back. By
-                default HC3, or what `cluster` or `lags` implies.
+                default what `cluster` or `lags` implies, else HC3, or HC0 without leverages.
             cluster: A column's name, an array or a Series that groups the rows, or a list of them.
             lags: How many lags HAC allows for. By default floor(4 (n / 100)^(2/9)).
             df: The degrees of freedom of t and F: a number, or "residual" for the model's own.

@@ -8,6 +8,8 @@ from estimator_helpers import simulate
 import glmkit as gk
 
 DATA = simulate(45).assign(count=lambda d: (d.y - d.y.min()).round(), won=lambda d: d.y > 103)
+DATA["grade"] = (DATA.y > 101.5).astype(int) + (DATA.y > 104)
+DATA["visits"] = (DATA["count"] * DATA.f // 3).where(DATA.index % 4 > 0, 0)
 NEW = DATA[:3]
 
 
@@ -83,6 +85,8 @@ PLOTS = [
     "calibration",
     "convergence",
     "trace",
+    "probabilities",
+    "counts",
 ]
 
 # A name is that of a member or a function; after a colon comes the option that is tried.

@@ -16,6 +16,12 @@ from scipy import stats
 import glmkit as gk
 
 FORMULA = "y ~ x + z + g"
+# Calls that every fit refuses but those of these functions.
+SPECIAL = {
+    "plot:probabilities": (gk.multinomial, gk.ordinal),
+    "plot:counts": (gk.zero_inflated, gk.hurdle),
+    "plot:posterior": (gk.bayes,),
+}
 
 
 @dataclass(frozen=True)
@@ -40,8 +46,8 @@ class Kind:
 
     def expects(self, call):
         is_listed = {call, call.partition(":")[0]} & set(self.refuses.split())
-        is_foreign = call == "plot:posterior" and self.fitter is not gk.bayes
-        return "refuses" if is_listed or is_foreign else "works"
+        is_listed = is_listed or (call in SPECIAL and self.fitter not in SPECIAL[call])
+        return "refuses" if is_listed else "works"
 
     def follows(self, change):
         return not {change, change.partition(":")[0]} & set(self.varies_with.split())
@@ -91,6 +97,12 @@ POSTERIOR = (
     + LIKELIHOOD
     + "anova confint:profile linear_hypothesis confidence_region drop1 plot:ellipse with_vcov "
 )
+MULTIPART = OTHER_LOSS + PENALTY + " vif collinearity standardized residuals:working "
+ONE_MEAN = (
+    "predict:prediction calibration plot:calibration plot:observed plot:pp plot:scale_location "
+)
+CLASSES = MULTIPART.replace(" classify ", " ") + ONE_MEAN
+ZEROS = MULTIPART + "residuals:deviance"
 glm = functools.partial(Kind, gk.glm)
 
 KINDS = {
@@ -150,6 +162,12 @@ KINDS = {
         {"family": "poisson", "draws": 1000},
         varies_with="labels",
     ),
+    "multinomial": Kind(
+        gk.multinomial, CLASSES + "residuals:quantile plot:qq plot:residuals", "grade ~ x + z + g"
+    ),
+    "ordinal": Kind(gk.ordinal, CLASSES, "grade ~ x + z + g"),
+    "zero_inflated": Kind(gk.zero_inflated, ZEROS, "visits ~ x + z + g"),
+    "hurdle": Kind(gk.hurdle, ZEROS, "visits ~ x + z + g | x", {"family": "negative_binomial"}),
     "rlm": Kind(gk.rlm, M_ESTIMATE),
     "mm": Kind(gk.rlm, M_ESTIMATE, options={"method": "mm"}),
     "sandwich": Kind(with_sandwich, M_ESTIMATE),

@@ -43,8 +43,17 @@ def ask(call, pick=lambda result: result):
     return lambda fit, new: pick(CALLS[call](fit))
 
 
+def predictions(fit, new, kind):
+    """With an interval. Several outcomes' come one below the other."""
+    table = pd.DataFrame(fit.predict(new, interval=kind))
+    if table.columns.nlevels == 1:
+        return table
+    outcomes = table.columns.unique(0)
+    return pd.concat({outcome: table[outcome] for outcome in outcomes}).swaplevel().loc[table.index]
+
+
 def interval(kind, columns):
-    return lambda fit, new: fit.predict(new, interval=kind)[columns]
+    return lambda fit, new: predictions(fit, new, kind)[columns]
 
 
 def slope_ratio(fit):
@@ -181,7 +190,7 @@ def test_an_interval_holds_its_estimate(name):
     tables = {call: CALLS[call](fit) for call in calls if works(name, call)}
     for kind in "confidence", "prediction":
         if works(name, f"predict:{kind}"):
-            tables[kind] = fit.predict(new, interval=kind).rename(columns={"fit": "estimate"})
+            tables[kind] = predictions(fit, new, kind).rename(columns={"fit": "estimate"})
     for call, table in tables.items():
         lower, upper, centre = (np.asarray(table[column]) for column in [*LIMITS, "estimate"])
         assert (lower <= upper).all(), call

@@ -56,7 +56,7 @@ def with_vcov(
         elif kind == "HAC" or lags is not None:
             root, found = _serial(fitted, own, lags)
         else:
-            kind = kind or "HC3"
+            kind = kind or scores.default_kind
             root = sandwich.heteroskedastic(fitted.design, scores, kind)
             if kind == "HC1":
                 root = root * math.sqrt(fitted.nobs / fitted.df_resid)

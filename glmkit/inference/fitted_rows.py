@@ -28,7 +28,7 @@ def fitted_values(fitted: Fitted[Any]) -> Any:
 
 def residuals_of_kind(fitted: Fitted[Any], kind: str | None) -> PerRow:
     check_choice("type", kind, (None, *RESIDUALS))
-    if kind == "quantile":
+    if kind == "quantile" and not fitted.outcomes:
         need(fitted.predictive)
     return need(fitted.residuals).of_kind(kind)
 

@@ -25,6 +25,8 @@ _CHUNK = 4096
 class Scores(ABC):
     """The estimating equations, row by row. A subclass gives `bread` and `rows`."""
 
+    default_kind = "HC0"  # The better ones need leverages.
+
     @abstractmethod
     def bread(self, design: Design) -> Floats:
         """A root of the inverse of the total score's derivative, with the sign changed."""
@@ -76,6 +78,7 @@ class ResidualScores(Scores):
 
     residuals: Residuals
     root: Floats
+    default_kind = "HC3"
 
     def contributions(self, x: BlockMatrix, block: Block) -> Contributions:
         return self.residuals.contributions(x, block)

@@ -222,6 +222,8 @@ class _Means:
         model = fitted.predictor.model
         self.undo: list[ResponseModel] = []
         self.quantity = variables.recipe.parsed.response.text
+        if fitted.predictor.is_link_nominal:  # The grid has averaged the mean itself.
+            return
         if model.link.name != "identity" and scale == "link":
             self.quantity += f" ({model.link.name} scale)"
         elif model.link.name != "identity":

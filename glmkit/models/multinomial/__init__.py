@@ -1,0 +1,1 @@
+"""Baseline-category logit models."""

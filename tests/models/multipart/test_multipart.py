@@ -1,0 +1,120 @@
+"""What the models with several linear predictors share: the engine, nesting and aliasing."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from response_cases import ARTICLES
+from threadpoolctl import threadpool_limits
+
+import glmkit as gk
+
+DATA = ARTICLES.assign(site=lambda d: (d.index % 15).astype(str).map("s{}".format))
+MODELS = {
+    "multinomial": (gk.multinomial, "grade"),
+    "ordinal": (gk.ordinal, "grade"),
+    "zero_inflated": (gk.zero_inflated, "art"),
+    "hurdle": (partial(gk.hurdle, family="negative_binomial"), "art"),
+}
+each = pytest.mark.parametrize("name", MODELS)
+
+
+def fit(name, right, data=DATA, **options):
+    fitter, response = MODELS[name]
+    return fitter(f"{response} ~ {right}", data, **options)
+
+
+def answers(one, new):
+    return [
+        one.coef,
+        one.se,
+        one.with_vcov(cluster="mar").se,
+        one.predict(new, interval="confidence"),
+    ]
+
+
+def assert_same(ours, theirs):
+    for a, b in zip(ours, theirs, strict=True):
+        assert_allclose(a, b, rtol=1e-6, atol=1e-8)
+
+
+@each
+@pytest.mark.filterwarnings("ignore:There are only 2 clusters")
+def test_a_wide_factor_equals_its_dummies(name):
+    dummies = pd.get_dummies(DATA.site, drop_first=True, dtype=float)
+    data = DATA.join(dummies)
+    bar = " | ment" if name == "zero_inflated" else ""
+    coded, written = (fit(name, f"ment + {r}{bar}", data) for r in ("site", " + ".join(dummies)))
+    assert_same(answers(coded, data[:20]), answers(written, data[:20]))
+
+
+@pytest.mark.parametrize("name", ["ordinal", "hurdle"])
+@pytest.mark.filterwarnings("ignore:There are only 2 clusters")
+def test_dask_gives_the_same_fit(name):
+    dd = pytest.importorskip("dask.dataframe")
+    # The data is sorted by the response, so each partition lacks some classes.
+    lazy, known = fit(name, "ment", dd.from_pandas(DATA, npartitions=3)), fit(name, "ment")
+    assert_same(answers(lazy, DATA[:5]), answers(known, DATA[:5]))
+    assert_allclose(lazy.fitted.compute(), known.fitted, rtol=1e-6)
+    if MODELS[name][1] == "grade":
+        assert lazy.classify().compute().tolist() == known.classify().tolist()
+
+
+@each
+def test_many_blocks_on_threads_equal_freq(name):
+    long = DATA.loc[DATA.index.repeat(25)]
+    with threadpool_limits(1):
+        alone = fit(name, "fem + ment", long)
+    assert fit(name, "fem + ment", long).coef.equals(alone.coef)
+    assert_allclose(alone.tidy(), fit(name, "fem + ment", freq=25).tidy(), rtol=1e-5, atol=1e-12)
+
+
+@each
+def test_nesting_goes_by_columns_and_not_by_names(name):
+    small, large = fit(name, "phd + fem"), fit(name, "poly(phd, 2) + fem")
+    table = gk.anova(small, large, test="all").loc["Model 2", "statistic"]
+    assert table["lr"] == pytest.approx(small.deviance - large.deviance)
+    raw = gk.anova(small, fit(name, "phd + fem + I(phd^2)"), test="wald")
+    assert table["wald"] == pytest.approx(raw["statistic"].iloc[1], rel=1e-5)
+    with pytest.raises(gk.FitError, match="not nested"):
+        gk.anova(fit(name, "phd", DATA.assign(phd=DATA.kid5)), small)
+
+
+def test_each_part_must_be_nested():
+    large = fit("hurdle", "fem | ment + phd")
+    assert gk.anova(fit("hurdle", "fem | ment + offset(phd)"), large)["df"].iloc[1] == 1
+    with pytest.raises(gk.FitError, match="not nested"):
+        gk.anova(fit("hurdle", "1 | fem"), large)
+
+
+def test_type_3_codes_the_second_part_too():
+    ours = gk.hurdle("art ~ kid5 | fem * mar", DATA).anova(3)
+    known = gk.glm("(art > 0) ~ fem * mar", DATA, "binomial").anova(3)
+    assert_allclose(ours.loc[known.index, "statistic"], known["statistic"], rtol=1e-6)
+
+
+def test_drop1_drops_a_term_from_both_parts_and_step_keeps_the_second():
+    full = fit("zero_inflated", "ment + phd | ment + kid5")
+    assert gk.drop1(full).loc["ment", "aic"] == pytest.approx(
+        fit("zero_inflated", "phd | kid5").aic
+    )
+    assert gk.step(full, scope="~ . + fem").formula == "art ~ ment + fem | ment + kid5"
+
+
+@each
+def test_an_aliased_column_changes_nothing_else(name):
+    with pytest.warns(gk.RankWarning, match="can't be estimated"):
+        wide = fit(name, "ment + fem + I(2 * ment + 1000)")
+    known = fit(name, "ment + fem")
+    assert_allclose(wide.tidy().dropna(), known.tidy(), rtol=1e-6, atol=1e-12)
+    assert_allclose(wide.predict(DATA[:3]), known.predict(DATA[:3]), rtol=1e-6)
+    assert (wide.aic, wide.df_resid) == (pytest.approx(known.aic), known.df_resid)
+
+
+@each
+@pytest.mark.parametrize("size", [1e-9, 1e9])
+def test_the_units_of_the_weights_change_no_estimate(name, size):
+    ours, known = fit(name, "ment", weights=size * DATA.w), fit(name, "ment", weights="w")
+    assert_allclose([ours.coef, ours.se * np.sqrt(size)], [known.coef, known.se], rtol=1e-6)
