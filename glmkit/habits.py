@@ -86,6 +86,8 @@ _ARGUMENTS = {
     "var_weights sample_weight": "write weights=",
     "na_action": "write missing='drop' or missing='raise'",
     "lm.family": "a family goes with gk.glm(formula, data, family)",
+    "nls.p0": "the first guesses are start=dict(a=1, b=0.5)",
+    "nls.lower nls.upper": "write bounds=dict(b=(lower, upper))",
     "rq.q": "write tau=",
     "ridge.alpha lasso.alpha lambda_ lam": "the penalty's size is penalty=",
     "alpha conf_level": "write level=0.95",

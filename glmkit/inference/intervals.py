@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from glmkit import progress
 from glmkit.arrays import Floats
 from glmkit.drawing.intervals import BOUNDED, EstimatesTable
 from glmkit.errors import ConvergenceWarning, FitError, check_choice, check_fraction, listing, warn
@@ -68,7 +69,8 @@ def _bounds(tests: Tests, level: float, method: str, adjust: str | None) -> tupl
     if by_profile:
         statistic = "likelihood-ratio" if by_normal else "F"
         how = f"Where the {statistic} statistic reaches {format_number(critical**2)}."
-        return _profile_bounds(tests, critical), how + joint
+        with progress.task("confint"):
+            return _profile_bounds(tests, critical), how + joint
     if np.ndim(df):
         how = "From t on each coefficient's own df, which tidy() shows."
     else:
