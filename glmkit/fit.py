@@ -187,7 +187,8 @@ class Fit(FitBase[Solution]):
             interval: "confidence" for the mean, or "prediction" for a new observation.
             level: The interval's level.
             scale: "response", or "link" for the linear predictor.
-            simultaneous: Widen the intervals to a band that holds for all rows at once.
+            simultaneous: Widen confidence intervals to a band that holds for all rows at once.
+                Prediction intervals are widened alike, but get no such guarantee.
             method: "link" builds a confidence interval on the link scale; "delta" makes it
                 symmetric about the mean.
             weights: The new rows' precision weights or trials, for a prediction interval.

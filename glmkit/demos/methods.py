@@ -8,6 +8,7 @@ import numpy as np
 
 from glmkit import Table, lm
 from glmkit.demos.page import Page
+from glmkit.errors import FitError
 from glmkit.solvers.least_squares import METHODS
 from glmkit.tables import p_text
 
@@ -57,16 +58,21 @@ def ridge() -> None:
 def factorisations() -> None:
     """The accuracy of the least-squares algorithms on an ill-conditioned design."""
     page = Page("Six ways to solve one ill-conditioned problem")
-    degree, x = 8, np.arange(21.0)
+    degree, x = 7, np.arange(21.0)
     # Alternating binomial coefficients are orthogonal to every polynomial of lower degree.
     residuals = [(-1) ** k * math.comb(len(x) - 1, k) for k in range(len(x))]
-    data = {"x": x, "y": np.polyval(np.ones(degree + 1), x) + residuals}
-    formula = f"y ~ poly(x, {degree}, raw=TRUE)"
+
+    def error(method: str, degree: int) -> float:
+        data = {"x": x, "y": np.polyval(np.ones(degree + 1), x) + residuals}
+        fit = lm(f"y ~ poly(x, {degree}, raw=TRUE)", data, method=method)
+        return float((fit.coef - 1).abs().max())
+
     page.say(
-        f"The model is {formula} at x = 0 to {x[-1]:.0f}. The response is built so that every "
-        "least-squares coefficient is exactly 1, which shows each algorithm's rounding error."
+        f"The model is y ~ poly(x, {degree}, raw=TRUE) at x = 0 to {x[-1]:.0f}. The response is "
+        "built so that every least-squares coefficient is exactly 1, which shows each algorithm's "
+        "rounding error."
     )
-    errors = np.array([(lm(formula, data, method=name).coef - 1).abs().max() for name in METHODS])
+    errors = np.array([error(name, degree) for name in METHODS])
     columns = {"largest_error": errors, "digits": np.floor(-np.log10(np.maximum(errors, 1e-15)))}
     print(Table(columns, METHODS, title="lm(method=...)"))
     page.say(
@@ -74,6 +80,10 @@ def factorisations() -> None:
         "gram_schmidt and svd work on X itself. auto refines its answer with residuals computed "
         "in twice the precision."
     )
+    try:
+        error("cholesky", degree + 2)
+    except FitError as refusal:
+        page.say(f"At degree {degree + 2}, {refusal}")
 
 
 def tests() -> None:

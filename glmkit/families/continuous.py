@@ -12,7 +12,7 @@ from scipy import special
 from glmkit.arrays import Flags, Floats
 from glmkit.errors import GlmkitError
 from glmkit.families.discrete import Poisson
-from glmkit.families.family import Family
+from glmkit.families.family import Family, log_peak
 from glmkit.families.links import POSITIVE, REAL_LINE, Link, Power
 
 
@@ -68,7 +68,7 @@ class Gamma(Family):
 
     def log_density(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
         shape = 1 / dispersion
-        constant = special.xlogy(shape, shape) - shape - special.gammaln(shape)
+        constant = log_peak(shape) + math.log(shape)
         return weights * (constant - shape * self.unit_deviance(y, mu) / 2 - np.log(y))
 
     def cdf(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
@@ -157,7 +157,11 @@ class Tweedie(Family):
         if (twin := self._twin) is not None:
             return twin.unit_deviance(y, mu)
         one, two = 1.0 - self.power, 2.0 - self.power
-        return 2 * (y**two / (one * two) - mu**one * (y / one - mu / two))
+        # expm1 keeps the digits where y is near mu, and where the power is near 1 or 2.
+        with np.errstate(all="ignore"):
+            log_ratio = np.log(y / mu)
+            first = np.where(y == 0, 0.0, y / mu * np.expm1(one * log_ratio) / one)
+            return 2 * mu**two * (first - np.expm1(two * log_ratio) / two)
 
     def canonical_link(self) -> str | Link:
         return "log" if self.power == 1 else Power(1.0 - self.power)

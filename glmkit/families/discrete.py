@@ -11,7 +11,7 @@ from scipy import special
 
 from glmkit.arrays import Flags, Floats
 from glmkit.errors import FitError, GlmkitError
-from glmkit.families.family import Contributions, Family, y_log_ratio
+from glmkit.families.family import Contributions, Family, log_peak, y_log_ratio
 from glmkit.families.links import POSITIVE, UNIT_INTERVAL, CountLogit, Link, Log, Logit
 
 
@@ -34,7 +34,7 @@ class QuasiBinomial(Family):
         return 1 - 2 * mu
 
     def unit_deviance(self, y: Floats, mu: Floats) -> Floats:
-        return 2 * (y_log_ratio(y, mu) + y_log_ratio(1 - y, 1 - mu))
+        return 2 * (y_log_ratio(y, mu, y - mu) + y_log_ratio(1 - y, 1 - mu, mu - y))
 
     def canonical_link(self) -> str | Link:
         return "logit"
@@ -60,7 +60,10 @@ class QuasiBinomial(Family):
             if observed:
                 information = y * up**2 + failures * down**2 - score * link.curvature(eta)
         if y @ failures:  # Some rows are proportions, which even a perfect fit doesn't predict.
-            loss -= special.entr(y) + special.entr(failures)
+            entropy = special.entr(y) + special.entr(failures)
+            loss -= entropy
+            if (cancels := loss < 1e-6 * entropy).any():  # As it does with millions of trials.
+                loss[cancels] = self.unit_deviance(y[cancels], link.inverse(eta[cancels])) / 2
         return Contributions(2 * loss, score, information)
 
 
@@ -72,9 +75,8 @@ class Binomial(QuasiBinomial):
     discrete = True
 
     def log_density(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
-        wins, losses = weights * y, weights * (1 - y)
-        ways = -np.log1p(weights) - special.betaln(wins + 1, losses + 1)
-        return ways + special.xlogy(wins, mu) + special.xlog1py(losses, -mu)
+        best = log_peak(weights * y) + log_peak(weights * (1 - y)) - log_peak(weights)
+        return best - weights * self.unit_deviance(y, mu) / 2
 
     def cdf(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
         wins = _count(y, weights)
@@ -96,7 +98,7 @@ class QuasiPoisson(Family):
         return np.ones_like(mu)
 
     def unit_deviance(self, y: Floats, mu: Floats) -> Floats:
-        return 2 * (y_log_ratio(y, mu) - (y - mu))
+        return 2 * (y_log_ratio(y, mu, y - mu) - (y - mu))
 
     def canonical_link(self) -> str | Link:
         return "log"
@@ -106,6 +108,8 @@ class QuasiPoisson(Family):
             return super()._contributions(link, y, eta, observed)
         mu = np.exp(eta)
         score = y - mu
+        if y.max() > 1e5:  # The quicker form below cancels.
+            return Contributions(self.unit_deviance(y, np.maximum(mu, 1e-200)), score, mu)
         return Contributions(2 * (y * (np.log(np.maximum(y, 1e-300)) - eta) - score), score, mu)
 
 
@@ -117,7 +121,7 @@ class Poisson(QuasiPoisson):
     discrete = True
 
     def log_density(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
-        return weights * (special.xlogy(y, mu) - mu - special.gammaln(y + 1))
+        return weights * (log_peak(y) - self.unit_deviance(y, mu) / 2)
 
     def cdf(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
         count = _count(y, weights)
@@ -167,8 +171,9 @@ class NegativeBinomial(Family):
         theta = self._size
         if math.isinf(theta):
             return Poisson().unit_deviance(y, mu)
-        log_ratio = np.log1p(y / theta) - np.log1p(mu / theta)
-        return 2 * (y_log_ratio(y, mu) - (y + theta) * log_ratio)
+        # That of y successes and theta failures. In this form nothing cancels at large counts.
+        growth, gap = (y + theta) / (mu + theta), (y - mu) / (mu + theta) * theta
+        return 2 * (y_log_ratio(y, mu * growth, gap) + y_log_ratio(theta, theta * growth, -gap))
 
     def canonical_link(self) -> str | Link:
         return "log" if math.isinf(self._size) else CountLogit(self._size)
@@ -180,8 +185,8 @@ class NegativeBinomial(Family):
         theta = self._size
         if math.isinf(theta):
             return Poisson().log_density(y, mu, dispersion, weights)
-        ways = -np.log(y + theta) - special.betaln(y + 1, theta)
-        return weights * (ways + special.xlogy(y, mu / (mu + theta)) - theta * np.log1p(mu / theta))
+        best = log_peak(y) + log_peak(theta) - log_peak(y + theta) - np.log1p(y / theta)
+        return weights * (best - self.unit_deviance(y, mu) / 2)
 
     def cdf(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
         theta, count = self._size, _count(y, weights)

@@ -7,10 +7,13 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from glmkit.arrays import Flags, Floats
 from glmkit.errors import FitError
 from glmkit.families.links import REAL_LINE, Link, Log, slope
+
+_LARGE_ETA = 150
 
 
 class Contributions(NamedTuple):
@@ -96,6 +99,16 @@ class Family(ABC):
         return (3 * y + (min(typical, 1) if self.discrete else typical)) / 4
 
     def _contributions(self, link: Link, y: Floats, eta: Floats, observed: bool) -> Contributions:
+        if isinstance(link, Log) and eta.max() > _LARGE_ETA:
+            # Up there the variance overflows. A deviance that is still small is a straight line.
+            edge = np.minimum(eta, np.maximum(_LARGE_ETA, np.log(np.abs(y) + 1) + 40))
+            deviance, score, information = self._plain_contributions(link, y, edge, observed)
+            return Contributions(deviance - 2 * score * (eta - edge), score, information)
+        return self._plain_contributions(link, y, eta, observed)
+
+    def _plain_contributions(
+        self, link: Link, y: Floats, eta: Floats, observed: bool
+    ) -> Contributions:
         if isinstance(link, Log):
             eta = np.maximum(eta, -300)  # Further down the variance underflows, and 0/0 follows.
         mu, derivative = link.inverse(eta), link.derivative(eta)
@@ -111,6 +124,17 @@ class Family(ABC):
         return Contributions(deviance, score, information)
 
 
-def y_log_ratio(y: Floats, mu: Floats) -> Floats:
-    """y log(y / mu), which is 0 at y = 0."""
-    return y * np.log(np.maximum(y, 1e-300) / mu, where=y > 0, out=np.zeros(np.shape(y * mu)))
+def y_log_ratio(y: Floats | float, mu: Floats, gap: Floats) -> Floats:
+    """y log(y / mu), which is 0 at y = 0. `gap` is y - mu, and keeps the digits of a near y."""
+    with np.errstate(all="ignore"):
+        change = gap / mu
+        logs = np.where(change > -0.5, np.log1p(change), np.log(y / mu))
+        return np.where(y == 0, 0.0, y * logs)
+
+
+def log_peak(count: Floats | float) -> Floats:
+    """The log of a Poisson probability at its own mean. Its three terms cancel at large counts."""
+    large = np.maximum(count, 100)
+    series = -np.log(2 * math.pi * large) / 2 - (1 - 1 / (30 * large) / large) / (12 * large)
+    direct = special.xlogy(count, count) - count - special.gammaln(count + 1)
+    return np.where(count > 100, series, direct)

@@ -83,6 +83,16 @@ class ResponseModel:
     def is_bounded(self) -> bool:
         return self.eta_range != REAL_LINE
 
+    @cached_property
+    def is_concave(self) -> bool:
+        """Whether every row's log-likelihood is concave in eta, so that there is one optimum."""
+        low, high = self.mean_range
+        shares = np.array([1e-3, 0.1, 0.5, 0.9, 0.999])
+        means = low + (high - low) * shares if high - low < math.inf else shares / (1 - shares)
+        with np.errstate(all="ignore"):
+            y, eta = np.repeat(means, len(means)), np.tile(self.link.link(means), len(means))
+            return not (self.contributions(y, eta, observed=True).information < -1e-9).any()
+
     @property
     def is_proportion(self) -> bool:
         """Whether the response is a share of trials: the family is binomial or quasi-binomial."""

@@ -79,6 +79,8 @@ def predict(
     if options.interval is None:
         return values
     notes = ["se is that of a new observation, not of its mean."] if is_new_observation else []
+    if is_new_observation and options.simultaneous:
+        notes.append("They use Scheffe's multiplier, but don't hold for many new rows at once.")
     if fitted.outcomes and isinstance(values, pd.DataFrame):
         values.columns = pd.MultiIndex.from_tuples(names)
     title = options.title.replace("confidence", report.interval_name(fitted))

@@ -43,7 +43,8 @@ class PredictOptions:
 
     @property
     def title(self) -> str:
-        band = "simultaneous " if self.simultaneous else ""
+        band = "simultaneous " if self.interval == "confidence" else "widened "
+        band = band if self.simultaneous else ""
         return (
             f"Predictions with {band}{distributions.percent(self.level)} {self.interval} intervals"
         )

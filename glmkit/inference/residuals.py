@@ -57,7 +57,12 @@ class Residuals:
 
     def pearson(self, x: BlockMatrix, block: Block) -> Floats:
         mu = self.predictor.mean(x, block)
-        scaled = (block.y - mu) / np.sqrt(self.predictor.model.family.variance(mu) / block.prior())
+        with np.errstate(over="ignore", invalid="ignore"):
+            spread = np.sqrt(self.predictor.model.family.variance(mu) / block.prior())
+            scaled = (block.y - mu) / spread
+        if (overflows := np.isinf(spread)).any():
+            _, score, information = self.contributions(x, block)
+            scaled[overflows] = score[overflows] / np.sqrt(information[overflows])
         return np.where(block.y == mu, 0, scaled)
 
     def deviance(self, x: BlockMatrix, block: Block) -> Floats:

@@ -8,12 +8,12 @@ import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.design.design import Design
-from glmkit.errors import DataError, FitError
+from glmkit.errors import DataError
 from glmkit.formula import ModelData
 from glmkit.inference.coordinates import Coordinates
 from glmkit.solvers.least_squares import LeastSquares, least_squares, shifted_response
 
-_MOST_REPEATED_CELLS = 1e8
+_MOST_REPEATED_BYTES = 2.5e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +37,6 @@ class Groundwork:
         design = Design.of(data.recipe.layout, data.rows)
         with design.running(caller.removesuffix("()")):
             solved = least_squares(design)
-        if not solved.triangle.rank:
-            raise FitError(f"{caller} has no coefficient to estimate. Add an intercept or a term.")
         coordinates = Coordinates.of(design, solved.triangle, solved.total_weight)
         return cls(caller, data, design, coordinates, solved)
 
@@ -65,7 +63,8 @@ class Groundwork:
         y = shifted_response(block, self.design.centring.level if shifted else 0)
         if block.freq is None:
             return x, y, block.prior()
-        if self.data.nobs * x.shape[1] > max(_MOST_REPEATED_CELLS, x.size):
+        # The solvers hold several copies of the columns, and some fifty arrays of their own.
+        if (self.data.nobs - block.size) * 8 * (6 * x.shape[1] + 50) > _MOST_REPEATED_BYTES:
             raise DataError(
                 f"{self.caller} writes out each row freq times, and {self.data.nobs:,} rows are "
                 "too many for that. Fit a sample, or use lm() or rlm(method='m'), which don't."

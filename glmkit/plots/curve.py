@@ -110,11 +110,17 @@ def _draw(
             _interval(ax, line.places + shift, bounds, kind, is_curve, color=colour)
     for kind in kinds:
         name = interval_name(fitted) if kind == "confidence" else kind
-        words = f"{percent(level)} {'simultaneous ' if simultaneous else ''}{name}"
+        is_joint = simultaneous and kind == "confidence"
+        words = f"{percent(level)} {'simultaneous ' if is_joint else ''}{name} "
+        words += "band" if is_curve else "interval"
+        if simultaneous and not is_joint:
+            words += " (widened, not joint)"
+        elif is_curve and not is_joint:
+            words += " (pointwise)"
         _interval(
             ax, np.empty(0), np.empty((0, 2)), kind, is_curve,
             color=COLOURS[0] if slices.by is None else GREY,
-            label=f"{words} {'band' if is_curve else 'interval'}",
+            label=words,
         )  # fmt: skip
     slices.x.mark(ax)
     if _is_binomial(fitted) and ax.get_ylim()[1] > 0.9:

@@ -11,6 +11,9 @@ from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
+from glmkit.errors import FitError
+
+_NO_SOLUTION = (2, 3)  # SciPy's codes for an infeasible and an unbounded program.
 
 
 def lowest_rows(
@@ -56,5 +59,12 @@ def linear_program(cost: Floats, lower: Any, least: Floats, bounds: Any) -> Floa
     """The x within `bounds` that minimises cost @ x with lower @ x >= least, if there is one."""
     from scipy.optimize import linprog  # Slow to import, and few fits need it.
 
-    result = linprog(cost, A_ub=-lower, b_ub=-least, bounds=bounds)
-    return result.x if result.success else None
+    for method, presolve in ("highs", True), ("highs-ipm", False):
+        options = {"presolve": presolve}
+        result = linprog(cost, -lower, -least, bounds=bounds, method=method, options=options)
+        if result.success or result.status in _NO_SOLUTION:
+            return result.x if result.success else None
+    raise FitError(
+        f"HiGHS could not solve a linear program that this fit needs: {result.message} Change the "
+        "units of terms with extreme values, or drop nearly dependent ones."
+    )

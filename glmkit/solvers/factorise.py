@@ -50,15 +50,19 @@ def find_rank(design: Design) -> Triangle:
     return factorise(design, Subspace.whole(design.width), gram, prior_weights)
 
 
-def safe_cholesky(
-    design: Design, space: Subspace, gram: Floats, weights: Weights
-) -> Triangle | None:
-    """Cholesky's factor, or None if its digits or its rank can't be trusted."""
+def check_no_overflow(gram: Floats) -> None:
     if not np.isfinite(gram.trace()):
         raise DataError(
             "The sums of squares overflow: a term or a weight has values beyond about 1e150. "
             "Change its units."
         )
+
+
+def safe_cholesky(
+    design: Design, space: Subspace, gram: Floats, weights: Weights
+) -> Triangle | None:
+    """Cholesky's factor, or None if its digits or its rank can't be trusted."""
+    check_no_overflow(gram)
     triangle = from_gram(space.project_gram(gram))
     if not triangle.inflation <= (_SAFE_WHEN_CHEAP if _is_cheap(design) else SAFE_INFLATION):
         return None

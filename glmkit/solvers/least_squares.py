@@ -12,10 +12,12 @@ from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.centring import Centring
 from glmkit.design.design import Design
+from glmkit.errors import FitError
 from glmkit.solvers import compensated, textbook
 from glmkit.solvers.compensated import Pair
 from glmkit.solvers.factorise import (
     careful_factor,
+    check_no_overflow,
     factorise,
     householder,
     prior_weights,
@@ -73,8 +75,9 @@ def least_squares(design: Design, method: str = "auto") -> LeastSquares:
     counts, moment, squares, total_weight = design.reduce(summarise)
     gram = design.storage.assemble(counts)
     if method in ("auto", "qr"):
-        triangle = safe_cholesky(design, whole, gram, prior_weights)
-        if triangle is None or method == "qr":
+        check_no_overflow(gram)
+        triangle = None if method == "qr" else safe_cholesky(design, whole, gram, prior_weights)
+        if triangle is None:
             factor = householder if method == "qr" else careful_factor
             triangle, extra = factor(design, whole, prior_weights, response)
             effects = extra[:, 0]
@@ -95,7 +98,25 @@ def least_squares(design: Design, method: str = "auto") -> LeastSquares:
         else:
             _, rss = _plain_residuals(design, coef)
             solution = replace(solution, rss=rss)
+    if method in ("cholesky", "lu") and triangle.inflation > _REFINE_ABOVE:
+        _check_digits(design, method, solution, squares)
     return _clear_rounding(design.centring, solution, squares)
+
+
+def _check_digits(design: Design, method: str, solution: LeastSquares, squares: float) -> None:
+    """Refuse a solution in which a coefficient that the data determine has no correct digit."""
+    centring, best = design.centring, least_squares(design)
+    found, right = (original_coefficients(centring, one) for one in (solution, best))
+    root = Subspace.whole(design.width).keep(best.triangle.kept).lift(best.triangle.inverse)
+    # A coefficient that the rounding of y could account for has no digits to lose.
+    rounding = 100 * EPSILON * np.sqrt(squares) * np.linalg.norm(centring.original(root), axis=1)
+    is_lost = (np.abs(found - right) > np.abs(right) / 10) & (np.abs(right) > rounding)
+    if is_lost.any():
+        raise FitError(
+            f"method={method!r} broke down: it leaves no correct digit in the coefficient of "
+            f"{design.layout.names[int(np.argmax(is_lost))]!r}, because the columns are too nearly "
+            'dependent for it. Use method="qr".'
+        )
 
 
 def _named_method(

@@ -13,6 +13,7 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from glmkit.arrays import Floats, Integers
+from glmkit.errors import FitError
 
 EPSILON = float(np.finfo(float).eps)
 # A column is aliased if what is new in it is this small a share of the columns that cancel in it,
@@ -87,9 +88,20 @@ class Triangle:
         return coef - self.null @ coef[self.aliased] if self.null.size else coef
 
 
+def _checked(result: Floats, code: int) -> Floats:
+    """A LAPACK routine's result. When it fails, what it returns is its input."""
+    if code:
+        cause = f"pivot {code} is exactly 0" if code > 0 else f"argument {-code} is invalid"
+        raise FitError(
+            f"LAPACK could not solve a triangular system: its {cause}. Some columns carry no "
+            "information here. Drop terms, or change their units."
+        )
+    return result
+
+
 def solve_upper(upper: Floats, right: Floats, *, transpose: bool = False) -> Floats:
     # Called directly: SciPy's checks cost more than a small solve.
-    return lapack.dtrtrs(upper, right, trans=transpose)[0] if right.size else right.copy()
+    return _checked(*lapack.dtrtrs(upper, right, trans=transpose)) if right.size else right.copy()
 
 
 def solve_normal(upper: Floats, moment: Floats) -> Floats:
@@ -99,7 +111,7 @@ def solve_normal(upper: Floats, moment: Floats) -> Floats:
 
 def invert_upper(upper: Floats) -> Floats:
     # LAPACK's inverse is accurate from the left, and X times it needs one accurate from the right.
-    return lapack.dtrtri(upper.T, lower=True)[0].T if upper.size else upper
+    return _checked(*lapack.dtrtri(upper.T, lower=True)).T if upper.size else upper
 
 
 def upper_factor(matrix: Floats) -> Floats:
@@ -108,7 +120,7 @@ def upper_factor(matrix: Floats) -> Floats:
     if not count:
         return np.zeros((0, matrix.shape[1]))
     # The recursive routine works by matrix products, and is much the faster on tall blocks.
-    return np.triu(lapack.dgeqrt(min(count, 32), matrix)[0][:count])
+    return np.triu(_checked(*lapack.dgeqrt(min(count, 32), matrix)[::2])[:count])
 
 
 def cholesky(gram: Floats, least: float) -> Floats | None:

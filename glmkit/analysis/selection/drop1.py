@@ -64,7 +64,7 @@ def no_criterion(fitted: Fitted[Any]) -> str:
         return fitted.likelihood.reason
     if fitted.glm and fitted.glm.is_penalised:
         return "Firth's penalty differs from model to model, so their AICs can't be compared."
-    if fitted.glm and not fitted.glm.dispersion > 0:
+    if (fitted.glm and not fitted.glm.dispersion > 0) or fitted.likelihood.value == math.inf:
         return "The fit is exact, so its AIC is not finite."
     if not math.isfinite(fitted.likelihood.value):
         family = fitted.predictor.model.family

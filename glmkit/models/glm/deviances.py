@@ -54,7 +54,11 @@ def log_likelihood(design: Design, residuals: Residuals, deviance: float, nobs: 
 
     def summarise(x: BlockMatrix, block: Block) -> float:
         mu = residuals.predictor.mean(x, block)
-        return block.total(family.log_density(block.y, mu, dispersion or 1.0, block.prior()))
+        scale, overflows = dispersion or 1.0, np.isinf(mu)
+        values = family.log_density(block.y, np.where(overflows, block.y, mu), scale, block.prior())
+        if overflows.any():  # The deviance still tells how far those rows are from a perfect fit.
+            values -= np.where(overflows, residuals.contributions(x, block).deviance, 0) / scale / 2
+        return block.total(values)
 
     total = design.reduce(summarise)
     # An exact fit's density has no bound, unless the family has no density at all.

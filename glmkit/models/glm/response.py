@@ -32,7 +32,9 @@ def check_response(
             trials = block.weights if block.trials is None else block.trials
             # Weights on a 0/1 response needn't be whole: they aren't trials of a proportion.
             counts = np.where(y == 1, 0, y * trials) if is_share and trials is not None else y
-            fractions = int(np.count_nonzero(np.abs(counts - np.rint(counts)) > 1e-3))
+            fractions = int(
+                np.count_nonzero(np.abs(counts - np.rint(counts)) > 1e-3 + 1e-15 * counts)
+            )
         total, weight = (y.sum(), block.size) if mass is None else (y @ mass, mass.sum())
         return np.array([total, weight, len(outside), fractions]), outside[:3].tolist()
 

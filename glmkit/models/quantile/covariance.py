@@ -87,7 +87,7 @@ def quantile_covariance(
     return QuantileCovariance(kind, root, tuple(map(DataWarning, warnings)))
 
 
-def _hall_sheather(n: int, tau: float) -> float:
+def hall_sheather(n: int, tau: float) -> float:
     """The half-width in tau over which to estimate the density, tuned for 95% intervals."""
     z = ndtri(tau)
     shape = 1.5 * _normal_density(z) ** 2 / (2 * z**2 + 1)
@@ -99,7 +99,7 @@ def _identical(problem: QuantileProblem, fit: QuantileSolution, residuals: Float
     (n, p), tau = problem.x.shape, fit.tau
     negligible = _negligible(problem, residuals)
     on_fit = np.count_nonzero(np.abs(residuals) <= negligible)
-    count = 1 + max(p + 1, math.ceil(n * _hall_sheather(n, tau)))
+    count = 1 + max(p + 1, math.ceil(n * hall_sheather(n, tau)))
     if on_fit + count > n:
         raise _UnestimableError(
             f"they need {count} rows off the fit, and there are {n - on_fit}. Try se='boot'."
@@ -265,7 +265,7 @@ def _sandwich(problem: QuantileProblem, density: Floats, tau: float) -> Floats:
 
 def _inner_bandwidth(n: int, tau: float) -> float:
     """The bandwidth, halved until both neighbours of tau are quantiles."""
-    width = _hall_sheather(n, tau)
+    width = hall_sheather(n, tau)
     while tau - width <= 0 or tau + width >= 1:
         width /= 2
     return width

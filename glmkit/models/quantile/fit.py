@@ -27,12 +27,14 @@ from glmkit.inference.residuals import Residuals
 from glmkit.inference.tests import Tests
 from glmkit.models.common import describe
 from glmkit.models.in_memory import Groundwork
-from glmkit.models.quantile.covariance import KINDS, quantile_covariance
+from glmkit.models.quantile.covariance import KINDS, QuantileCovariance, quantile_covariance
+from glmkit.models.quantile.rare_levels import rare_levels, too_few_rows
 from glmkit.models.quantile.several import QuantileFits
 from glmkit.prepare import prepare
-from glmkit.solvers.quantile.problem import QuantileProblem
+from glmkit.solvers.quantile.problem import QuantileProblem, QuantileSolution, check_loss
 from glmkit.tables import format_number
 
+_MOST_REPLICATES = 1_000_000
 _ERRORS = {
     "iid": "iid (one density for all rows)",
     "nid": "nid (densities from neighbouring quantiles)",
@@ -138,18 +140,31 @@ def _fit_each(
 ) -> list[Fitted[float]]:
     check_choice("se", options["se"], KINDS)
     replicates = check_count("replicates", options["replicates"], least=2)
+    if replicates > _MOST_REPLICATES:
+        raise GlmkitError(
+            f"replicates={replicates:,} is more than the limit of {_MOST_REPLICATES:,}. A few "
+            "thousand give the standard errors to within 2%."
+        )
     seed = check_count("seed", options["seed"], least=0)
     ground = Groundwork.of("rq()", data)
     coordinates, lift, df = ground.coordinates, ground.coordinates.space.lift, ground.df_resid
     # The solver finds its own origin, and must see the response as it was rounded.
-    problem = QuantileProblem(*ground.arrays(shifted=False))
-    log_weights = float(np.log(problem.weights).sum()) if "weights" in data.sources else 0.0
+    x, y, weights = ground.arrays(shifted=False)
+    problem = QuantileProblem(x, y, weights) if x.size else None
+    log_weights = float(np.log(weights).sum()) if "weights" in data.sources else 0.0
+    rare, se = rare_levels(data.recipe.layout, data.rows.whole("rq()"), data.nobs), options["se"]
+
+    def solve(tau: float) -> tuple[QuantileSolution, QuantileCovariance]:
+        if problem is None:  # The model without terms, which drop1 and step may need.
+            empty = QuantileSolution(tau, np.empty(0), y, check_loss(y, weights, tau), True, ())
+            return empty, QuantileCovariance(se, np.empty((0, 0)), ())
+        solution = problem.solve(tau)
+        return solution, quantile_covariance(
+            problem, solution, se, replicates=replicates, seed=seed
+        )
 
     def fit(tau: float) -> Fitted[float]:
-        solution = problem.solve(tau)
-        spread = quantile_covariance(
-            problem, solution, options["se"], replicates=replicates, seed=seed
-        )
+        solution, spread = solve(tau)
         mean = LinearPredictor(
             ground.design, NORMAL_IDENTITY, lift(solution.coef), is_quantile=True
         )
@@ -169,7 +184,12 @@ def _fit_each(
                 ],
                 statistics=_statistics,
                 glance=_glance,
-                warnings=[*coordinates.warnings(), *solution.warnings, *spread.warnings],
+                warnings=[
+                    *coordinates.warnings(),
+                    *solution.warnings,
+                    *spread.warnings,
+                    *too_few_rows(rare, data.nobs, tau, se),
+                ],
             ),
             nobs=data.nobs,
             df_resid=df,

@@ -7,6 +7,7 @@ import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glmkit.errors import FitError, listing
@@ -68,11 +69,17 @@ class QuantileFits(FitSet):
         """The fitted quantiles of the rows used, a column for each."""
         return self._beside(lambda fit: fit.fitted)
 
-    def predict(
-        self, newdata: Any = None, *, offset: Any = None, unseen: str = "raise"
-    ) -> pd.DataFrame:
-        """The predicted quantiles, a column for each. The arguments are those of one fit's."""
-        return self._beside(lambda fit: fit.predict(newdata, offset=offset, unseen=unseen))
+    def predict(self, newdata: Any = None, **options: Any) -> pd.DataFrame:
+        """The predicted quantiles, a column for each. The arguments are those of one fit's.
+
+        With `interval="confidence"`, each quantile has the columns `fit, se, lower, upper`.
+        """
+        if options.get("interval") is None:
+            return self._beside(lambda fit: fit.predict(newdata, **options))
+        tables = [fit.predict(newdata, **options) for fit in self.values()]
+        first = tables[0]
+        columns = pd.MultiIndex.from_product([list(self), first.columns], names=["tau", None])
+        return Table(np.hstack(tables), first.index, columns, title=first.title, notes=first.notes)
 
     def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """Each fit's `tidy()`, indexed by quantile and coefficient."""

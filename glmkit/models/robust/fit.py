@@ -13,6 +13,7 @@ from glmkit.arrays import Floats
 from glmkit.errors import (
     ConvergenceWarning,
     DataWarning,
+    FitError,
     GlmkitError,
     GlmkitWarning,
     check_choice,
@@ -152,6 +153,8 @@ def fit_robust(data: ModelData, **options: Any) -> Fitted[MEstimate]:
     max_iter = check_count("max_iter", options["max_iter"])
     seed = check_count("seed", options["seed"], least=0)
     ground = Groundwork.of("rlm()", data)
+    if not ground.coordinates.triangle.rank:
+        raise FitError("rlm() has no coefficient to estimate. Add an intercept or a term.")
     design, coordinates, df = ground.design, ground.coordinates, ground.df_resid
     with design.running("rlm"):
         start, scale, warnings = _start(ground, method, seed)

@@ -97,7 +97,7 @@ class QuantileProblem:
         grain = 2 * EPSILON * (abs(self._origin.y) + np.abs(self._origin.x) @ np.abs(coef))
         if np.all(np.abs(residuals) <= 8 * grain):
             residuals[:] = 0
-        loss = float(np.sum(self.weights * residuals * np.where(residuals < 0, tau - 1, tau)))
+        loss = check_loss(residuals, self.weights, tau)
         warnings = () if is_unique else (_not_unique(tau),)
         coef = self._origin.restore(coef)
         return QuantileSolution(tau, coef, residuals, loss, is_unique, warnings)
@@ -236,6 +236,10 @@ def _prepare_simplex(columns: Floats, condition: float) -> Simplex:
         tilt=columns @ (1 + emphasis),
         rounding=min(EPSILON * (20 + condition), 1e-10),
     )
+
+
+def check_loss(residuals: Floats, weights: Floats, tau: float) -> float:
+    return float(np.sum(weights * residuals * np.where(residuals < 0, tau - 1, tau)))
 
 
 def _not_unique(tau: float) -> DataWarning:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmkit.arrays import Flags, Floats, Integers
+from glmkit.solvers.extreme_rows import linear_program
 
 # What is left of a difference, relative to its terms, when it should have been zero.
 _CANCELLED = 1e-11
@@ -139,13 +140,11 @@ class Simplex:
         if not is_blocked.all() or len(crossing) == 1:
             return not is_blocked.all()
 
-        from scipy.optimize import linprog
-
         # Each edge is blocked, but a mixture of them may not be.
         crossing = crossing[:, crossing.any(axis=0)]
         limits = np.unique(np.round(crossing / np.abs(crossing).max(axis=0), 12).T, axis=0)
-        mixture = linprog(-np.ones(len(crossing)), limits, np.zeros(len(limits)), bounds=(0, 1))
-        return bool(not mixture.success or mixture.fun < -0.5)
+        mixture = linear_program(-np.ones(len(crossing)), -limits, np.zeros(len(limits)), (0, 1))
+        return mixture is not None and bool(mixture.sum() > 0.5)
 
     def _rise(self, edge: Floats) -> Floats:
         """How the fit changes along an edge, exactly zero for rows that it leaves alone."""
