@@ -103,3 +103,10 @@ def test_a_failed_linear_program_is_not_taken_for_an_infeasible_one(monkeypatch)
     monkeypatch.setattr(optimize, "linprog", lambda *arguments, **options: failure)
     with pytest.raises(gk.FitError, match=r"HiGHS.*Numerical difficulties"):
         gk.glm("round(y) ~ 0 + I(x - 4.5)", SMALL, "poisson", "identity")
+
+
+def test_a_cauchy_refit_equals_the_smaller_fit():
+    data = pd.DataFrame(np.random.default_rng(25).standard_t(2, (20, 3)), columns=list("abe"))
+    fit = gk.mle("I(3 * a + 3 * b + e) ~ a + b", data, stats.t(1))
+    rise = fit.update(". ~ b").deviance - fit.deviance
+    assert_allclose(fit.anova(2, "lr").loc["a", "deviance"], rise, rtol=1e-6)

@@ -9,13 +9,11 @@ import numpy as np
 
 from glmkit import progress
 from glmkit.arrays import Floats
-from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.design.design import Design
 from glmkit.errors import FitError, GlmkitError
-from glmkit.families.links import POSITIVE
 from glmkit.families.response_model import ResponseModel
-from glmkit.models.glm.likelihood import Barrier, GlmObjective, GlmState, row_contributions
+from glmkit.models.glm.likelihood import Barrier, GlmObjective, GlmState
+from glmkit.models.glm.rivals import find_rival, may_have_rival
 from glmkit.models.glm.scoring import Scoring
 from glmkit.models.glm.separation import Separation, find_separation
 from glmkit.models.glm.solution import Settings, Solution
@@ -64,37 +62,28 @@ def fit_glm(
         # So far out that the information has underflowed, and no step leads back.
         fresh = fit_glm(design, model, space, settings)
         return replace(fresh, history=solution.history + fresh.history)
-    if guess is None and start is None and _may_have_rival(likelihood, solution):
-        return _better_of_two(likelihood, space, settings, solution)
+    if guess is None and start is None:
+        return best_optimum(likelihood, space, settings, solution)
     return solution
 
 
-def _may_have_rival(likelihood: GlmObjective, solution: Solution) -> bool:
-    """Whether a small fit to amounts has rows where the likelihood isn't concave."""
-    design, model = likelihood.design, likelihood.model
-    is_amount = model.family.mean_range == POSITIVE and not model.family.discrete
-    if not (is_amount and solution.converged) or design.rows.count > _PILOT_ROWS:
-        return False
-
-    def least_curvature(x: BlockMatrix, block: Block) -> float:
-        eta = linear_predictor(x, block, solution.coef)
-        return float(row_contributions(model, block, eta, observed=True).information.min())
-
-    return design.reduce(least_curvature, min) < 0
-
-
-def _better_of_two(
+def best_optimum(
     likelihood: GlmObjective, space: Subspace, settings: Settings, solution: Solution
 ) -> Solution:
-    """Climb again from the responses themselves, which favours the smallest of them."""
+    """The solution, or a better one if the likelihood has several optima."""
+    is_cut_short = not solution.converged and len(solution.history) >= settings.max_iter
+    if is_cut_short or not may_have_rival(likelihood, solution):
+        return solution
     try:
         with np.errstate(all="ignore"):
-            _, starts = first_pass(likelihood, space, 1e-9 * settings.typical)
-            other = _begin(likelihood, space, settings, start=starts.regression).solve()
+            anchor = feasible_point(likelihood, *first_pass(likelihood, space, settings.typical))
+            rival = find_rival(likelihood, solution, anchor, settings.typical)
+            if rival is None:
+                return solution
+            other = _begin(likelihood, space, settings, start=rival).solve()
     except GlmkitError:
         return solution
-    is_better = other.converged and other.state.deviance < (1 - 1e-9) * solution.state.deviance
-    return other if is_better else solution
+    return other if other.state.deviance < solution.state.deviance else solution
 
 
 def _pilot(

@@ -14,7 +14,7 @@ from glmkit.families.response_model import ResponseModel
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.restrictions import Hypothesis
 from glmkit.inference.tests import NullFit, Refit
-from glmkit.models.glm.irls import Guess, fit_glm
+from glmkit.models.glm.irls import Guess, best_optimum, fit_glm
 from glmkit.models.glm.likelihood import GlmObjective
 from glmkit.models.glm.solution import Settings, Solution
 from glmkit.models.glm.start import InfeasibleError
@@ -72,6 +72,9 @@ class GeneralizedRefit(Refit):
                     found = fit_glm(
                         self.design, self.model, space, settings, guess=guess, start=start
                     )
+                    if guess is not None or start is not None:  # Else that was done already.
+                        objective = GlmObjective(self.design, self.model, None, settings.penalised)
+                        found = best_optimum(objective, space, settings, found)
             except InfeasibleError:
                 return NullFit(math.inf)
             except FitError:
@@ -80,7 +83,9 @@ class GeneralizedRefit(Refit):
                 guess = None
             deviance = found.state.deviance
             if found.converged or found.separation is not None or self._is_as_good(deviance):
-                return NullFit(deviance - least, found.coef)
+                # To beat the full fit shows that it isn't at its best optimum.
+                is_beaten = self.full.is_regular and deviance < least - 1e-4 * abs(least) - 1e-9
+                return NullFit(deviance - least, found.coef, converged=not is_beaten)
             if deviance - least < best.excess:
                 best = NullFit(deviance - least, found.coef, converged=False)
         return best
@@ -95,6 +100,8 @@ class GeneralizedRefit(Refit):
         if not self.full.is_regular or not np.isfinite(spread).all():
             return None
         upper, deviance = upper_factor(spread), self.full.state.deviance
+        if len(upper) < hypothesis.df or not upper.diagonal().all():
+            return None
         gap = solve_upper(
             upper, hypothesis.rows @ self.full.coef - hypothesis.values, transpose=True
         )

@@ -25,6 +25,7 @@ from glmkit.solvers.triangle import inverse_root, solve_upper, upper_factor
 
 FINE = 1e-4  # Knots this close leave errors of about 1e-8 from both smoothing and rounding.
 _MOST_STEPS = 300
+_FEW_ROWS = 100
 _COLLAPSED = 1e-11
 
 
@@ -55,9 +56,10 @@ def maximise(density: Density, x: Floats, y: Floats, near: Floats | None = None)
     starts = [orthonormal.T @ y]
     if x.size and not density.is_log_concave:
         starts.append(upper @ solve_quantile(x, y, 0.5).coef)
-        if near is None:
+        # Few rows make rival maxima likely, and the S-estimate cheap.
+        if near is None or len(y) <= _FEW_ROWS:
             starts.append(upper @ s_estimate(x, y).coef)
-        else:
+        if near is not None:
             trust = 1 / (1 + (near / typical_size(near)) ** 2)
             starts.append(np.linalg.lstsq(orthonormal * trust[:, None], y * trust, rcond=None)[0])
     found = [_climb(density, orthonormal, y, start) for start in starts]

@@ -39,6 +39,8 @@ def too_few_rows(rare: dict[str, float], nobs: int, tau: float, se: str) -> list
     if se == "nid":  # Its window narrows as all the rows grow, however few the level has.
         needed = max(needed, 3 / (2 * hall_sheather(nobs, tau)))
     thin = {name: count for name, count in rare.items() if count <= needed}
+    if se == "nid":  # It finds no density at all for a lone row, and says that itself.
+        thin = {name: count for name, count in thin.items() if count > 1}
     if se == "iid" or not thin:
         return []
     message = (
