@@ -50,6 +50,7 @@ from glmkit.models.glm.plot import convergence
 from glmkit.models.glm.refit import GeneralizedRefit
 from glmkit.models.glm.report import GeneralizedSolution, report_of
 from glmkit.models.glm.response import check_response
+from glmkit.models.glm.rivals import abandoned_rows
 from glmkit.models.glm.solution import ALGORITHMS, Settings, Solution, covariance_root
 from glmkit.models.glm.theta import fit_negative_binomial
 from glmkit.solvers.factorise import find_rank
@@ -216,6 +217,14 @@ def _outcome(
                 f"The optimum lies on the boundary: with the {model.link.name} link, some fitted "
                 f"means are at the end of the {model.family.name} family's range. The estimates "
                 "are right, but standard errors and tests are not. Another link avoids this."
+            )
+        )
+    if count := abandoned_rows(solved.design, model, solution.coef, solved.settings.typical):
+        found.append(
+            DataWarning(
+                f"The best fit gives up on {counted(count, 'row')}, with a mean over 1e12 times "
+                "the average response. Transform a far-flung predictor, as with log(x), or use "
+                "another family or link."
             )
         )
     if solved.theta_se is not None and getattr(model.family, "theta", None) == math.inf:

@@ -83,7 +83,10 @@ def best_optimum(
             other = _begin(likelihood, space, settings, start=rival).solve()
     except GlmkitError:
         return solution
-    return other if other.state.deviance < solution.state.deviance else solution
+    if other.state.deviance >= solution.state.deviance:
+        return solution
+    first = Iteration(other.state.deviance, 0.0, 0, "restart")
+    return replace(other, history=(*solution.history, *(other.history or [first])))
 
 
 def _pilot(

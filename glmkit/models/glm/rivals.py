@@ -13,6 +13,7 @@ import numpy as np
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix, linear_predictor
+from glmkit.design.design import Design
 from glmkit.families.family import Contributions
 from glmkit.families.response_model import ResponseModel
 from glmkit.models.glm.likelihood import GlmObjective, row_contributions
@@ -20,6 +21,7 @@ from glmkit.models.glm.solution import Solution
 
 _MOST_ROWS = 20_000
 _MOST_CELLS = 4e6
+_ABSURD = 1e12
 _FEWEST_STARTS, _MOST_STARTS = 4, 96
 _FLOPS_PER_STEP = 3e6
 # After each of these many steps, the worse half of the starts stop.
@@ -123,3 +125,13 @@ class _Rows:
         values = np.maximum(np.abs(values), 1e-14 * np.abs(values).max(axis=1, keepdims=True))
         slopes = np.einsum("kij,ki->kj", axes, scores @ self.columns.T)
         return np.einsum("kij,kj->ki", axes, slopes / values)
+
+
+def abandoned_rows(design: Design, model: ResponseModel, coef: Floats, typical: float) -> int:
+    """How many rows the fit gives up on, by sending their means far beyond every response."""
+    if model.is_proportion or not typical > 0 or model.is_concave:
+        return 0
+    limit = _ABSURD * typical
+    return design.reduce(
+        lambda x, block: int(np.count_nonzero(model.mean(linear_predictor(x, block, coef)) > limit))
+    )

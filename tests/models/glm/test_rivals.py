@@ -56,3 +56,11 @@ def test_cauchit_profile_limits_are_where_the_best_refit_reaches_the_limit(seed)
             return -2 * stats.cauchy.logcdf(signs * (limit + slope * data.x.to_numpy())).sum(-1)
 
         assert_allclose(least(deviance, (-20, 100)) - fit.deviance, stats.chi2(1).ppf(0.95), 1e-5)
+
+
+def test_a_best_fit_that_gives_up_on_rows_says_so():
+    data = {"x": [0, 1, 2, 3, 4, 5000], "y": [1.0, 2, 4, 8, 16, 100]}
+    with pytest.warns(gk.DataWarning, match="gives up on 1 row"):
+        fit = gk.glm("y ~ x", data, "inverse_gaussian", "log")
+    # Five rows fit exactly, and an infinite mean costs 1 / y.
+    assert_allclose([*fit.coef, fit.deviance], [0, np.log(2), 1 / 100], atol=1e-8)
