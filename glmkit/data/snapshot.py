@@ -15,7 +15,7 @@ from glmkit.arrays import Integers
 from glmkit.data.csv_mistakes import why_not_found
 from glmkit.data.libraries import Reader, Snapshot, reader_for
 from glmkit.design.threads import in_parallel
-from glmkit.errors import DataError, FormulaError
+from glmkit.errors import DataError, FormulaError, shorten
 
 _SNAPSHOT_CELLS = 250_000
 _COPY_ROWS = 2_048
@@ -93,7 +93,7 @@ class Frame:
         if name in self.index.names:
             remark = " It is the index: make it a column with data.reset_index()."
         cause = remark or why_not_found(name, self.names, self._first_rows())
-        return FormulaError(f"The data has no column {name!r}.{cause}")
+        return FormulaError(f"The data has no column {shorten(name)!r}.{cause}")
 
     def array(self, name: str) -> Any:
         """A column as stored. It may be a view of the user's data, unless it is a kept one."""

@@ -18,7 +18,7 @@ from glmkit.arrays import Floats, Integers
 from glmkit.errors import FormulaError, counted, listing, shorten, suggestion
 from glmkit.formula import canonical, check_text
 
-_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?![\w.:(\[])")
+_NUMBER = re.compile(r"(?>(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)(?![\w.:(\[])")
 _WORD = re.compile(r"`[^`]*`|\{[^{}]*\}|[\w.]+")
 _SPACED_NAME = re.compile(r"\s+(?:[^\W\d]|`)")
 _COLON = re.compile(r"\s*:\s*")

@@ -52,7 +52,16 @@ from glmkit.formula.functions.registry import EQUAL_CUT, FUNCTIONS, Builtin, equ
 from glmkit.formula.functions.splines import Spline
 from glmkit.formula.functions.stateful import SPLINES, TransformState, is_stateful
 from glmkit.formula.parsing.expressions import Expression
-from glmkit.formula.parsing.syntax import Attribute, Call, Constant, Name, Node, Operation, Read
+from glmkit.formula.parsing.syntax import (
+    Attribute,
+    Call,
+    Constant,
+    Name,
+    Node,
+    Operation,
+    Read,
+    too_long,
+)
 
 _AGGREGATE_METHODS = {"std": "sd"} | {n: n for n in ("mean", "var", "median", "min", "max", "sum")}
 
@@ -74,6 +83,13 @@ def evaluate(expression: Expression, environment: Environment) -> Evaluated:
         kind = DataError if isinstance(error, DataError) else FormulaError
         message = str(error)[:1].lower() + str(error)[1:]
         raise kind(f"In {shorten(expression.text)}, {message}") from None
+    except MemoryError:
+        raise FormulaError(
+            f"{shorten(expression.text)} needs more memory than there is, on "
+            f"{counted(environment.frame.size, 'row')}. Ask for fewer columns or levels."
+        ) from None
+    except RecursionError:
+        raise too_long(expression.text) from None
     except Exception as error:  # A formula can call anything.
         raise FormulaError(
             f"Can't evaluate {shorten(expression.text)}: {type(error).__name__}: "
@@ -285,10 +301,12 @@ class _Evaluation:
         ]
         if len(columns) < 2:
             return self._learnt(node, poly, arguments, keywords)
+        settings = arguments[len(given) :]
+        transforms.check_products(len(columns), keywords.get("degree", [*settings, 1][0]))
         keys = [Operation("[,]", (node, Constant(j))) for j in range(len(columns))]
         return transforms.products(
             [
-                self._learnt(key, poly, [column, *arguments[len(given) :]], keywords)
+                self._learnt(key, poly, [column, *settings], keywords)
                 for key, column in zip(keys, columns, strict=True)
             ]
         )

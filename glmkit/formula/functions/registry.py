@@ -72,16 +72,20 @@ def _fourier(t: Any, period: Any, order: int = 1) -> Matrix:
     length, order = as_numbers(period), transforms.check_width("order", order)
     if np.ndim(length) or not 0 < length < np.inf:
         raise FormulaError("the period must be one positive number.")
+    transforms.check_width("2 * order", 2 * order)
     # Reducing first keeps the angles exact however late the times are.
     turns = as_numbers(as_column(t)) % length / length
-    waves = {}
-    for k in range(1, order + 1):
+
+    def waves(k: int) -> tuple[Any, Any]:
         half_turns = 2 * k * turns
         # Rounding noise in place of a zero would pass for a real column at half the period.
         is_zero = np.abs(half_turns - np.round(half_turns)) < 1e-13 * k
-        waves[f"sin{k}"] = np.where(is_zero, 0.0, np.sin(np.pi * half_turns))
-        waves[f"cos{k}"] = np.cos(np.pi * half_turns)
-    return Matrix(tuple(waves.values()), tuple(waves))
+        return np.where(is_zero, 0.0, np.sin(np.pi * half_turns)), np.cos(np.pi * half_turns)
+
+    orders = range(1, order + 1)
+    labels = [f"{name}{k}" for k in orders for name in ("sin", "cos")]
+    columns = (wave for k in orders for wave in waves(k))
+    return transforms.matrix_of(columns, len(labels), len(turns), labels)
 
 
 def _as_numeric(x: Any) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,16 @@ from glmkit.errors import DataError, FormulaError, check_choice, check_count
 from glmkit.formula.functions.aggregates import Population, mean
 
 HIGHEST_DEGREE = 30
+
+
+def matrix_of(
+    columns: Iterable[Floats], width: int, size: int, labels: Iterable[str] = ()
+) -> Matrix:
+    """The room is claimed first, so that a matrix too large for memory fails before any work."""
+    room = np.empty((width, size))
+    for place, column in zip(room, columns, strict=True):
+        place[:] = column
+    return Matrix(tuple(room), tuple(labels))
 
 
 @dataclass(frozen=True)
@@ -32,7 +42,7 @@ class Powers:
     degree: int
 
     def __call__(self, x: Floats) -> Matrix:
-        return Matrix(tuple([x**power for power in range(1, self.degree + 1)]))
+        return matrix_of((x**power for power in range(1, self.degree + 1)), self.degree, len(x))
 
 
 @dataclass(frozen=True)
@@ -118,15 +128,24 @@ def poly(x: Population, degree: int = 1, *, raw: bool = False) -> Powers | Ortho
     return basis
 
 
+def check_products(n_variables: int, degree: object) -> None:
+    count = math.comb(n_variables + check_width("degree", degree), n_variables) - 1
+    if count > options.max_columns:
+        raise FormulaError(
+            f"the products pass the limit of {options.max_columns:,} columns. Lower the degree, "
+            "or raise gk.options.max_columns."
+        )
+
+
 def products(bases: list[Matrix]) -> Matrix:
     """R's `poly()` of several variables: their polynomials' products, up to the same degree."""
     degree = len(bases[0].columns)
-    check_width("the number of products", math.comb(len(bases) + degree, degree) - 1)
     powers: list[tuple[int, ...]] = [()]
     for _ in bases:  # The first variable's power varies fastest.
         powers = [(*old, k) for k in range(degree + 1) for old in powers if sum(old) + k <= degree]
-    columns = [
+    columns = (
         np.prod([basis.columns[k - 1] for basis, k in zip(bases, each, strict=True) if k], axis=0)
         for each in powers[1:]
-    ]
-    return Matrix(tuple(columns), tuple([".".join(map(str, each)) for each in powers[1:]]))
+    )
+    labels = [".".join(map(str, each)) for each in powers[1:]]
+    return matrix_of(columns, len(labels), len(bases[0].columns[0]), labels)

@@ -159,7 +159,7 @@ def _as_python(text: str) -> tuple[str, dict[str, Name | Read]]:
             piece = f"@ {_R_OPERATORS[piece]!r} @"
         elif piece == ":" and brackets[-1:] not in (["["], ["{"]):
             piece = "@ ':' @"
-        elif piece in ("#", "@", "\\"):
+        elif piece in ("#", "@", "\\", "..."):
             piece = "?"
         pieces.append(_SPELLINGS.get(piece, piece))
         after_operand = is_operand

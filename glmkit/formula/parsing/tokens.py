@@ -13,12 +13,13 @@ from glmkit.errors import FormulaError, shorten
 _LETTER = r"(?:\w|[^\x00-\x7f\s])"
 _NAME = rf"(?!\d){_LETTER}(?:{_LETTER}|\.)*"
 _STRING = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
+# No text is scanned twice: a number is atomic, and an unclosed quote takes all that follows.
 _TOKEN = re.compile(
     rf"""(?P<string>{_STRING})
     |(?P<quoted>`[^`]*`)
-    |(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?(?!{_LETTER}|\.))
+    |(?P<number>(?>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?)(?!{_LETTER}|\.))
     |(?P<name>(?:[A-Za-z]\w*::)?\.*{_LETTER}(?:{_LETTER}|\.)*)
-    |(?P<symbol>%in%|%/%|%%|\*\*|//|[<>=!]=|&&|\|\||\S)""",
+    |(?P<symbol>%in%|%/%|%%|\*\*|//|[<>=!]=|&&|\|\||\.+|["'`].*|\S)""",
     re.VERBOSE | re.DOTALL,
 )
 _QUOTED_OR_SPACE = re.compile(rf"{_STRING}|`[^`]*`|(?P<space>\s+)", re.DOTALL)
@@ -92,8 +93,9 @@ def closing_brackets(tokens: list[Token], text: str) -> dict[int, int]:
             if not waiting or BRACKETS[tokens[waiting[-1]].text] != token.text:
                 raise unreadable(text, token, "closes nothing. Check the brackets")
             partners[waiting.pop()] = position
-        elif token.text in ("'", '"', "`"):
-            raise unreadable(text, token, "is never closed. Check the quotes")
+        elif token.kind == "symbol" and token.text[0] in "'\"`":
+            quote_mark = token._replace(text=token.text[0])
+            raise unreadable(text, quote_mark, "is never closed. Check the quotes")
         elif token.text == "$":
             raise unreadable(text, token, _DOLLAR)
     if waiting:
