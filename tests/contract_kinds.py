@@ -75,6 +75,7 @@ GLM = PROBABILITIES + COUNTS + FIXED_DISPERSION + ITERATIONS
 PENALTY = " plot:trace "
 SQUARES = " reduction reduction_table "
 LEAST_SQUARES = SQUARES + " breusch_pagan durbin_watson var_test "
+EVERY_COLUMN = " breusch_pagan durbin_watson standardized "
 LIKELIHOOD = " loglik aic bic step "
 INFLUENCE = " influence dfbetas outlier_test plot:leverage "
 DISTRIBUTION = " predict:prediction residuals:quantile "
@@ -138,6 +139,12 @@ KINDS = {
         PROBABILITIES + FIXED_DISPERSION + PENALTY + LEAST_SQUARES + DISTRIBUTION + "step",
         "count ~ x + z + g",
         {"family": "quasipoisson"},
+    ),
+    "absorbed": Kind(gk.lm, GLM + PENALTY + SQUARES + EVERY_COLUMN, "y ~ x + z + g | f"),
+    "absorbed_poisson": glm(
+        PROBABILITIES + PENALTY + LEAST_SQUARES + EVERY_COLUMN,
+        "count ~ x + z + g | f",
+        {"family": "poisson"},
     ),
     "ridge": Kind(
         gk.ridge,

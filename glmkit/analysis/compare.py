@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from glmkit.analysis.compare_rows import STATISTICS, Rows, choose_rows
+from glmkit.analysis.compare_rows import ABSORBED, STATISTICS, Rows, absorbed_levels, choose_rows
 from glmkit.analysis.compare_table import ComparisonTable, Style
 from glmkit.drawing.intervals import BOUNDED, Forest
 from glmkit.errors import GlmkitError, check_choice, check_count, check_fraction
@@ -56,7 +56,8 @@ def compare(
     tidied = {name: report.tidy(fitted, level, exponentiate) for name, fitted in models.items()}
     statistics = {name: _statistics(fitted) for name, fitted in models.items()}
     present = [key for key in STATISTICS if any(key in own for own in statistics.values())]
-    rows = choose_rows(models, present, labels, keep, drop)
+    factors = dict.fromkeys(key for fitted in models.values() for key in absorbed_levels(fitted))
+    rows = choose_rows(models, [*factors, *present], labels, keep, drop)
     shown = {name: rows.of(frame) for name, frame in tidied.items()}
 
     quantities = ["estimate", "se", "p_value", *(["lower", "upper"] if interval else [])]
@@ -88,6 +89,7 @@ def compare(
         notes=[
             _key(what if exponentiate else "", level if interval else None, kind, limits),
             *([report.UNIDENTIFIED_NOTE] if unidentified else []),
+            *(["An absorbed factor's row counts its levels."] if factors else []),
             *rows.notes,
             *_descriptions(models),
             *_aic_notes([fit for name, fit in models.items() if "aic" in statistics[name]], rows),
@@ -143,7 +145,8 @@ def _statistics(fitted: Fitted[Any]) -> dict[str, float]:
     glance = report.glance(fitted).iloc[0].rename({"sigma": fitted.report.sigma_name})
     # Only a GLM's deviance is reported under that name.
     keys = [key for key in STATISTICS if key != "deviance" or "null_deviance" in glance]
-    return {key: float(glance[key]) for key in keys if pd.notna(glance.get(key))}
+    found = {key: float(glance[key]) for key in keys if pd.notna(glance.get(key))}
+    return found | absorbed_levels(fitted)
 
 
 def _descriptions(models: Mapping[str, Fitted[Any]]) -> list[str]:
@@ -154,7 +157,9 @@ def _descriptions(models: Mapping[str, Fitted[Any]]) -> list[str]:
         sentences = [about.title]
         if about.formula:
             sentences.append(f"Response: {fitted.recipe.response.name}")
-        sentences += [f"{what}: {text}" for what, text in about.facts]
+        sentences += [
+            f"{what}: {text}" for what, text in about.facts if not what.startswith(ABSORBED)
+        ]
         sentences += [f"{what.title()}: {source}" for what, source in about.sources.items()]
         sentences += [f"With {term}" for term in fitted.recipe.offset_terms]
         if constraint is not None:

@@ -12,10 +12,12 @@ from glmkit.errors import GlmkitError, listing, shorten, suggestion
 from glmkit.formula.parsing.tokens import canonical
 from glmkit.inference.contract import Fitted
 
+ABSORBED = "Absorbed "
 STATISTICS = {
     "nobs": "Observations",
     "r_squared": "R-squared",
     "adj_r_squared": "Adjusted R-squared",
+    "within_r_squared": "Within R-squared",
     "sigma": "Residual SD",
     "scale": "Residual scale",
     "deviance": "Deviance",
@@ -63,7 +65,7 @@ def choose_rows(
     hidden = names.describe({*names.coefficients} - {*shown, "Intercept"})
     return Rows(
         {name: renamed.coefficients.get(name, name) for name in shown},
-        {key: renamed.statistics.get(key, STATISTICS[key]) for key in keys},
+        {key: renamed.statistics.get(key, STATISTICS.get(key, key)) for key in keys},
         [f"Not shown: {', '.join(renamed.terms_as(hidden))}."] if hidden else [],
     )
 
@@ -82,6 +84,12 @@ class _Found:
         ]
 
 
+def absorbed_levels(fitted: Fitted[Any]) -> dict[str, float]:
+    """The statistics that count each absorbed factor's levels, by their labels."""
+    sizes = fitted.absorbed.sizes if fitted.absorbed else {}
+    return {f"{ABSORBED}{name}": float(size) for name, size in sizes.items()}
+
+
 class _Names:
     """The models' coefficients, and the names that stand for several: terms and their columns."""
 
@@ -89,7 +97,9 @@ class _Names:
         coefficients: list[str] = []
         self._terms: dict[str, dict[str, None]] = {}
         self._of_column: dict[str, dict[str, None]] = {}
+        self._statistics = dict(STATISTICS)
         for fitted in models:
+            self._statistics |= {label: label for label in absorbed_levels(fitted)}
             coordinates = fitted.estimate.coordinates
             coefficients += coordinates.names
             for term in coordinates.terms:
@@ -128,7 +138,7 @@ class _Names:
     def _add(self, found: _Found, option: str, name: str, text: str) -> None:
         key = canonical(name)
         terms = [term for term in self._terms if canonical(term) == key]
-        statistics = [k for k, printed in STATISTICS.items() if name in (k, printed)]
+        statistics = [k for k, printed in self._statistics.items() if name in (k, printed)]
         exact = [own for own in self.coefficients if canonical(own) == key]
         if exact and not any(len(self._terms[term]) > 1 for term in terms):
             found.coefficients[exact[0]] = text
@@ -140,7 +150,7 @@ class _Names:
         elif statistics:
             found.statistics[statistics[0]] = text
         else:
-            hint = suggestion(name, [*self._terms, *self.coefficients, *STATISTICS])
+            hint = suggestion(name, [*self._terms, *self.coefficients, *self._statistics])
             raise GlmkitError(
                 f"{option}: {name!r} is not a term, coefficient or statistic of these models."
                 f"{hint} Their terms are {listing(self._terms or self.coefficients, 12)}."

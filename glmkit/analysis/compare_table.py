@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
 
+from glmkit.analysis.compare_rows import ABSORBED
 from glmkit.drawing.intervals import EstimatesTable, plot_intervals
 from glmkit.inference.distributions import percent
 from glmkit.inference.report import UNIDENTIFIED
@@ -100,7 +101,7 @@ class ComparisonTable(EstimatesTable):
     def _statistic(self, key: str, value: float) -> str:
         if math.isnan(value):
             return ""
-        if key == "nobs":
+        if key == "nobs" or key.startswith(ABSORBED):
             return format_number(value)
         if key in ("loglik", "aic", "bic"):
             return f"{value:.{min(self._style.digits, 2)}f}"

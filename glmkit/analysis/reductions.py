@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from glmkit.analysis.requirements import unsuited
+from glmkit.analysis.requirements import check_not_absorbed, unsuited
 from glmkit.analysis.triangles import original_factor
 from glmkit.arrays import Floats
 from glmkit.errors import FitError, FormulaError, GlmkitError, listing, shorten, suggestion
@@ -96,6 +96,7 @@ def _effects(fitted: Fitted[Any], caller: str) -> Floats:
     if not fitted.squares:
         remedy = "Only least squares splits y'y into parts. Use lm(), or this fit's anova()."
         raise unsuited(fitted, caller, "a fit from lm()", remedy)
+    check_not_absorbed(fitted, caller, "Its anova() splits what the effects leave. ")
     if fitted.estimate.constraint is not None:
         raise FitError(
             f"{caller}() compares submodels, which may break the fit's constraints. Use the "

@@ -15,6 +15,14 @@ def unsuited(fitted: Fitted[Any], caller: str, needed: str, remedy: str) -> FitE
     return FitError(f"{caller}() needs {needed}, but this is {kind}. {remedy}")
 
 
+def check_not_absorbed(fitted: Fitted[Any], caller: str, remedy: str = "") -> None:
+    if fitted.absorbed:
+        raise FitError(
+            f"{caller}() needs a column for every effect, and this fit absorbs some. "
+            f"{remedy}Write the factors before the bar to use it, as in + C(firm)."
+        )
+
+
 def check_residuals(fitted: Fitted[Any], caller: str, least_df: int = 1) -> None:
     """Refuse a fit whose residuals can say nothing."""
     if fitted.df_resid < least_df:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from glmkit.errors import FitError
 from glmkit.inference.contract import Fitted, need
 from glmkit.solvers.factorise import factorise, find_rank
 from glmkit.solvers.subspace import Subspace
-from glmkit.solvers.triangle import Triangle
+from glmkit.solvers.triangle import Triangle, upper_factor
 
 # A column with less than this share in an exact dependency is there only by rounding.
 _NO_PART = 1e-10
@@ -31,6 +32,10 @@ def weighted_triangle(fitted: Fitted[Any]) -> Triangle:
     """The same, but for a GLM with the working weights at its estimate."""
     if fitted.squares or not fitted.glm:
         return prior_triangle(fitted)
+    if fitted.absorbed:
+        own = fitted.estimate.coordinates.triangle
+        upper = upper_factor(np.linalg.inv(fitted.glm.root[own.kept]))
+        return replace(own, upper=upper * np.sign(upper.diagonal())[:, None])
     design, residuals = fitted.design, need(fitted.residuals)
 
     def weights(x: BlockMatrix, block: Block) -> Floats:

@@ -39,19 +39,22 @@ class Levels:
         like: A factor without rows, whose `totals` are the counts.
         is_sorted: Whether every partition had its own levels sorted.
         is_cut: Whether there are more than `MOST_LEVELS`, so that some are left out.
+        most: That limit, or None for an absorbed factor, which has an effect for every level.
     """
 
     like: Factor
     is_sorted: bool
     is_cut: bool
+    most: int | None
 
     @staticmethod
-    def of(factor: Factor, codes: Integers) -> Levels:
+    def of(factor: Factor, codes: Integers, keep_all: bool = False) -> Levels:
         """The factor's levels, with their counts among these codes."""
         counts = np.bincount(codes[codes >= 0], minlength=len(factor.levels))
-        like = _with(factor, factor.levels, factor.ranks, counts)
+        most = None if keep_all else MOST_LEVELS
+        like = _with(factor, factor.levels, factor.ranks, counts, most)
         is_sorted = _are_sorted(like.ranks or like.levels)
-        return Levels(like, is_sorted, len(factor.levels) > MOST_LEVELS)
+        return Levels(like, is_sorted, len(factor.levels) > len(like.levels), most)
 
     def merge(self, later: Levels) -> Levels:
         a, b = self.like, later.like
@@ -61,9 +64,9 @@ class Levels:
             assert part.totals is not None
             counts[[places[level] for level in part.levels]] += part.totals
         ranks = dict(zip(a.levels + b.levels, a.ranks + b.ranks, strict=False))
-        like = _with(a if a.levels else b, tuple(places), tuple(ranks.values()), counts)
-        is_cut = self.is_cut or later.is_cut or len(places) > MOST_LEVELS
-        return Levels(like, self.is_sorted and later.is_sorted, is_cut)
+        like = _with(a if a.levels else b, tuple(places), tuple(ranks.values()), counts, self.most)
+        is_cut = self.is_cut or later.is_cut or len(places) > len(like.levels)
+        return Levels(like, self.is_sorted and later.is_sorted, is_cut, self.most)
 
     def factor(self) -> Factor:
         """The levels in their final order, with one row in each level that has any."""
@@ -79,8 +82,10 @@ class Levels:
         return replace(like, codes=np.flatnonzero(totals), levels=levels, ranks=(), totals=totals)
 
 
-def _with(factor: Factor, levels: tuple[Any, ...], ranks: tuple[Any, ...], counts: Any) -> Factor:
-    kept = slice(MOST_LEVELS)
+def _with(
+    factor: Factor, levels: tuple[Any, ...], ranks: tuple[Any, ...], counts: Any, most: int | None
+) -> Factor:
+    kept = slice(most)
     return replace(
         factor, codes=_NO_CODES, levels=levels[kept], ranks=ranks[kept], totals=counts[kept]
     )

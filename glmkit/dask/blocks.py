@@ -100,6 +100,24 @@ class BlockReader:
         return values.block(y, codes), values.used
 
 
+@dataclass(frozen=True, eq=False)
+class FilteredReader(BlockReader):
+    """Leaves out the rows that `keep` doesn't pick."""
+
+    keep: Callable[[Block], Flags]
+
+    def rows_used(self, partition: pd.DataFrame) -> pd.DataFrame:
+        return partition[self(partition)[1]] if len(partition) else partition
+
+    def __call__(self, partition: pd.DataFrame) -> tuple[Block, Flags]:
+        block, used = super().__call__(partition)
+        if not block.size:
+            return block, used
+        kept, left = self.keep(block), used.copy()
+        left[used] = kept
+        return block.take(np.flatnonzero(kept)), left
+
+
 def _codes(name: str, factor: Factor, levels: Any, rows: Integers | None) -> Integers:
     codes = taken(codes_in(levels, factor), rows)
     if codes.min() < 0:

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from glmkit.dask.blocks import BlockReader, ClusterReader, PairReader, Template
+from glmkit.arrays import Flags
+from glmkit.dask.blocks import BlockReader, ClusterReader, FilteredReader, PairReader, Template
 from glmkit.dask.learn import learn
 from glmkit.dask.partitions import Partitions, Source, lazily, no_rows_of
 from glmkit.dask.rows import DaskRows
@@ -71,6 +72,19 @@ class PartitionedData(ModelData):
             sample = self.rows.thinned(count).whole("A plot")
             self._samples[count] = self._rows_on(partitions).thinned_data(count, sample)
         return self._samples[count][label].rename(name)
+
+    def where(self, keep: Callable[[Block], Flags]) -> ModelData:
+        read = FilteredReader(self.read.template, self.read.recipe, keep)
+
+        def count(partition: pd.DataFrame, number: int) -> dict[int, tuple[int, float]]:
+            block = read(partition)[0] if len(partition) else None
+            return {number: (block.size, block.total(np.ones(block.size)))} if block else {}
+
+        counts = self.rows.partitions.reduce(count, dict.__or__)
+        sizes = {number: size for number, (size, _) in counts.items() if size}
+        nobs = round(sum([total for _, total in counts.values()]))
+        rows = replace(self.rows, read=read, sizes=sizes)
+        return replace(self, rows=rows, read=read, nobs=nobs, unfiltered=self)
 
     def clustered(self, spec: Any) -> tuple[Rows, int, str]:
         (partitions, label, name), read = self._with_column("cluster", spec), self.read
@@ -142,7 +156,7 @@ class PartitionedData(ModelData):
         if len(partitions) != len(self.rows.partitions):  # Dask joins partitions of few columns.
 
             def count(partition: pd.DataFrame, number: int) -> dict[int, int]:
-                size = len(partition) and read.model_frame(partition).row_counts.n_used
+                size = len(read.rows_used(partition))
                 return {number: size} if size else {}
 
             sizes = partitions.reduce(count, dict.__or__)

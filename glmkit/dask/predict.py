@@ -18,6 +18,7 @@ from glmkit.design.rows import labelled
 from glmkit.errors import FormulaError, shorten
 from glmkit.formula.evaluation.interpreter import evaluate
 from glmkit.formula.evaluation.state import LearntState
+from glmkit.formula.functions.shifts import SHIFTS
 from glmkit.formula.parsing.expressions import Expression, columns_of
 from glmkit.formula.parsing.syntax import Node, calls
 from glmkit.formula.recipe import Recipe
@@ -41,8 +42,9 @@ def for_each_partition(
         arguments: `weights` and `offset`, each None if it wasn't given.
     """
     # A fit made in memory may have a lag, and it would start afresh in each partition.
-    if any(calls(expression.tree, "lag") for expression in recipe.expressions):
-        raise needs_other_rows("lag")
+    for name in SHIFTS:
+        if any(calls(expression.tree, name) for expression in recipe.expressions):
+            raise needs_other_rows(name)
     frame = Frame.of(no_rows_of(newdata))
     given = {
         k: read_argument(k, value, frame) for k, value in arguments.items() if value is not None

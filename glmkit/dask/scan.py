@@ -43,9 +43,9 @@ class Stored:
     levels: Levels | None
 
     @staticmethod
-    def of(column: Column) -> Stored:
+    def of(column: Column, keep_all: bool) -> Stored:
         schema = replace(Schema.of(column), categories=())
-        levels = Levels.of(column, column.codes) if isinstance(column, Factor) else None
+        levels = Levels.of(column, column.codes, keep_all) if isinstance(column, Factor) else None
         return Stored({schema.kind: None if missing_in(column).all() else schema}, levels)
 
     def merge(self, later: Stored) -> Stored:
@@ -225,7 +225,9 @@ class Scan:
 
         n_used, left = values.row_counts.n_used, values.left
         names = [left.name, *[variable.text for variable in request.formula.variables]]
-        outlines = [_outline(column, values) for column in (left.values, *values.columns)]
+        absorbed = [variable.text for variable in request.absorbed]
+        pairs = zip(names, (left.values, *values.columns), strict=True)
+        outlines = [_outline(column, values, name in absorbed) for name, column in pairs]
         learnt = [item for state in environment.states.values() for item in state.by_node.values()]
         has_user_call = n_used and any(isinstance(item, Schema) for item in learnt)
         return PartitionSummary(
@@ -246,7 +248,9 @@ class Scan:
             column = to_column(array, name)
             if name in self.casts and self.casts[name].kind != Schema.of(column).kind:
                 column = self.casts[name].cast(column, name)
-            result.stored[name] = Stored.of(column)
+            result.stored[name] = Stored.of(
+                column, any(name in v.columns for v in request.absorbed)
+            )
             if isinstance(column, Factor) and (whole := self.factors.get(name)):
                 column = column.within(whole.levels)
                 column.totals = whole.totals if column.levels == whole.levels else None
@@ -261,9 +265,9 @@ class Scan:
         )
 
 
-def _outline(column: Any, values: ModelFrame) -> Outline:
+def _outline(column: Any, values: ModelFrame, keep_all: bool) -> Outline:
     if isinstance(column, Factor):
-        return Levels.of(column, taken(column.codes, values.rows))
+        return Levels.of(column, taken(column.codes, values.rows), keep_all)
     if not values.row_counts.n_used:
         return None
     return column.labels if isinstance(column, Matrix) else ()

@@ -57,13 +57,14 @@ class Design:
         merge: Callable[[Partial, Partial], Partial] = add,
         *,
         dense: bool = False,
+        least_rows: int = 0,
     ) -> Partial:
-        """One pass: summarise each block, then merge."""
+        """One pass: summarise each block, then merge. A large summary asks for `least_rows`."""
         if self._only_block is not None:
             with np.errstate(all="ignore"):
                 return summarise(*self._only_block)
         run: Callable[[Block], Partial] = _with_columns(self.storage, summarise)
-        return self.rows.reduce(run, merge, self._size(dense))
+        return self.rows.reduce(run, merge, max(self._size(dense), least_rows))
 
     def sum(self, summarise: Callable[[Block], Partial]) -> Partial:
         """One pass that needs no columns."""

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmkit.arrays import Floats, Integers
+from glmkit.arrays import Flags, Floats, Integers
 from glmkit.data.columns import Column, Factor, take
 from glmkit.data.csv_mistakes import rounded_ids
 from glmkit.data.dtypes import may_be_rounded, to_column
@@ -55,6 +55,7 @@ class ModelData:
         sources: Where each of `weights`, `freq`, `offset` and `subset` came from, if it was given.
         request: What was asked for, with the columns in use.
         positions: Where the rows are in the data, or None if all are used.
+        unfiltered: The data before `where` left rows out, if it did.
     """
 
     recipe: Recipe
@@ -68,6 +69,7 @@ class ModelData:
     sources: dict[str, str]
     request: Request
     positions: Integers | None
+    unfiltered: ModelData | None = field(default=None, kw_only=True)
 
     @property
     def column_names(self) -> tuple[str, ...]:
@@ -92,6 +94,19 @@ class ModelData:
         """`column` on the rows of `rows.thinned(count)`. These are in memory even on a cluster."""
         values = self.column(spec)
         return values.iloc[spread(len(values), min(count, len(values)))]
+
+    def where(self, keep: Callable[[Block], Flags]) -> ModelData:
+        """Just the rows that `keep` picks from any block. The recipe keeps all its levels."""
+        assert isinstance(self.rows, MemoryRows)
+        places = np.flatnonzero(keep(self.rows.block))
+        block = self.rows.block.take(places)
+        return replace(
+            self,
+            rows=MemoryRows(block, self.rows.index[places]),
+            nobs=round(block.total(np.ones(block.size))),
+            positions=places if self.positions is None else self.positions[places],
+            unfiltered=self,
+        )
 
     def clustered(self, spec: Any) -> tuple[Rows, int, str]:
         """The rows with their clusters, the number of clusters, and a label for them."""

@@ -22,9 +22,10 @@ from glmkit.formula.evaluation.caller_names import Scope
 from glmkit.formula.evaluation.interpreter import evaluate
 from glmkit.formula.evaluation.state import Environment, LearntState
 from glmkit.formula.functions.contrasts import SUM
+from glmkit.formula.functions.shifts import SHIFTS
 from glmkit.formula.parsing.expressions import Expression, columns_of
 from glmkit.formula.parsing.formula import Formula
-from glmkit.formula.parsing.syntax import Node, calls
+from glmkit.formula.parsing.syntax import Call, Name, Node, calls, walk
 from glmkit.formula.request import (
     Given,
     check_aligned,
@@ -247,7 +248,23 @@ class Recipe:
     def reads_other_rows(self, expression: Expression) -> bool:
         """Whether a row's value depends on other rows, as with `lag(x)` or `x.rank()`."""
         state = self.states.get(expression.tree)
-        return bool(state and state.needs_all_rows) or calls(expression.tree, "lag")
+        return bool(state and state.needs_all_rows) or any(
+            calls(expression.tree, name) for name in SHIFTS
+        )
+
+    def shifts_across(self, group: str) -> list[GlmkitWarning]:
+        """A warning if a `lag()` or its like takes no notice of the groups that the model has."""
+        for expression in [self.parsed.response, *self.expressions]:
+            for node in walk(expression.tree):
+                match node:
+                    case Call(Name(name)) if name in SHIFTS and "by" not in dict(node.keywords):
+                        message = (
+                            f"{shorten(expression.text)} runs down all the rows, so it crosses "
+                            f"from one group into the next. To stay within each, write {name}(x, "
+                            f"1, by={group}), and add time= unless the rows are in order."
+                        )
+                        return [DataWarning(message)]
+        return []
 
     def check_offset(self, is_given: bool) -> None:
         """Refuse an `offset=` for new rows that the fit has no place for, or the lack of one."""

@@ -146,6 +146,12 @@ class Request:
         return Request(text, formula, frame.keeping(names), arguments, missing, second_part)
 
     @property
+    def absorbed(self) -> list[Expression]:
+        """The factors after the bar, if only their codes are wanted."""
+        part = self.formula.second if self.second_part == "factors" else None
+        return [self.formula.variables[at] for term in (part.terms if part else ()) for at in term]
+
+    @property
     def expressions(self) -> list[Expression]:
         """All that is evaluated: the arguments, the response, the variables and the offsets."""
         arguments = [a for a in self.arguments.values() if isinstance(a, Expression)]

@@ -124,7 +124,8 @@ def _too_wide(parts: list[Shape], width: int, total: int, limit: int) -> DataErr
     if largest.contrast is not None:
         cause = (
             f", as {shorten(largest.name)} has {len(largest.labels):,} levels "
-            f"({listing(largest.labels[:3])} and so on). If it is an ID, remove it"
+            f"({listing(largest.labels[:3])} and so on). If it is an ID, remove it; or for an "
+            "effect of each level in lm() or glm(), absorb it after a bar, as in y ~ x | firm"
         )
     return DataError(
         f"The design would have {total:,} columns, and the limit is {limit:,}. The term "

@@ -72,6 +72,10 @@ def anova(fitted: Fitted[Any], type: object, test: object) -> Table:
             notes.append("F uses Pearson's estimate of the dispersion, as for a quasi family.")
         else:
             notes.append("The dispersion is fixed, so F is the likelihood ratio over its df.")
+    if fitted.absorbed:
+        notes.insert(0, f"The effects of {', '.join(fitted.absorbed.sizes)} are in every model.")
+    elif kind == "overall" and not fitted.has_constant:
+        notes.insert(0, "Without an intercept, the total is taken about zero.")
     return _table(tests, kind, names, notes)
 
 
@@ -127,8 +131,6 @@ def _table(tests: Tests, kind: int | str, names: Sequence[str], notes: Sequence[
     remarks = [_MEANINGS[kind]] if isinstance(kind, int) else []
     if empty and kind != "overall":
         remarks.append(f"No df are left for {listing(empty, most=10)}: aliased with other terms.")
-    if kind == "overall" and not coordinates.has_intercept:
-        remarks.append("Without an intercept, the total is taken about zero.")
     elif not coordinates.has_intercept and (whole := _holds_intercept(coordinates)):
         remarks.append(
             f"Without an intercept, the row for {whole} tests that all its means are 0, not that "

@@ -14,7 +14,7 @@ import pandas as pd
 from glmkit.arrays import Floats
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.rows import Rows
-from glmkit.errors import DataError, DataWarning, FitError, GlmkitError, counted
+from glmkit.errors import DataError, DataWarning, FitError, GlmkitError, GlmkitWarning, counted
 from glmkit.inference import cr2, sandwich
 from glmkit.inference.contract import Fitted, Sandwich, need
 from glmkit.inference.estimate import Estimate
@@ -51,7 +51,10 @@ def clustered(
     else:
         root = _root(fitted, specs, ways)
         if kind == "HC1":
-            root = root * math.sqrt((fitted.nobs - 1) / fitted.df_resid)
+            df_resid = fitted.df_resid
+            if absorbed := fitted.absorbed:  # As in fixest, effects within a cluster cost nothing.
+                df_resid += absorbed.rank - absorbed.rank_across([way[:2] for way in ways])
+            root = root * math.sqrt((fitted.nobs - 1) / df_resid)
         estimate = replace(estimate, root=root)
 
     notes = []
@@ -78,7 +81,12 @@ def clustered(
             rank, label = rank - (way.size - 1), f"{label}; not valid for {term} or an intercept"
     # A copy, so that a later edit to the caller's array can't reach update().
     arguments = {"type": kind, "cluster": copy.deepcopy(cluster)}
-    warnings = (few,) if fewest.size <= rank else ()
+    warnings: list[GlmkitWarning] = [few] if fewest.size <= rank else []
+    if not fitted.absorbed:  # Or the fit has warned already.
+        name = ways[0].name
+        warnings += fitted.recipe.shifts_across(
+            name if name in fitted.data.column_names else "group"
+        )
     return estimate, Sandwich(label, arguments, own, warnings, (" ".join(notes),) if notes else ())
 
 
@@ -128,14 +136,19 @@ def _bias_reduced(fitted: Fitted[Any], estimate: Estimate, ways: list[Clusters])
     residuals, bread, (rows, count, _) = need(fitted.residuals), fitted.glm.root, ways[0]
     block = rows.whole("CR2")
     assert block.groups is not None
-    cr2.check_size(count, bread.shape[1])
+    cr2.check_size(count, bread.shape[1], bread.shape[1])
     x, predictor = BlockMatrix(fitted.design.storage, block), fitted.predictor
     _, score, information = residuals.contributions(x, block)
     # A row's copies share its cluster, so they act as one row that is sqrt(freq) times as long.
     copies = 1 if block.freq is None else np.sqrt(block.freq)
     spread = np.sqrt(np.maximum(information, 1e-300))
+    basis = predictor.gradient_times(x, block, bread)
+    if fitted.absorbed:
+        is_unweighted = fitted.is_least_squares and block.weights is None
+        basis = np.hstack([basis, fitted.absorbed.basis(block, is_unweighted)])
+        cr2.check_size(count, basis.shape[1], bread.shape[1])
     whitened = cr2.WhitenedRows(
-        predictor.gradient_times(x, block, bread) * (spread * copies)[:, None],
+        basis * (spread * copies)[:, None],
         score / spread * copies,
         np.maximum(predictor.model.family.variance(predictor.mean(x, block)), 1e-30)
         / block.prior(),

@@ -12,6 +12,7 @@ from glmkit.boundary import Guarded
 from glmkit.design.design import Design
 from glmkit.errors import FitError, GlmkitError, GlmkitWarning, listing
 from glmkit.formula import ModelData, Recipe
+from glmkit.inference.absorbed import Absorbed
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.parts import LinearPart
 from glmkit.inference.posterior import Posterior
@@ -139,11 +140,13 @@ class SumsOfSquares:
     Attributes:
         effects: Q'y, for the columns that aren't aliased.
         explained: The sum of their squares, without the intercept's.
+        absorbed: What absorbed effects explain first. It is no part of the other three, or `total`.
     """
 
     effects: Floats
     explained: float
     residual: float
+    absorbed: float = 0.0
 
     @property
     def total(self) -> float:
@@ -243,6 +246,16 @@ class Fitted(Generic[Solution]):
     def has_intervals(self) -> bool:
         """Whether there are confidence or credible intervals."""
         return bool(self.tests or self.posterior)
+
+    @property
+    def absorbed(self) -> Absorbed | None:
+        """The effects after the formula's bar, if the fit has any."""
+        return self.mean.absorbed if isinstance(self.mean, Predictor) else None
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether the model has an intercept, or absorbed effects that hold one."""
+        return self.estimate.coordinates.has_intercept or self.absorbed is not None
 
     @property
     def is_linear(self) -> bool:

@@ -35,8 +35,8 @@ class WhitenedRows(NamedTuple):
     groups: Integers
 
 
-def check_size(count: int, width: int) -> None:
-    if count * width**2 > _MOST_FLOATS:
+def check_size(count: int, width: int, rank: int) -> None:
+    if count * width * rank > _MOST_FLOATS:
         raise FitError(
             f"CR2 is too large for {count:,} clusters and {width:,} columns. Absorb a factor that "
             "the clusters contain, as in y ~ x | firm. With many clusters, type='HC1' is as good."

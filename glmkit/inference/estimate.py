@@ -108,7 +108,9 @@ class Estimate:
 
     def df_of(self, rows: Floats) -> Any:
         """Likewise for combinations of the working coefficients."""
-        return self.df if self.df_rule is None else self.df_rule.single(rows)
+        return (
+            self.df if self.df_rule is None else self.df_rule.single(rows[:, : len(self.working)])
+        )
 
     def joint_df(self, rows: Floats | None = None) -> float:
         """The denominator df for all these combinations at once, or for all that there are."""

@@ -47,6 +47,12 @@ def anova(*fits: FitBase[Any], test: str | None = None) -> Table:
             _inside(models[small], models[large], small + 1)
         df = models[before].df_resid - models[after].df_resid
         gain = None if tests.only_wald else _gain(models[small], models[large])
+        inner, outer = (nesting.absorbed_names(models[place]) for place in (small, large))
+        if inner != outer and (gain is None or not set(names) <= {"F", "lr"}):
+            raise FitError(
+                "Absorbed effects have no covariance, so only test='F' or 'lr' can test them, "
+                "on fits without with_vcov(). Or write the factor before the bar, as C(firm)."
+            )
         for name in names:
             result = TestResult(math.nan, math.nan)
             if df and gain is not None and name in ("F", "lr"):

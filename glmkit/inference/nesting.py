@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -55,6 +56,8 @@ def as_hypothesis(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None:
     """The restrictions that turn `large` into `small`, or None if it isn't nested in it."""
     if large.tests and large.tests.embed:
         return large.tests.embed(small, large)
+    if small.absorbed or large.absorbed:
+        return _beside_effects(small, large)
     if small.is_linear and large.is_linear:
         return _by_columns(small, large, Offset(), Offset())
     if not large.parts or len(small.parts) != len(large.parts):
@@ -70,6 +73,23 @@ def as_hypothesis(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None:
         rows[-1][:, outer.places] = found.rows[:, outer.columns]
         values.append(found.values)
     return Hypothesis(np.vstack(rows), np.concatenate(values))
+
+
+def absorbed_names(fitted: Fitted[Any]) -> set[frozenset[str]]:
+    """Each absorbed term, as the set of its variables."""
+    part, variables = fitted.recipe.parsed.second, fitted.recipe.parsed.variables
+    terms = part.terms if part and fitted.absorbed else ()
+    return {frozenset([variables[place].text for place in term]) for term in terms}
+
+
+def _beside_effects(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None:
+    """The restrictions on the slopes, if the large fit's effects include the small one's."""
+    outer = absorbed_names(large)
+    if not all(any(own <= term for term in outer) for own in absorbed_names(small)):
+        return None
+    if small.estimate.constraint is not None and not small.absorbed:
+        return None
+    return _by_names(small, large, implied={"Intercept"})
 
 
 def _alone(fitted: Fitted[Any], part: LinearPart) -> Fitted[Any]:
@@ -152,12 +172,18 @@ def _joint_design(small: Fitted[Any], large: Fitted[Any], rows: Rows) -> Design:
     return Design(layout, rows, centring, Storage(layout, centres))
 
 
-def _by_names(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None:
+def _by_names(
+    small: Fitted[Any], large: Fitted[Any], implied: Iterable[str] = ()
+) -> Hypothesis | None:
     """Where the columns can't be laid side by side, nesting means a subset of coefficients."""
     coordinates, names = large.estimate.coordinates, set(small.estimate.coordinates.names)
     offsets = [(f.recipe.offset_terms, f.report.sources.get("offset")) for f in (small, large)]
     constraint = small.estimate.constraint
-    if not names <= set(coordinates.names) or offsets[0] != offsets[1] or large.estimate.constraint:
+    if (
+        not names <= {*coordinates.names, *implied}
+        or offsets[0] != offsets[1]
+        or large.estimate.constraint
+    ):
         return None
     dropped = [place for place, name in enumerate(coordinates.names) if name not in names]
     if constraint is not None:

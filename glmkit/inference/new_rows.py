@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import numbers
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,7 @@ def predict(
     notes = ["se is that of a new observation, not of its mean."] if is_new_observation else []
     if is_new_observation and options.simultaneous:
         notes.append("They use Scheffe's multiplier, but don't hold for many new rows at once.")
+    notes += report.absorbed_notes(fitted)
     if fitted.outcomes and isinstance(values, pd.DataFrame):
         values.columns = pd.MultiIndex.from_tuples(names)
     title = options.title.replace("confidence", report.interval_name(fitted))
@@ -126,6 +127,11 @@ class _NewRows:
         for warning in new.warnings:
             self.on_warning(warning)
         width = 1 if isinstance(self.names, str) else len(self.names)
+        if absorbed := self.predictors[0].absorbed:
+            seen, complete = absorbed.is_seen(new.block, self.unseen), new.complete.copy()
+            if not seen.all():
+                complete[new.complete] = seen
+                new = replace(new, block=new.block.take(np.flatnonzero(seen)), complete=complete)
         result = np.full((len(new.index), width), np.nan, order="F")
         if new.block.size:
             rows = MemoryRows(new.block, pd.RangeIndex(new.block.size))
@@ -149,6 +155,10 @@ class _NewRows:
             if self.null_probes is not None:
                 exposure = predictor.gradient_times(x, block, self.null_probes)
                 estimable &= np.abs(exposure).max(axis=1) <= 1
+                if predictor.absorbed:  # A separated group's mean is known whatever the slopes.
+                    estimable |= np.isinf(predictor.eta(x, block))
+            if predictor.absorbed:
+                estimable &= predictor.absorbed.is_estimable(block)
             if predictor.model.is_bounded:
                 in_range &= predictor.model.slack(predictor.eta(x, block)) >= 0
         return np.vstack([self.compute(x, block).T, estimable, in_range]).T

@@ -58,12 +58,12 @@ def predictions(fitted: Fitted[Any], options: PredictOptions) -> PerRow:
     if fitted.posterior:
         return _from_posterior(fitted, options)
     model, predictive = predictor.model, _predictive(fitted, options)
-    variances = predictor.variances(estimate.root)
+    variances = predictor.full_variances(estimate.root, fitted.glm.dispersion if fitted.glm else 1)
     tail, rule = (1 - options.level) / 2, None if options.simultaneous else estimate.df_rule
     shared = distributions.critical_value(tail, estimate.df)
     rounding = None if estimate.rounding is None else predictor.variances(estimate.rounding)
     if options.simultaneous:
-        rank = max(estimate.root.shape[1], 1)
+        rank = max(estimate.root.shape[1] + (fitted.absorbed.rank if fitted.absorbed else 0), 1)
         shared = distributions.scheffe_multiplier(options.level, rank, estimate.joint_df())
 
     def compute(x: BlockMatrix, block: Block) -> Floats:

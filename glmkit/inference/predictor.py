@@ -17,6 +17,7 @@ from glmkit.design.design import Design
 from glmkit.design.rows import MemoryRows
 from glmkit.design.whitening import squared_lengths, whitened_gram
 from glmkit.families.response_model import ResponseModel
+from glmkit.inference.absorbed import Absorbed
 
 PerRow = Callable[[BlockMatrix, Block], Floats]
 
@@ -33,12 +34,14 @@ class Predictor(ABC):
         design: Makes the `x` that the methods take. Its rows are dropped.
         coef: The working coefficients.
         is_quantile: Whether what is predicted is a quantile of the response, not its mean.
+        absorbed: Effects in eta that have no coefficients of their own.
     """
 
     design: Design
     model: ResponseModel
     coef: Floats
     is_quantile: bool = field(default=False, kw_only=True)
+    absorbed: Absorbed | None = field(default=None, kw_only=True)
     # Whether the link merely keeps intervals in range. Marginal means then average the mean itself.
     is_link_nominal: ClassVar[bool] = False
 
@@ -73,6 +76,14 @@ class Predictor(ABC):
     def variances(self, root: Floats) -> PerRow:
         """Eta's variance in each row, if the coefficients' covariance is root root'."""
         return lambda x, block: np.sum(self.gradient_times(x, block, root) ** 2, axis=1)
+
+    def full_variances(self, root: Floats, dispersion: float = 1.0) -> PerRow:
+        """`variances`, with the part of any absorbed effects."""
+        slopes = self.variances(root)
+        if self.absorbed is None:
+            return slopes
+        effects = self.absorbed.variances()
+        return lambda x, block: slopes(x, block) + dispersion * effects(block)
 
     def whitened_gram(self, design: Design, root: Floats, weights: PerRow) -> Floats:
         """root' G'WG root, over the rows of `design`."""

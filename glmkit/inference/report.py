@@ -61,6 +61,13 @@ def table_notes(fitted: Fitted[Any], *, uses_covariance: bool = True) -> list[st
     return [*notes, *fitted.report.table_notes]
 
 
+def absorbed_notes(fitted: Fitted[Any]) -> list[str]:
+    """For a table whose errors include those of absorbed effects."""
+    if not (fitted.absorbed and fitted.sandwich):
+        return []
+    return ["The absorbed effects' own part of the errors comes from the model's variance."]
+
+
 def tidy(fitted: Fitted[Any], level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
     estimate = fitted.estimate
     if posterior := fitted.posterior:

@@ -100,7 +100,7 @@ def leverages(
     predictor: Predictor, root: Floats, contributions: Callable[[BlockMatrix, Block], Contributions]
 ) -> PerRow:
     """The hat matrix's diagonal, where `root` is a root of the inverse of X'WX."""
-    variances = predictor.variances(root)
+    variances = predictor.full_variances(root)
 
     def compute(x: BlockMatrix, block: Block) -> Floats:
         leverage = contributions(x, block).information * variances(x, block)
@@ -137,6 +137,7 @@ class Influence:
     def measures(self) -> PerRow:
         """The columns of `INFLUENCE`. NaN at leverage 1."""
         hat, rank, residuals = self.leverage(), self.root.shape[1], self.residuals
+        rank += residuals.predictor.absorbed.rank if residuals.predictor.absorbed else 0
         dispersion = residuals.dispersion or np.nan
         is_unscaled = isinstance(residuals.predictor.model.family, Binomial | Poisson)  # As in R.
 

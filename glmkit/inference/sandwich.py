@@ -16,6 +16,7 @@ from glmkit.design.block_matrix import BlockMatrix, product
 from glmkit.design.design import Design
 from glmkit.errors import FitError, counted
 from glmkit.families.family import Contributions
+from glmkit.inference.predictor import LinearPredictor
 from glmkit.inference.residuals import Residuals, leverages
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
@@ -59,9 +60,9 @@ class Scores(ABC):
         def summarise(x: BlockMatrix, block: Block) -> Any:
             copies = np.ones(block.size) if block.freq is None else block.freq
             members = (copies, block.groups, np.arange(block.size + 1))
-            return self.totals(x, block, sparse.csc_array(members, (count, block.size)).tocsr())
+            return self.totals(x, block, sparse.csc_array(members, (count, block.size)))
 
-        totals, meat = design.reduce(summarise), np.zeros((bread.shape[1],) * 2)
+        totals, meat = design.reduce(summarise, least_rows=count), np.zeros((bread.shape[1],) * 2)
         for start in range(0, count, _CHUNK):
             whitened = totals[start : start + _CHUNK] @ bread
             meat += whitened.T @ whitened
@@ -87,11 +88,19 @@ class ResidualScores(Scores):
         return self.root
 
     def rows(self, x: BlockMatrix, block: Block) -> Any:
-        return self.totals(x, block, sparse.eye_array(block.size, format="csr"))
+        return self.totals(x, block, sparse.eye_array(block.size, format="csc"))
 
     def totals(self, x: BlockMatrix, block: Block, members: Any) -> Any:
-        scaled = members.multiply(self.contributions(x, block).score).tocsr()
-        return scaled @ self.residuals.predictor.gradient(x, block)
+        predictor, scaled = self.residuals.predictor, sparse.csc_array(members)
+        scaled.data = scaled.data * self.scores(x, block)  # Each row is in one cluster.
+        if x.coded or predictor.absorbed or not isinstance(predictor, LinearPredictor):
+            return scaled @ predictor.gradient(x, block)
+        return scaled @ x.matrix()
+
+    def scores(self, x: BlockMatrix, block: Block) -> Floats:
+        if self.residuals.predictor.model.is_normal_identity:
+            return product(self.residuals.response(x, block), block.weights)
+        return self.contributions(x, block).score
 
     def whitened(self, x: BlockMatrix, block: Block, bread: Floats) -> Floats:
         scores = self.contributions(x, block).score

@@ -242,7 +242,8 @@ def _leverage(points: Points) -> Panel:
     if len(alone := points.index[hat == 1]):
         notes = [f"Left out, with leverage 1 and so no residual: {listing(alone)}."]
     name = "Standardised Pearson residual" if points.is_glm else "Standardised residual"
-    rank = points.fitted.estimate.rank
+    absorbed = points.fitted.absorbed
+    rank = points.fitted.estimate.rank + (absorbed.rank if absorbed else 0)
 
     def guides(ax: Any) -> None:
         _zero(ax)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from glmkit.analysis.requirements import unsuited
+from glmkit.analysis.requirements import check_not_absorbed, unsuited
 from glmkit.analysis.triangles import (
     dependencies,
     original_factor,
@@ -122,6 +122,7 @@ def standardized(fit: FitBase[Any]) -> Table:
     """
     fitted = contract_of(fit, "standardized")
     _check_predictors(fitted, "standardized")
+    check_not_absorbed(fitted, "standardized", "Put scale() around its variables instead. ")
     if not fitted.estimate.coordinates.has_intercept:
         raise FitError(
             "standardized() centres the variables, which would change a model without an "
@@ -166,7 +167,9 @@ def _examined(fitted: Fitted[Any], caller: str) -> tuple[Triangle, list[str]]:
             "those. Call it on fit.update(constraints=None)."
         )
     notes = []
-    if not fitted.estimate.coordinates.has_intercept:
+    if fitted.absorbed:
+        notes.append("The columns are what the absorbed effects leave of them.")
+    elif not fitted.estimate.coordinates.has_intercept:
         notes.append("Without an intercept the columns aren't centred, so their means count too.")
     if not fitted.glm:
         notes.append("These describe the design as least squares would see it.")

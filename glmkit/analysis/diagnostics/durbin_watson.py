@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from glmkit.analysis.requirements import check_residuals, unsuited
+from glmkit.analysis.requirements import check_not_absorbed, check_residuals, unsuited
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
@@ -58,6 +58,7 @@ def durbin_watson(fit: FitBase[Any], *, alternative: str = "greater") -> Table:
             "durbin_watson() needs the observations in order, and freq doesn't say where the "
             "repeats fall. Fit the series with a row for each observation."
         )
+    check_not_absorbed(fitted, "durbin_watson", "Clustered errors allow for serial correlation. ")
     check_residuals(fitted, "durbin_watson", 2)
     block, root = design.rows.whole("durbin_watson()"), need(fitted.glm).root
     residuals = design.per_row(need(fitted.residuals).pearson, "resid").to_numpy()

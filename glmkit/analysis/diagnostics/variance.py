@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmkit.analysis.requirements import check_residuals, unsuited
+from glmkit.analysis.requirements import check_not_absorbed, check_residuals, unsuited
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
@@ -109,6 +109,7 @@ def breusch_pagan(fit: FitBase[Any]) -> Table:
         raise unsuited(
             fitted, "breusch_pagan", "least-squares residuals from a linear model", remedy
         )
+    check_not_absorbed(fitted, "breusch_pagan", "with_vcov() allows for unequal variances. ")
     check_residuals(fitted, "breusch_pagan")
     residuals, n, mean_square = need(fitted.residuals), fitted.nobs, fitted.deviance / fitted.nobs
 

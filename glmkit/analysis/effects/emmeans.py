@@ -42,9 +42,10 @@ from glmkit.errors import (
 from glmkit.families.response_model import ResponseModel, resolve
 from glmkit.formula.parsing.syntax import Read
 from glmkit.inference import distributions
-from glmkit.inference.contract import FitBase, Fitted, contract_of
+from glmkit.inference.absorbed import Absorbed
+from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.estimate import COLUMNS, Estimate, wald_columns, with_df
-from glmkit.inference.report import for_each_outcome, table_notes
+from glmkit.inference.report import absorbed_notes, for_each_outcome, table_notes
 from glmkit.tables import format_number
 
 
@@ -144,6 +145,8 @@ def _pairs(means: _Means, adjust: str, level: float) -> EstimatesTable:
     if means.fitted.posterior:
         columns = posterior_pairs(means.fitted, values, rows, len(names), undo, is_ratio, level)
         return _pairs_table(means, names, columns, posterior_notes(adjust, is_ratio), level)
+    if is_ratio or not undo:  # The means share the error of any absorbed effects, which cancels.
+        rows = rows[:, : len(estimate.working)]
     for step in [] if is_ratio else undo:
         rows, values = rows * _slope(step, values)[:, None], _mean(step, values)
 
@@ -219,6 +222,9 @@ class _Means:
         else:
             self.values, self.rows = self.grid.average(fitted.predictor, shift)
 
+        if fitted.absorbed:
+            self._add_effects(fitted.absorbed)
+
         model = fitted.predictor.model
         self.undo: list[ResponseModel] = []
         self.quantity = variables.recipe.parsed.response.text
@@ -230,6 +236,14 @@ class _Means:
             self.undo.append(model)
         if scale == "response" and variables.recipe.response.kind == "numeric":
             self._undo_transform(variables)
+
+    def _add_effects(self, absorbed: Absorbed) -> None:
+        shares, mean = absorbed.equal_shares()
+        gradients = np.hstack([self.rows, np.tile(shares, (len(self.rows), 1))])
+        self.rows = absorbed.split(gradients, need(self.fitted.glm).dispersion)
+        self.values = self.values + mean
+        self._notes.append(f"Averaged equally over the effects of {', '.join(absorbed.sizes)}.")
+        self._notes += absorbed_notes(self.fitted)
 
     @property
     def has_ratios(self) -> bool:
@@ -306,7 +320,7 @@ class _Means:
 
 def _differences(estimate: Estimate, values: Floats, rows: Floats) -> Floats:
     """Each mean less each later one, with its error. It may be estimable though they are not."""
-    spread, parts = rows @ estimate.root, []
+    spread, parts = rows[:, : len(estimate.working)] @ estimate.root, []
     for first in range(len(rows) - 1):
         rest = slice(first + 1, None)
         gradients = without_rounding(rows[first] - rows[rest], np.abs(rows[first]))

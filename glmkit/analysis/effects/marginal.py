@@ -35,7 +35,7 @@ from glmkit.formula.parsing.expressions import Expression
 from glmkit.inference import distributions
 from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.estimate import COLUMNS, wald_columns, with_df
-from glmkit.inference.report import for_each_outcome, table_notes
+from glmkit.inference.report import absorbed_notes, for_each_outcome, table_notes
 from glmkit.tables import Table
 
 _Effect = tuple[str, Floats]  # A label; then the value, followed by its gradient.
@@ -84,9 +84,11 @@ def _table(fitted: Fitted[Any], chosen: Any, weighted: bool, level: float) -> Ta
         raise FitError("There is no predictor here that varies, so there are no effects.")
 
     estimate, results = fitted.estimate, np.array([*effects.values()])
-    gradients = results[:, 1 : 1 + len(estimate.working)]
+    gradients, notes = results[:, 1 : 1 + len(estimate.working)], averages.notes
+    if fitted.absorbed:
+        gradients = fitted.absorbed.split(results[:, 1:], need(fitted.glm).dispersion)
+        notes += absorbed_notes(fitted) if gradients.shape[1] > len(estimate.working) else []
     values, se = with_errors(estimate, results[:, 0], gradients).T
-    notes = averages.notes
     if unknown := [name for name, value in zip(effects, values, strict=True) if math.isnan(value)]:
         notes.append(
             f"Not estimable (NaN): {listing(unknown)}. The effect rests on an aliased coefficient, "
@@ -132,7 +134,8 @@ class _Averages:
         self._block = block if weighted else replace(block, weights=None)
         self._total = block.size if self._block.mass is None else float(self._block.mass.sum())
         draws = need(fitted.posterior).deviations.shape[1] if is_curved(fitted) else 0
-        self._undefined = np.full(1 + len(self._coef) + draws, np.nan)
+        levels = fitted.absorbed.n_levels if fitted.absorbed else 0
+        self._undefined = np.full(1 + len(self._coef) + draws + levels, np.nan)
         offsets = [*variables.recipe.parsed.offsets, variables.recipe.offset_argument]
         self._offsets = [offset for offset in offsets if isinstance(offset, Expression)]
         self._references: dict[str, str] = {}
@@ -285,7 +288,8 @@ class _Averages:
             eta_slope = moving.times(coef[places]) + sum(block.numbers[s] for s in offset_slots)
             rate = block.weighted(link.derivative(eta))
             effects = rate * eta_slope
-            gradient = x.transpose_times(np.where(rate == 0, 0, effects * link.curvature(eta)))
+            bend = np.where(rate == 0, 0, effects * link.curvature(eta))
+            gradient = predictor.total_gradient(x, block, bend)
             np.add.at(gradient, places, moving.transpose_times(rate))
             return np.append(effects.sum(), gradient)
 

@@ -33,9 +33,12 @@ class Variables:
         need(fitted.posterior or fitted.tests)
         self._data, self._purpose = fitted.data, f"{purpose}()"
         self.recipe, self.block = fitted.recipe, rows.whole(self._purpose)
-        self.expressions = {variable.text: variable for variable in self.recipe.parsed.variables}
+        variables = self.recipe.parsed.variables
+        if fitted.absorbed:  # Those after the bar keep their values, and have no effects to report.
+            variables = variables[: 1 + max(map(max, self.recipe.parsed.terms), default=-1)]
+        self.expressions = {variable.text: variable for variable in variables}
         self.readers: dict[str, list[str]] = {}
-        for variable in self.recipe.variables.values():
+        for variable in map(self.recipe.variables.__getitem__, self.expressions):
             for column in variable.columns:
                 self.readers.setdefault(column, []).append(variable.name)
         self._columns: dict[str, Column] = {}
@@ -182,15 +185,17 @@ def with_errors(
     Args:
         estimate: The coefficients and the covariance in use.
         values: Functions of the coefficients.
-        gradients: A row for each value, in the working basis.
+        gradients: A row for each value, in the working basis. Any further columns are a root of a
+            covariance to add, as `Absorbed.split` gives.
         spread: The gradients times the covariance's root, if the caller has that already.
     """
     coordinates = estimate.coordinates
     known = np.isfinite(gradients).all(axis=1) & ~np.isnan(values)
-    gradients = np.where(known[:, None], gradients, 0)
+    gradients, added = np.split(np.where(known[:, None], gradients, 0), [len(estimate.working)], 1)
     se = np.linalg.norm(gradients @ estimate.root if spread is None else spread, axis=1)
     se[se <= estimate.least_error(gradients)] = 0
     if estimate.constraint is not None:
         se[estimate.constraint.determines(coordinates.centring.original_rows(gradients))[0]] = 0
+    se = np.hypot(se, np.linalg.norm(added, axis=1))
     known &= coordinates.estimable(gradients)
     return np.where(known[:, None], np.column_stack([values, se]), np.nan)

@@ -32,6 +32,7 @@ class Criterion:
         self._fitted, self.name = fitted, name
         self._penalty = 2.0 if name == "aic" else math.log(fitted.nobs)
         self.by_deviance, rank = bool(fitted.glm), fitted.estimate.rank
+        rank += fitted.absorbed.rank if fitted.absorbed else 0
         if fitted.squares:
             self.value = (
                 fitted.nobs * math.log(fitted.deviance / fitted.nobs) + self._penalty * rank

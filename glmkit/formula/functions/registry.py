@@ -25,11 +25,12 @@ from glmkit.data.columns import (
     missing_in,
 )
 from glmkit.data.dtypes import as_factor, to_column
-from glmkit.errors import FormulaError, check_count
+from glmkit.errors import FormulaError
 from glmkit.formula.functions import factors, splines, transforms
 from glmkit.formula.functions.aggregates import AGGREGATES
 from glmkit.formula.functions.contrasts import CONTRASTS
 from glmkit.formula.functions.operators import elementwise, if_else
+from glmkit.formula.functions.shifts import SHIFTS
 
 
 @dataclass(frozen=True)
@@ -48,24 +49,6 @@ class Builtin:
     kind: Literal["rowwise", "aggregate", "transform", "codes", "cells", "lag", "reorder"] = (
         "rowwise"
     )
-
-
-def _lag(x: Any, k: int = 1) -> Column:
-    """The value k rows earlier."""
-    steps, column = check_count("k", k, least=0), as_column(x)
-
-    def shifted(values: Any, gap: Any) -> Any:
-        moved = np.full_like(values, gap)
-        moved[steps:] = values[: max(0, len(values) - steps)]
-        return moved
-
-    if isinstance(column, Factor):
-        return replace(column, codes=shifted(column.codes, -1))
-    if isinstance(column, Times):
-        return Times(column.values.shift(steps))
-    if isinstance(column, Matrix):
-        return replace(column, columns=tuple([shifted(c, np.nan) for c in column.columns]))
-    return Numbers(shifted(column.values, np.nan))
 
 
 def _fourier(t: Any, period: Any, order: int = 1) -> Matrix:
@@ -246,7 +229,7 @@ FUNCTIONS = {
     "as.integer": Builtin(lambda x: elementwise(np.trunc, _as_numeric(x)), "codes"),
     "unclass": Builtin(_unclass, "codes"),
     "interaction": Builtin(factors.interaction, "cells"),
-    "lag": Builtin(_lag, "lag"),
+    **{name: Builtin(function, "lag") for name, function in SHIFTS.items()},
     "relevel": Builtin(factors.relevel, "reorder"),
 }
 EQUAL_CUT = Builtin(factors.equal_cut, "transform")

@@ -20,7 +20,7 @@ from glmkit.formula.parsing.tokens import (
     tokenize,
 )
 
-_SHIFTS = re.compile(r"\b(lag|shift|diff)\s*\(")
+_SHIFTS = re.compile(r"\b(lag|lead|shift|diff)\s*\(")
 
 SecondPartAs = Literal["terms", "factors"]
 

@@ -10,7 +10,7 @@ import numpy as np
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
-from glmkit.design.layout import Layout
+from glmkit.design.layout import Layout, Term
 from glmkit.errors import FitError
 from glmkit.families import Binomial, Gamma, InverseGaussian
 from glmkit.families.response_model import ResponseModel
@@ -22,11 +22,10 @@ from glmkit.solvers.subspace import Subspace
 
 
 def null_deviance(
-    design: Design, model: ResponseModel, settings: Settings, has_offset: bool
+    design: Design, model: ResponseModel, settings: Settings, has_offset: bool, has_intercept: bool
 ) -> float:
     """Infinite if the null model has no valid means."""
-    has_intercept = design.layout.has_intercept
-    null = Design.of(Layout(design.layout.terms[:1] if has_intercept else ()), design.rows)
+    null = Design.of(Layout((Term(()),) if has_intercept else ()), design.rows)
     if not has_intercept:
         return GlmObjective(null, model).deviance(np.empty(0))
     if not has_offset and model.mean_range[0] < settings.typical < model.mean_range[1]:

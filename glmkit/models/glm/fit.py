@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
+import pandas as pd
+
 from glmkit.families import Family, Link
 from glmkit.fit import Fit
 from glmkit.inference import report
 from glmkit.inference.contract import (
     need,
 )
+from glmkit.models.absorbed.report import fixed_effects
 from glmkit.models.glm.fitting import fit_generalized
 from glmkit.models.glm.report import GeneralizedSolution
 from glmkit.prepare import prepare
@@ -39,6 +42,7 @@ def glm(
 
     Args:
         formula: Such as "y ~ x + C(g)". It may change places with `data`, for `df.pipe`.
+            Factors after a bar are absorbed: "y ~ x | firm + year".
         data: A pandas, Polars or Dask frame, an Arrow table, or a dict of columns.
         family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian",
             "negative_binomial", "geometric", "exponential", "quasibinomial", "quasipoisson", or
@@ -74,6 +78,7 @@ def glm(
         subset=subset,
         contrasts=contrasts,
         missing=missing,
+        second_part="factors",
     )
     fitted = fit_generalized(
         prepared, family=family, link=link, constraints=constraints,
@@ -119,3 +124,7 @@ class GeneralizedLinearFit(Fit[GeneralizedSolution]):
     def history(self) -> Table:
         """A row for each iteration: the deviance after it, and how it stepped."""
         return self._fitted.solution.history()
+
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """The absorbed effects by factor. The first holds the intercept; the others start at 0."""
+        return fixed_effects(self._fitted)

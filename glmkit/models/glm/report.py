@@ -39,6 +39,7 @@ class GeneralizedSolution:
     solution: Solution
     theta_se: float | None
     has_offset: bool
+    has_effects: bool = False
 
     @property
     def is_penalised(self) -> bool:
@@ -46,7 +47,10 @@ class GeneralizedSolution:
 
     @cached_property
     def null_deviance(self) -> float:
-        return deviances.null_deviance(self.design, self.model, self.settings, self.has_offset)
+        has_intercept = self.has_effects or self.design.layout.has_intercept
+        return deviances.null_deviance(
+            self.design, self.model, self.settings, self.has_offset, has_intercept
+        )
 
     def history(self) -> Table:
         # Below the tolerance a step is mostly rounding, and differs between machines.
@@ -110,7 +114,7 @@ def _family_text(solved: GeneralizedSolution) -> str:
 
 def _excess(fitted: Fitted[GeneralizedSolution]) -> float | None:
     """The null model's deviance less the fit's. NaN if there is no such model to test against."""
-    if fitted.solution.is_penalised:
+    if fitted.solution.is_penalised or fitted.absorbed:
         return None
     null_deviance = fitted.solution.null_deviance
     return null_deviance - fitted.deviance if null_deviance < math.inf else math.nan
@@ -129,7 +133,7 @@ def _glance(fitted: Fitted[GeneralizedSolution]) -> dict[str, Any]:
 
 
 def _statistics(fitted: Fitted[GeneralizedSolution]) -> Lines:
-    solved, df_null = fitted.solution, fitted.nobs - fitted.estimate.coordinates.has_intercept
+    solved, df_null = fitted.solution, fitted.nobs - fitted.has_constant
     source = "fixed" if solved.model.family.fixed_dispersion else "from Pearson's chi-square"
     lines = [("Deviance", f"{format_number(fitted.deviance, 5)} on {fitted.df_resid:,} df")]
     if math.isfinite(solved.null_deviance):

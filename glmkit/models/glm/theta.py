@@ -10,11 +10,12 @@ from scipy import special
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix, linear_predictor
+from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
 from glmkit.families.discrete import NegativeBinomial
 from glmkit.families.links import Link
 from glmkit.families.response_model import ResponseModel
+from glmkit.inference.predictor import LinearPredictor, PerRow
 from glmkit.models.glm.irls import Guess, fit_glm
 from glmkit.models.glm.solution import Settings, Solution
 from glmkit.solvers.newton import Iterate, Objective, State, minimise
@@ -35,30 +36,47 @@ def fit_negative_binomial(
         The model with its theta, the solution, and theta's standard error.
     """
 
-    # A start with heavy tails: from the Poisson fit, one outlier can hide the overdispersion.
-    theta, error = 1.0, math.nan
-    model = ResponseModel(NegativeBinomial(theta), link)
+    search = Search(settings)
+    model = ResponseModel(NegativeBinomial(search.theta), link)
     solution = fit_glm(design, model, space, settings, start=start)
     history = solution.history
-    largest = _POISSON_BEYOND * max(settings.typical, 1)
-    trail: list[tuple[float, float]] = []
-    for done in range(min(_ROUNDS, settings.max_iter)):
-        previous = theta
-        theta, error = _best_theta(design, model, solution.coef, min(theta, largest), largest)
-        if math.isclose(theta, previous, rel_tol=settings.tol):
-            return model, replace(solution, history=history), error
-        if math.isfinite(theta + previous):
-            trail.append((math.log(previous), math.log(theta / previous)))
-            theta = min(_extrapolated(trail), largest)
-        model = ResponseModel(NegativeBinomial(theta), link)
+    while search.has_rounds:
+        if search.is_settled_at(design, LinearPredictor(design, model, solution.coef).mean):
+            return model, replace(solution, history=history), search.error
+        model = ResponseModel(NegativeBinomial(search.theta), link)
         guess = Guess(solution.coef) if solution.is_regular else None
         solution = fit_glm(design, model, space, settings, guess=guess)
         history += solution.history[1:] if solution.is_regular else solution.history
         # Separated and boundary fits take many iterations each, and theta still has to settle.
         is_slow = solution.separation is not None or solution.on_boundary
-        if done >= _SLOW_ROUNDS if is_slow else not solution.converged:
+        if search.rounds > _SLOW_ROUNDS if is_slow else not solution.converged:
             break
-    return model, replace(solution, history=history, converged=False), error
+    return model, replace(solution, history=history, converged=False), search.error
+
+
+class Search:
+    """The thetas to try, one for each fit of the coefficients, and the last one's error."""
+
+    def __init__(self, settings: Settings) -> None:
+        # A start with heavy tails: from the Poisson fit, one outlier can hide the overdispersion.
+        self.theta, self.error, self.rounds = 1.0, math.nan, 0
+        self._settings, self._trail = settings, list[tuple[float, float]]()
+
+    @property
+    def has_rounds(self) -> bool:
+        return self.rounds < min(_ROUNDS, self._settings.max_iter)
+
+    def is_settled_at(self, design: Design, mean: PerRow) -> bool:
+        """Whether `theta` is the best for these means. If not, it moves on."""
+        previous, largest = self.theta, _POISSON_BEYOND * max(self._settings.typical, 1)
+        self.theta, self.error = _best_theta(design, mean, min(previous, largest), largest)
+        self.rounds += 1
+        if math.isclose(self.theta, previous, rel_tol=self._settings.tol):
+            return True
+        if math.isfinite(self.theta + previous):
+            self._trail.append((math.log(previous), math.log(self.theta / previous)))
+            self.theta = min(_extrapolated(self._trail), largest)
+        return False
 
 
 def _extrapolated(trail: list[tuple[float, float]]) -> float:
@@ -71,9 +89,7 @@ def _extrapolated(trail: list[tuple[float, float]]) -> float:
     return math.exp(at + move)
 
 
-def _best_theta(
-    design: Design, model: ResponseModel, coef: Floats, theta: float, largest: float
-) -> tuple[float, float]:
+def _best_theta(design: Design, mean: PerRow, theta: float, largest: float) -> tuple[float, float]:
     """The theta of greatest likelihood at fixed means, and its standard error."""
 
     def after(current: Iterate[State]) -> float:
@@ -83,7 +99,7 @@ def _best_theta(
         return not 1e-12 <= after(current) <= largest
 
     # The last step is added unchecked, which squares the error that this tolerance leaves.
-    objective = _LogTheta(design, model, coef)
+    objective = _LogTheta(design, mean)
     last = minimise(objective, np.log([theta]), tol=1e-5, stop=leaves_range).last
     if after(last) > largest:
         return math.inf, math.nan
@@ -94,17 +110,16 @@ def _best_theta(
 
 @dataclass(frozen=True, eq=False)
 class _LogTheta(Objective[State]):
-    """The likelihood of log(theta), with the means held at those of `coef`."""
+    """The likelihood of log(theta), with the means held fixed."""
 
     design: Design
-    model: ResponseModel
-    coef: Floats
+    mean: PerRow
 
     def evaluate(self, coef: Floats) -> State:
-        model, fixed, theta = self.model, self.coef, math.exp(coef.item())
+        mean, theta = self.mean, math.exp(coef.item())
 
         def summarise(x: BlockMatrix, block: Block) -> Floats:
-            return _totals(block, model.mean(linear_predictor(x, block, fixed)), theta)
+            return _totals(block, mean(x, block), theta)
 
         loglik, score, information = self.design.reduce(summarise).tolist()
         slope, curvature = theta * score, theta * (theta * information - score)

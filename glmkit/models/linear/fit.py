@@ -35,6 +35,8 @@ from glmkit.inference.residuals import Influence, Residuals
 from glmkit.inference.restrictions import Hypothesis, Restriction
 from glmkit.inference.sandwich import ResidualScores
 from glmkit.inference.tests import NullFit, Refit, Tests, wald_statistic
+from glmkit.models.absorbed import report as absorbed
+from glmkit.models.absorbed.linear import AbsorbedSquares, absorbed_least_squares
 from glmkit.models.common import (
     constraint_option,
     describe,
@@ -70,6 +72,7 @@ def lm(
 
     Args:
         formula: Such as "y ~ x + C(g)". It may change places with `data`, for `df.pipe`.
+            Factors after a bar are absorbed: "y ~ x | firm + year".
         data: A pandas, Polars or Dask frame, an Arrow table, or a dict of columns.
         weights: Precision weights: a column's name, an array, or a Series aligned by index.
         freq: How many times each row counts, given in the same ways.
@@ -96,6 +99,7 @@ def lm(
         subset=subset,
         contrasts=contrasts,
         missing=missing,
+        second_part="factors",
     )
     fitted = fit_linear(prepared, constraints=constraints, method=method)
     return LinearFit(report.emit_warnings(fitted))
@@ -146,20 +150,31 @@ class LinearFit(Fit[None]):
         effects = pd.Series(need(self._fitted.squares).effects.copy(), names[kept], name="t")
         return Triangular(pd.DataFrame(upper, names[kept], names[kept]), effects)
 
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """The absorbed effects by factor. The first holds the intercept; the others start at 0."""
+        return absorbed.fixed_effects(self._fitted)
+
 
 def fit_linear(data: ModelData, **options: Any) -> Fitted[None]:
     check_choice("method", options["method"], METHODS)
     data.recipe.response.check_numeric("lm()")
-    design = Design.of(data.recipe.layout, data.rows)
-    with design.running("lm"):
-        solved = least_squares(design, options["method"])
+    panel = None
+    if absorbed.absorbs(data):
+        absorbed.refuse_options(options, method="auto")
+        panel = absorbed_least_squares(data)
+        data, design, solved = panel.panel.data, panel.panel.design, panel.slopes
+    else:
+        design = Design.of(data.recipe.layout, data.rows)
+        with design.running("lm"):
+            solved = least_squares(design, options["method"])
     coordinates = Coordinates.of(design, solved.triangle, solved.total_weight)
     constraint = read_constraint(options["constraints"], coordinates)
     sample = Sample(
         data, design, fit_linear, options | {"constraints": constraint_option(constraint)}
     )
-    about = describe(data, "Linear model", warnings=coordinates.warnings())
-    return from_least_squares(solved, coordinates, constraint, data.nobs, sample, about)
+    warnings = absorbed.rank_warnings(coordinates) if panel else coordinates.warnings()
+    about = describe(data, "Linear model", warnings=warnings)
+    return from_least_squares(solved, coordinates, constraint, data.nobs, sample, about, panel)
 
 
 def from_least_squares(
@@ -169,6 +184,7 @@ def from_least_squares(
     nobs: int,
     sample: Sample,
     about: Report,
+    panel: AbsorbedSquares | None = None,
 ) -> Fitted[None]:
     """Put back the response's level, apply any constraint, and supply the abilities."""
     centring, triangle, space = coordinates.centring, solved.triangle, coordinates.space
@@ -183,15 +199,22 @@ def from_least_squares(
         allowed, precise = constraint.hypothesis.within(space, coordinates), None
         working, root, excess = restricted(triangle, working, allowed)
     slopes = effects[int(coordinates.has_intercept) :]
+    mean, df_within = LinearPredictor(sample.design, NORMAL_IDENTITY, working), nobs
+    if panel is not None:
+        mean = own = panel.predictor(working)
+        about = absorbed.with_effects(
+            about, sample.data.recipe, own.absorbed, panel.within.converged
+        )
+        df_within -= panel.counts.rank
+    residual = solved.rss if df_within > triangle.rank else 0.0
     squares = SumsOfSquares(
-        effects, float(slopes @ slopes), solved.rss if nobs > triangle.rank else 0.0
+        effects, float(slopes @ slopes), residual, panel.explained if panel else 0.0
     )
-    df, rss = nobs - root.shape[1], squares.residual + excess
+    df, rss = df_within - root.shape[1], residual + excess
     sigma = math.sqrt(rss / df) if df > 0 else math.nan
     estimate = Estimate(coordinates, working, sigma * root, df, constraint, precise)
     by_column = np.full(len(working), math.nan)
     by_column[triangle.kept] = effects
-    mean = LinearPredictor(sample.design, NORMAL_IDENTITY, working)
     residuals = Residuals(mean, sigma**2)
     weighted = sample.design if "weights" in about.sources else None
     warnings = (*about.warnings, *dispersion_warnings(df, not rss))
@@ -213,8 +236,9 @@ def from_least_squares(
             refit=LinearRefit(working, root),
             is_least_squares=True,
             effects=by_column,
+            nested_by="deviance" if panel else "refit",
         ),
-        likelihood=Likelihood(partial(normal_loglik, rss, nobs, weighted), estimate.rank + 1),
+        likelihood=Likelihood(partial(normal_loglik, rss, nobs, weighted), nobs - df + 1),
         residuals=residuals,
         influence=Influence(residuals, root, rss, df, student_df=df - 1),
         scores=ResidualScores(residuals, root),
@@ -258,14 +282,15 @@ def _sigma(fitted: Fitted[None]) -> float:
     return math.sqrt(fitted.deviance / fitted.df_resid) if fitted.df_resid > 0 else math.nan
 
 
-def _r_squared(fitted: Fitted[None]) -> float:
+def _r_squared(fitted: Fitted[None], within: bool = False) -> float:
     squares = need(fitted.squares)
-    explained = squares.explained - (fitted.deviance - squares.residual)
-    return explained / squares.total if squares.total else math.nan
+    between = 0.0 if within else squares.absorbed
+    explained = between + squares.explained - (fitted.deviance - squares.residual)
+    return explained / (between + squares.total) if between + squares.total else math.nan
 
 
 def _adj_r_squared(fitted: Fitted[None]) -> float:
-    df_total = fitted.nobs - fitted.estimate.coordinates.has_intercept
+    df_total = fitted.nobs - fitted.has_constant
     return 1 - (1 - _r_squared(fitted)) * df_total / (fitted.df_resid or math.nan)
 
 
@@ -273,6 +298,7 @@ def _glance(fitted: Fitted[None]) -> dict[str, Any]:
     return {
         "r_squared": _r_squared(fitted),
         "adj_r_squared": _adj_r_squared(fitted),
+        **({"within_r_squared": _r_squared(fitted, within=True)} if fitted.absorbed else {}),
         "sigma": _sigma(fitted),
         **report.usual_columns(fitted, need(fitted.squares).explained),
     }
@@ -280,9 +306,11 @@ def _glance(fitted: Fitted[None]) -> dict[str, Any]:
 
 def _statistics(fitted: Fitted[None]) -> Lines:
     shares = f"{_r_squared(fitted):.4f} (adjusted {_adj_r_squared(fitted):.4f})"
-    centred = fitted.estimate.coordinates.has_intercept
+    centred = fitted.has_constant
+    within = f"{_r_squared(fitted, within=True):.4f}".replace("nan", "NaN")
     return [
         ("Residual SD", f"{format_number(_sigma(fitted))} on {fitted.df_resid:,} df"),
         ("R-squared" if centred else "R-squared about 0", shares.replace("nan", "NaN")),
+        *([("Within R-squared", within)] if fitted.absorbed else []),
         *report.usual_lines(fitted, need(fitted.squares).explained),
     ]

@@ -1,0 +1,202 @@
+"""A GLM's deviance as a function of its slopes and its absorbed effects, for Newton's method."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from glmkit.arrays import Floats
+from glmkit.design.block import Block
+from glmkit.design.block_matrix import BlockMatrix, linear_predictor, product
+from glmkit.errors import FitError
+from glmkit.families.links import Power
+from glmkit.families.response_model import ResponseModel
+from glmkit.models.absorbed.factors import Factors
+from glmkit.models.absorbed.system import TOLERANCE
+from glmkit.models.absorbed.within import Absorber, Problem, Sums, Within, Working
+from glmkit.solvers.newton import Iterate, Iteration, Objective, State, minimise
+from glmkit.solvers.subspace import Subspace
+from glmkit.solvers.triangle import EPSILON, solve_upper
+
+_LOOSE = 1e-3  # How far each iteration shrinks the error of the last one's effects.
+_LEAST_CURVATURE = 1e-3  # Of the expected information, where the observed is less.
+_RUNS_OFF = 0.02  # A step in eta this long, when the deviance has stopped falling.
+
+
+def eta_at(factors: Factors, point: Floats, x: BlockMatrix, block: Block) -> Floats:
+    """`point` holds the slopes and then the effects."""
+    slopes, effects = np.split(point, [x.storage.width])
+    return linear_predictor(x, block, slopes) + factors.spread(effects, block)
+
+
+def _working(model: ResponseModel, block: Block, eta: Floats, observed: bool) -> Working:
+    """The weights and the working residuals, with the deviance and its rounding's scale."""
+    deviance, score, information = model.contributions(block.y, eta)
+    if observed:
+        curvature = model.contributions(block.y, eta, observed=True).information
+        information = np.maximum(curvature, _LEAST_CURVATURE * information)
+    information = np.maximum(information, 1e-150)
+    weights, total = product(information, block.mass), product(deviance, block.mass).sum()
+    if model.is_bounded and not model.slack(eta).min() > 0:
+        total = math.inf
+    magnitude = (weights * eta) @ eta + (0 if isinstance(model.link, Power) else weights.sum())
+    return Working(weights, score / information, np.array([total, magnitude]))
+
+
+def _at_point(
+    factors: Factors,
+    model: ResponseModel,
+    point: Floats,
+    observed: bool,
+    x: BlockMatrix,
+    block: Block,
+) -> Working:
+    return _working(model, block, eta_at(factors, point, x, block), observed)
+
+
+def from_data(model: ResponseModel, typical: float, x: BlockMatrix, block: Block) -> Working:
+    """The first step's problem, which needs no coefficients."""
+    eta = model.start(block.y, block.weights, typical)
+    weights, residuals, _ = _working(model, block, eta, False)
+    return Working(weights, eta + residuals - (0 if block.offset is None else block.offset))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PanelState(State):
+    """Its `information` is only the diagonal. The rest is in `sums`."""
+
+    problem: Problem
+    sums: Sums
+
+
+class Reached(NamedTuple):
+    """Where the iterations ended.
+
+    Attributes:
+        point: The slopes, and then the effects.
+        within: The least-squares problem there, under the expected information.
+        n_running: How many rows are still running off to an end of the mean's range.
+        step: The last step.
+    """
+
+    point: Floats
+    deviance: float
+    magnitude: float
+    within: Within
+    history: tuple[Iteration, ...]
+    converged: bool
+    n_running: int
+    step: Floats
+
+
+class PanelObjective(Objective[PanelState]):
+    """The slopes move in `space`, and the effects freely."""
+
+    def __init__(
+        self, absorber: Absorber, model: ResponseModel, space: Subspace, df_resid: int, last: Within
+    ) -> None:
+        self._absorber, self._model, self._space = absorber, model, space
+        self._df_resid, self._last = df_resid, last
+        self._is_observed = not _is_canonical(model)
+
+    @property
+    def is_bounded(self) -> bool:
+        return self._model.is_bounded
+
+    def evaluate(self, coef: Floats, observed: bool = True) -> PanelState | None:
+        observed = observed and self._is_observed
+        problem = partial(_at_point, self._absorber.factors, self._model, coef, observed)
+        sums = self._absorber.sums(problem)
+        deviance, magnitude = sums.own.tolist()
+        if not math.isfinite(deviance + magnitude + sums.gram.sum()):
+            return None
+        score = np.append(sums.gram[:-1, -1], sums.totals[:, -1])
+        diagonal = np.append(sums.gram.diagonal()[:-1], sums.weights)
+        information = sparse.diags_array(np.where(diagonal > 0, diagonal, 1))
+        magnitude += diagonal @ coef**2
+        return PanelState(
+            coef, deviance, score, information, observed, magnitude, problem=problem, sums=sums
+        )
+
+    def dispersion(self, state: PanelState) -> float:
+        if self._model.family.fixed_dispersion:
+            return 1.0
+        return max(state.deviance, 0) / max(self._df_resid, 1)
+
+    def aim(self, state: PanelState, space: Subspace) -> Iterate[PanelState]:
+        step = self._step(state, _LOOSE)
+        return Iterate(state, step, noise=(32 * EPSILON) ** 2 * state.magnitude)
+
+    def _step(self, state: PanelState, tolerance: float, is_again: bool = False) -> Floats:
+        start = self._last.projection.copy()
+        if not is_again:
+            start[:, -1] = 0
+        self._last = within = self._absorber.within(
+            state.problem,
+            state.sums,
+            self._space,
+            system=self._last.system if is_again else None,
+            start=start,
+            tolerance=tolerance,
+        )
+        free = solve_upper(within.triangle.upper, within.effects)
+        slopes = self._space.keep(within.triangle.kept).lift(free)
+        return np.append(slopes, within.level_effects(slopes))
+
+    def solve(self, starts: list[Floats], tol: float, max_iter: int) -> Reached:
+        """Minimise from the first of these points that gives every row a valid mean."""
+        with np.errstate(all="ignore"):
+            state = next(filter(None, map(self.evaluate, starts)), None)
+        if state is None:
+            raise FitError(
+                f"No start was found that gives every row a valid mean with the "
+                f"{self._model.link.name} link. Use the log link, or write the factors as C()."
+            )
+        running = 0
+
+        def runs_off(current: Iterate[PanelState]) -> bool:
+            nonlocal running
+            is_slow = current.number > 5 and math.isinf(current.shrinkage)
+            running = self._running(current.step) if is_slow and current.length < 1e-3 else 0
+            return running > 0
+
+        found = minimise(self, state, tol=tol, max_iter=max_iter, stop=runs_off)
+        point, deviance, state = found.state.coef, found.state.deviance, found.last.state
+        step = self._step(state, TOLERANCE, is_again=True)
+        if point is not state.coef:  # The last step is taken on trust, so it must be a precise one.
+            point = state.coef + step
+        if self._is_observed:
+            self.expected_at(point)
+        converged = found.converged and self._last.converged
+        return Reached(
+            point, deviance, state.magnitude, self._last, found.history, converged, running, step
+        )
+
+    def expected_at(self, point: Floats) -> Within:
+        """The least-squares problem of a step from a valid point, by the expected information."""
+        if state := self.evaluate(point, observed=False):
+            self._step(state, TOLERANCE)
+        return self._last
+
+    def _running(self, step: Floats) -> int:
+        factors, model = self._absorber.factors, self._model
+
+        def count(x: BlockMatrix, block: Block) -> float:
+            move = eta_at(factors, step, x, replace(block, offset=None))
+            return block.total(1.0 * (move * model.escape(block.y) > _RUNS_OFF))
+
+        return int(self._absorber.design.reduce(count))
+
+
+def _is_canonical(model: ResponseModel) -> bool:
+    """Whether the observed information is the expected."""
+    try:
+        link = model.family.canonical_link()
+    except FitError:
+        return False
+    return link in (model.link, model.link.name)

@@ -1,0 +1,57 @@
+"""Panels too wide for dummies, checked by their normal equations."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from core_cases import close
+
+import glmkit as gk
+from glmkit.dask import aggregates
+from glmkit.models.absorbed import system
+
+
+def panel(moves, workers=6000, firms=1200):
+    rng, n = np.random.default_rng(0), workers * 8
+    steps = {
+        "often": rng.integers(firms, size=(workers, 8)),
+        "seldom": rng.integers(firms, size=(workers, 8)) * (rng.random((workers, 8)) < 0.03),
+        "nearby": rng.integers(-2, 3, (workers, 8)) * (rng.random((workers, 8)) < 0.2),
+    }[moves]
+    firm = ((rng.integers(firms, size=(workers, 1)) + steps.cumsum(axis=1)) % firms).ravel()
+    d = pd.DataFrame({"worker": np.arange(n) // 8, "year": np.arange(n) % 8, "firm": firm})
+    d["x"] = rng.normal(size=n) + np.sin(firm / 100)
+    d["y"] = rng.poisson(np.exp(1 + 0.2 * d.x + np.cos(firm) / 2))
+    return d.sample(frac=1, random_state=0)
+
+
+@pytest.mark.parametrize("moves", ["often", "seldom", "nearby"])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_residuals_are_orthogonal_to_every_effect(moves, family):
+    data, formula = panel(moves), "y ~ x | worker + firm + year"
+    fit = gk.lm(formula, data) if family == "gaussian" else gk.glm(formula, data, family)
+    residuals = fit.residuals("response")
+    for name in ("worker", "firm", "year"):
+        assert residuals.groupby(data[name]).mean().abs().max() < 1e-6
+    assert abs((residuals * data.x).mean()) < 1e-9
+    # The slope's variance is the inverse of what the effects leave of x.
+    weights = fit.fitted if family == "poisson" else None
+    rest = gk.lm("x ~ 1 | worker + firm + year", data.loc[residuals.index], weights=weights)
+    close(fit.se["x"], (1 if family == "poisson" else fit.sigma) / rest.deviance**0.5, rtol=1e-7)
+    assert "upper bound" in " ".join(str(fit.summary()).split())
+
+
+def test_a_solver_that_stops_early_says_so(monkeypatch):
+    monkeypatch.setattr(system, "MOST_ITERATIONS", 1)
+    monkeypatch.setattr(system, "_PATIENCE", 1)
+    with pytest.warns(gk.ConvergenceWarning, match="absorbed effects did not converge"):
+        gk.lm("y ~ x | worker + firm", panel("often"))
+
+
+def test_dask_keeps_every_level_of_an_absorbed_factor(monkeypatch):
+    monkeypatch.setattr(aggregates, "MOST_LEVELS", 100)
+    data = panel("nearby", 600, 300).assign(worker=lambda d: "w" + d.worker.astype(str))
+    fits = [gk.lm("y ~ x | worker + firm", d) for d in (data, dd.from_pandas(data, 3))]
+    close(*(fit.with_vcov(cluster="firm").tidy() for fit in fits))
+    with pytest.raises(gk.DataError, match="more than"):
+        gk.lm("y ~ x + worker", dd.from_pandas(data, 3))
