@@ -7,18 +7,24 @@ import typing as _typing
 
 from glmkit import boundary, datasets, errors, families, habits, losses
 from glmkit.analysis.compare import compare
+from glmkit.analysis.diagnostics.box_cox import box_cox
 from glmkit.analysis.diagnostics.calibration import calibration, hosmer_lemeshow
 from glmkit.analysis.diagnostics.collinearity import collinearity, standardized, vif
 from glmkit.analysis.diagnostics.durbin_watson import durbin_watson
 from glmkit.analysis.diagnostics.outliers import dfbetas, outlier_test
+from glmkit.analysis.diagnostics.roc import roc
+from glmkit.analysis.diagnostics.specification import breusch_godfrey, reset_test
 from glmkit.analysis.diagnostics.variance import breusch_pagan, goodness_of_fit, overdispersion_test
-from glmkit.analysis.effects.emmeans import emmeans, pairwise
+from glmkit.analysis.effect_sizes import effect_sizes
+from glmkit.analysis.effects.emmeans import emmeans
 from glmkit.analysis.effects.marginal import marginal_effects
+from glmkit.analysis.effects.pairwise import pairwise
 from glmkit.analysis.experiments.optimal import optimal_design
 from glmkit.analysis.experiments.precision import design_precision
 from glmkit.analysis.reductions import reduction, reduction_table
 from glmkit.analysis.region import confidence_region
-from glmkit.analysis.samples import group_summary, var_test
+from glmkit.analysis.samples import group_summary, levene, var_test
+from glmkit.analysis.selection.add1 import add1
 from glmkit.analysis.selection.drop1 import drop1
 from glmkit.analysis.selection.step import step
 from glmkit.config import options
@@ -76,8 +82,11 @@ __all__ = [
     "Summary",
     "Table",
     "ZeroInflatedFit",
+    "add1",
     "anova",
     "bayes",
+    "box_cox",
+    "breusch_godfrey",
     "breusch_pagan",
     "calibration",
     "collinearity",
@@ -88,6 +97,7 @@ __all__ = [
     "dfbetas",
     "drop1",
     "durbin_watson",
+    "effect_sizes",
     "emmeans",
     "families",
     "glm",
@@ -95,6 +105,7 @@ __all__ = [
     "group_summary",
     "hosmer_lemeshow",
     "hurdle",
+    "levene",
     "lm",
     "lm_from_crossproducts",
     "losses",
@@ -110,8 +121,10 @@ __all__ = [
     "pairwise",
     "reduction",
     "reduction_table",
+    "reset_test",
     "ridge",
     "rlm",
+    "roc",
     "rq",
     "standardized",
     "step",

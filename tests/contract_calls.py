@@ -31,7 +31,8 @@ def null(fit):
 def plot(kind, **options):
     def draw(fit):
         try:
-            return fit.plot(kind, ax=plt.subplots()[1], **options)
+            chosen = {"terms": slope(fit)} if kind in ("partial", "added") else {}
+            return fit.plot(kind, ax=plt.subplots()[1], **options, **chosen)
         finally:
             plt.close("all")
 
@@ -54,6 +55,8 @@ ATTRIBUTES = [
 ]
 METHODS = ["summary", "tidy", "glance", "augment", "model_matrix", "influence", "classify"]
 FUNCTIONS = [
+    "box_cox",
+    "breusch_godfrey",
     "breusch_pagan",
     "calibration",
     "collinearity",
@@ -62,11 +65,14 @@ FUNCTIONS = [
     "dfbetas",
     "drop1",
     "durbin_watson",
+    "effect_sizes",
     "goodness_of_fit",
     "hosmer_lemeshow",
     "marginal_effects",
     "outlier_test",
     "overdispersion_test",
+    "reset_test",
+    "roc",
     "standardized",
     "step",
     "vif",
@@ -78,6 +84,8 @@ PLOTS = [
     "scale_location",
     "leverage",
     "observed",
+    "partial",
+    "added",
     "fit",
     "means",
     "coefficients",
@@ -123,6 +131,11 @@ CALLS = {
     "with_vcov:HC3": lambda fit: fit.with_vcov(),
     "with_vcov:cluster": lambda fit: fit.with_vcov(cluster="f"),
     "with_vcov:HAC": lambda fit: fit.with_vcov("HAC"),
+    "add1": lambda fit: gk.add1(fit, "I(x^2)"),
+    "compare:ratios": lambda fit: gk.compare(fit, exponentiate=True, keep=slope(fit)),
+    "summary:ratios": lambda fit: fit.summary(exponentiate=True),
+    "marginal_effects:by": lambda fit: gk.marginal_effects(fit, "z", by="g", at={"x": DATA.x[:2]}),
+    "pairwise:dunnett": lambda fit: gk.pairwise(fit, "g", ref="b", adjust="dunnett"),
     "emmeans": lambda fit: gk.emmeans(fit, "g"),
     "pairwise": lambda fit: gk.pairwise(fit, "g"),
     "reduction": lambda fit: gk.reduction(fit, "z"),

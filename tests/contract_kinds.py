@@ -67,29 +67,31 @@ def with_sandwich(formula, data, **options):
 
 
 # Calls that go together, named for what a fit needs to answer them.
-PROBABILITIES = " classify hosmer_lemeshow "
+PROBABILITIES = " classify hosmer_lemeshow roc "
 COUNTS = " overdispersion_test "
 FIXED_DISPERSION = " goodness_of_fit "
 ITERATIONS = " plot:convergence "
 GLM = PROBABILITIES + COUNTS + FIXED_DISPERSION + ITERATIONS
 PENALTY = " plot:trace "
 SQUARES = " reduction reduction_table "
-LEAST_SQUARES = SQUARES + " breusch_pagan durbin_watson var_test "
-EVERY_COLUMN = " breusch_pagan durbin_watson standardized "
+AUXILIARY = " box_cox breusch_godfrey reset_test "
+LEAST_SQUARES = SQUARES + AUXILIARY + " breusch_pagan durbin_watson var_test effect_sizes "
+EVERY_COLUMN = " breusch_pagan breusch_godfrey durbin_watson standardized "
 LIKELIHOOD = " loglik aic bic step "
 INFLUENCE = " influence dfbetas outlier_test plot:leverage "
 DISTRIBUTION = " predict:prediction residuals:quantile "
 REFITS = " confint:profile linear_hypothesis:lr linear_hypothesis:score "
 TESTS = """
-    anova confint estimate linear_hypothesis confidence_region drop1 emmeans pairwise
+    anova confint estimate linear_hypothesis confidence_region add1 drop1 emmeans pairwise
     marginal_effects plot:ellipse predict:confidence
 """
 ROWS = """
     fitted augment model_matrix residuals update with_vcov step predict:fitted anova:nested
     breusch_pagan durbin_watson calibration emmeans pairwise marginal_effects plot:residuals plot:qq
-    plot:pp plot:scale_location plot:observed plot:fit plot:means plot:calibration
+    plot:pp plot:scale_location plot:observed plot:fit plot:means plot:calibration plot:partial
+    plot:added add1 box_cox breusch_godfrey reset_test
 """
-OTHER_LOSS = GLM + LEAST_SQUARES + INFLUENCE
+OTHER_LOSS = GLM + LEAST_SQUARES + INFLUENCE + "plot:added "
 M_ESTIMATE = OTHER_LOSS + PENALTY + LIKELIHOOD + DISTRIBUTION + REFITS
 DENSITY = OTHER_LOSS + PENALTY + "with_vcov residuals:deviance"
 POSTERIOR = (
@@ -97,8 +99,9 @@ POSTERIOR = (
     + PENALTY
     + LIKELIHOOD
     + "anova confint:profile linear_hypothesis confidence_region drop1 plot:ellipse with_vcov "
+    + "add1 pairwise:dunnett "
 )
-MULTIPART = OTHER_LOSS + PENALTY + " vif collinearity standardized residuals:working "
+MULTIPART = OTHER_LOSS + PENALTY + " vif collinearity standardized residuals:working plot:partial "
 ONE_MEAN = (
     "predict:prediction calibration plot:calibration plot:observed plot:pp plot:scale_location "
 )
@@ -113,7 +116,9 @@ KINDS = {
         GLM
         + PENALTY
         + SQUARES
-        + "anova:1 anova:2 anova:3 anova:overall drop1 step vif collinearity",
+        + AUXILIARY
+        + "anova:1 anova:2 anova:3 anova:overall drop1 step vif collinearity "
+        + "add1 effect_sizes plot:added",
         options={"constraints": "g[T.b] = g[T.c]"},
         varies_with="labels",
     ),
@@ -128,7 +133,7 @@ KINDS = {
     ),
     "binomial": glm(COUNTS + PENALTY + LEAST_SQUARES, "won ~ x + z + g", {"family": "binomial"}),
     "firth": glm(
-        COUNTS + PENALTY + LEAST_SQUARES + "step",
+        COUNTS + PENALTY + LEAST_SQUARES + "step add1",
         "won ~ x + z + g",
         {"family": "binomial", "firth": True},
     ),
@@ -157,14 +162,15 @@ KINDS = {
         GLM
         + PENALTY
         + LEAST_SQUARES
-        + "anova:1 anova:2 anova:3 anova:overall drop1 step vif collinearity standardized",
+        + "anova:1 anova:2 anova:3 anova:overall drop1 step vif collinearity standardized "
+        + "add1 plot:partial plot:added",
         "y ~ exp(b) * x + c * z + a[g]",
         {"start": {"a": 0, "b": 0, "c": 0}},
     ),
     "bayes": Kind(gk.bayes, POSTERIOR, options={"prior": "flat"}),
     "bayes_sampled": Kind(
         gk.bayes,
-        POSTERIOR + "residuals:deviance residuals:working",
+        POSTERIOR + "residuals:deviance residuals:working plot:partial",
         "count ~ x + z + g",
         {"family": "poisson", "draws": 1000},
         varies_with="labels",

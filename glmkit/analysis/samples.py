@@ -1,4 +1,4 @@
-"""What comes before a model: the groups' means and variances, and the F test of two variances."""
+"""What comes before a model: the groups' means and variances, and tests of those variances."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmkit.analysis.diagnostics.specification import f_table
 from glmkit.analysis.requirements import check_residuals, unsuited
 from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
@@ -33,7 +34,9 @@ from glmkit.prepare import prepare
 from glmkit.tables import Table
 
 
-def group_summary(formula: Any, data: Any, *, freq: Any = None, missing: str = "drop") -> Table:
+def group_summary(
+    formula: Any, data: Any, *, freq: Any = None, subset: Any = None, missing: str = "drop"
+) -> Table:
     """The size, mean and variance of the response in each group.
 
     Args:
@@ -41,27 +44,16 @@ def group_summary(formula: Any, data: Any, *, freq: Any = None, missing: str = "
             variable groups by its values. It may change places with `data`, for `df.pipe`.
         data: As for `lm`.
         freq: How many times each row counts: a column's name, an array or a Series.
+        subset: The rows to use, as for `lm`.
         missing: "drop" leaves out incomplete rows; "raise" refuses them.
 
     Returns:
         A row for each group: `n`, `mean` and `variance`, which divides by n - 1.
     """
-    prepared = prepare(formula, data, freq=freq, missing=missing)
-    prepared.recipe.response.check_numeric("group_summary()")
-    if prepared.recipe.has_offset:
-        raise FormulaError("group_summary() takes no offset. Subtract it on the left side.")
-    block = prepared.rows.whole("group_summary()")
+    prepared = prepare(formula, data, freq=freq, subset=subset, missing=missing)
+    block, notes = _rows_of(prepared, "group_summary()")
     groups, index = _groups(prepared, block)
-    n = np.bincount(groups, block.freq)
-    mean = np.bincount(groups, block.weighted(block.y)) / n
-    # A second pass takes out the rounding of the first, so a constant group has variance 0.
-    mean += np.bincount(groups, block.weighted(block.y - mean[groups])) / n
-    squares = np.bincount(groups, block.weighted((block.y - mean[groups]) ** 2))
-    notes = list(prepared.notes)
-    if prepared.n_missing:
-        notes.append(f"{counted(prepared.n_missing, 'row')} dropped as incomplete.")
-    for warning in prepared.warnings:
-        warn(warning)
+    n, mean, squares = _moments(groups, block, block.y)
     return Table(
         {
             "n": n.astype(np.int64),
@@ -72,6 +64,51 @@ def group_summary(formula: Any, data: Any, *, freq: Any = None, missing: str = "
         title=f"{prepared.recipe.response.name} by group",
         notes=notes,
     )
+
+
+def levene(
+    formula: Any,
+    data: Any,
+    *,
+    center: str = "median",
+    freq: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+) -> Table:
+    """Levene's test that the response spreads equally in every group.
+
+    Args:
+        formula: Such as "y ~ g", or "y ~ a * b" for each combination that occurs.
+        data: As for `lm`.
+        center: Distances are taken from each group's "median", which skewness disturbs
+            less, or from its "mean".
+        freq: How many times each row counts: a column's name, an array or a Series.
+        subset: The rows to use, as for `lm`.
+        missing: "drop" leaves out incomplete rows; "raise" refuses them.
+
+    Returns:
+        One row: the F `statistic`, `df`, `df_resid` and `p_value`.
+    """
+    check_choice("center", center, ("median", "mean"))
+    prepared = prepare(formula, data, freq=freq, subset=subset, missing=missing)
+    block, notes = _rows_of(prepared, "levene()")
+    groups, _ = _groups(prepared, block)
+    n, means, _ = _moments(groups, block, block.y)
+    if len(n) < 2:
+        raise DataError("levene() compares groups, but the rows form one. Write 'y ~ group'.")
+    centres = means if center == "mean" else _medians(groups, block, n)
+    distances = np.abs(block.y - centres[groups])
+    _, spreads, squares = _moments(groups, block, distances)
+    if np.median(n) < 3 or not squares.sum() > 1e-24 * block.total(distances**2):
+        raise DataError(
+            f"levene() needs groups of three or more rows that vary, but these {len(n):,} groups "
+            f"have {counted(prepared.nobs, 'row')}. For a numeric predictor use breusch_pagan()."
+        )
+    df, df_resid = len(n) - 1, prepared.nobs - len(n)
+    between = n @ (spreads - np.average(spreads, weights=n)) ** 2
+    notes.insert(0, f"A small p-value says that the {len(n):,} groups differ in spread.")
+    title = f"Levene's test, about the {center}s"
+    return f_table(title, between / df / (squares.sum() / df_resid), df, df_resid, notes)
 
 
 def var_test(
@@ -114,6 +151,38 @@ def var_test(
         notes=[f"Alternative: var(x) / var(y) {relation} {float(ratio):g}.", *x_notes, *y_notes],
     )
     return table._drawn_as(Forest("Ratio of variances", 1.0))
+
+
+def _rows_of(data: ModelData, caller: str) -> tuple[Block, list[str]]:
+    """The rows in memory, and notes about them. It gives their warnings."""
+    data.recipe.response.check_numeric(caller)
+    if data.recipe.has_offset:
+        raise FormulaError(f"{caller} takes no offset. Subtract it on the left side.")
+    block, notes = data.rows.whole(caller), list(data.notes)
+    if data.n_missing:
+        notes.append(f"{counted(data.n_missing, 'row')} dropped as incomplete.")
+    for warning in data.warnings:
+        warn(warning)
+    return block, notes
+
+
+def _moments(groups: Integers, block: Block, values: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each group's size, mean and sum of squares about that mean."""
+    n = np.bincount(groups, block.freq).astype(float)
+    mean = np.bincount(groups, block.weighted(values)) / n
+    # A second pass takes out the rounding of the first, so a constant group has variance 0.
+    mean += np.bincount(groups, block.weighted(values - mean[groups])) / n
+    return n, mean, np.bincount(groups, block.weighted((values - mean[groups]) ** 2))
+
+
+def _medians(groups: Integers, block: Block, n: Floats) -> Floats:
+    order = np.lexsort((block.y, groups))
+    reached, before = np.cumsum(block.weighted(np.ones(block.size))[order]), np.cumsum(n) - n
+    low, high = (
+        block.y[order[np.searchsorted(reached, before + rank)]]
+        for rank in ((n + 1) // 2, n // 2 + 1)
+    )
+    return (low + high) / 2
 
 
 def _groups(data: ModelData, block: Block) -> tuple[Integers, pd.Index]:

@@ -35,7 +35,7 @@ def panels(ax: Any, count: int) -> tuple[Any, list[Any]]:
     if len(given) != count:
         raise GlmkitError(
             f"This plot has {count} panels, so ax must hold {count} axes, not {len(given)}. "
-            "For one panel, name it: plot('residuals', ax=ax)."
+            "For one panel, name its kind or its term, as in plot('residuals', ax=ax)."
         )
     figures = [axes(one)[0] for one in given]
     return figures[0], given

@@ -16,6 +16,7 @@ from glmkit.errors import shorten
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (2, 3)))
 GUIDE = {"color": GREY, "linewidth": 0.9, "linestyle": ":", "zorder": 1}
+_WIDEST_INCHES = 4.8
 _LABEL_OFFSETS = [
     (side * (12 if up else 5), up) for up in (0, 10, -10, 20, -20, 30, -30, -40) for side in (1, -1)
 ]
@@ -26,13 +27,32 @@ def describe(ax: Any, title: str, x: str, y: str, notes: Iterable[str] = ()) -> 
     ax.set_title(literal(title), loc="left")
     ax.set(xlabel=literal(shorten(x, 60)), ylabel=literal(shorten(y, 50)))
     ax.spines[["top", "right"]].set_visible(False)
+    # Long labels on the left will take their room from a wide figure once it is laid out.
+    inches = min(ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi, _WIDEST_INCHES)
+    _thin_ticks(ax.xaxis, 72 * inches)
     if text := " ".join(dict.fromkeys(notes)):
-        inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
         ax.annotate(
             literal(textwrap.fill(text, max(int(16 * inches), 30))),
             (0, 0), (0, -6), xycoords=("axes fraction", ax.xaxis.label),
             textcoords="offset points", va="top", fontsize=8, color=GREY, annotation_clip=False,
         )  # fmt: skip
+
+
+def _thin_ticks(axis: Any, room: float) -> None:
+    """Fewer ticks, until their labels fit. Matplotlib allows for only about four characters."""
+    from matplotlib import ticker
+
+    locator, formatter = axis.get_major_locator(), axis.get_major_formatter()
+    low, high = sorted(axis.axes.get_xlim())
+    if not isinstance(locator, ticker.MaxNLocator) or not low < high:
+        return
+    size = axis.get_major_ticks(1)[0].label1.get_size()
+    for count in range(9, 1, -1):
+        ticks = locator.tick_values(low, high)
+        longest = max(map(len, formatter.format_ticks(ticks)))
+        if (0.64 * longest + 1) * size <= room * (ticks[1] - ticks[0]) / (high - low):
+            return
+        locator.set_params(nbins=count)
 
 
 def legend(ax: Any, *, needs_room: bool = False) -> None:

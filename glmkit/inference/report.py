@@ -49,6 +49,12 @@ def emit_warnings(fitted: Fitted[Solution]) -> Fitted[Solution]:
     return fitted
 
 
+def is_irregular(fitted: Fitted[Any]) -> bool:
+    """Whether the fit failed to converge, or ran off to infinity."""
+    kinds = (ConvergenceWarning, SeparationWarning)
+    return any(isinstance(warning, kinds) for warning in fitted.report.warnings)
+
+
 def table_notes(fitted: Fitted[Any], *, uses_covariance: bool = True) -> list[str]:
     """What a reader of any one table must know about the fit behind it."""
     notes = []
@@ -56,7 +62,7 @@ def table_notes(fitted: Fitted[Any], *, uses_covariance: bool = True) -> list[st
         notes += [*fitted.sandwich.notes, f"Covariance: {fitted.sandwich.label}."]
     elif fitted.sandwich:
         notes.append(f"These figures don't use the fit's covariance ({fitted.sandwich.label}).")
-    if any(isinstance(w, ConvergenceWarning | SeparationWarning) for w in fitted.report.warnings):
+    if is_irregular(fitted):
         notes.append("The fit has no regular optimum, so these figures are unsafe: see summary().")
     return [*notes, *fitted.report.table_notes]
 

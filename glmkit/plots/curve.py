@@ -85,17 +85,21 @@ def _draw(
     figure, ax = axes(ax)
     places = slices.x.jittered(0.12 / len(lines))
     drawn = points.sample
-    extremes = points.extremes(*([points.y, places] if is_curve else [points.y]))
+    y = slices.y
+    extremes = points.extremes(*([y, places] if is_curve else [y]))
+    if slices.by is not None and not slices.has_groups:
+        marks.scatter(ax, places[drawn], y[drawn], points.repeats(drawn), color=GREY)
+        marks.extremes(ax, places[extremes], y[extremes])
     for i, line in enumerate(lines):
         shift = 0 if is_curve else 0.7 * (i - (len(lines) - 1) / 2) / len(lines)
         rows, colour, marker = drawn[line.rows[drawn]], COLOURS[i], marks.MARKERS[i]
         marks.scatter(
-            ax, places[rows] + shift, points.y[rows], points.repeats(rows), crowd=len(drawn),
+            ax, places[rows] + shift, y[rows], points.repeats(rows), crowd=len(drawn),
             color=GREY if slices.by is None else colour, marker=marker,
             **({} if is_curve else {"alpha": 0.3}),
         )  # fmt: skip
         rows = extremes[line.rows[extremes]]
-        marks.extremes(ax, places[rows] + shift, points.y[rows], colour)
+        marks.extremes(ax, places[rows] + shift, y[rows], colour)
         if is_curve:
             ax.plot(
                 line.places, line.means, color=colour, linestyle=marks.DASHES[i], linewidth=2,
@@ -163,7 +167,7 @@ def _lines(
 ) -> list[_Line]:
     groups = [("Fitted value", None, np.ones(len(points.y), dtype=bool))]
     if (by := slices.by) is not None and by.levels is not None:
-        codes = by.places()
+        codes = by.places() if slices.has_groups else np.full(len(points.y), -1)
         groups = [
             (f"{shorten(by.name, 24)} = {shorten(str(level), 24)}", level, codes == code)
             for code, level in enumerate(by.levels)

@@ -84,7 +84,7 @@ def overview(
             panel.text(0.5, 0.5, text, ha="center", va="center", color=GREY, fontsize="small")
             panel.set_axis_off()
         else:
-            made.draw(points, panel, _notes(points) if make is _scale_location else ())
+            made.draw(points, panel, notes_of(points) if make is _scale_location else ())
     return figure
 
 
@@ -152,11 +152,11 @@ def observed(
 
 def _single(points: Points, panel: Panel, ax: Any) -> Any:
     figure, ax = axes(ax)
-    panel.draw(points, ax, _notes(points, is_ranked=panel.rows is not None))
+    panel.draw(points, ax, notes_of(points, is_ranked=panel.rows is not None))
     return figure
 
 
-def _notes(points: Points, *, is_ranked: bool = False) -> list[str]:
+def notes_of(points: Points, *, is_ranked: bool = False) -> list[str]:
     sampled = points.notes
     if sampled and is_ranked and points.is_whole:
         sampled = [f"Drawn: a sample of the ranks of all {len(points.y):,} rows."]

@@ -8,7 +8,7 @@ from typing import Any
 
 from glmkit.errors import FitError, GlmkitError, check_choice, listing, suggestion
 from glmkit.inference.contract import Fitted
-from glmkit.plots import curve, diagnostics, summaries
+from glmkit.plots import curve, diagnostics, partial, summaries
 
 KINDS: dict[str, Callable[..., Any]] = {
     "diagnostics": diagnostics.overview,
@@ -18,6 +18,8 @@ KINDS: dict[str, Callable[..., Any]] = {
     "scale_location": diagnostics.scale_location,
     "leverage": diagnostics.leverage,
     "observed": diagnostics.observed,
+    "partial": partial.partial_residuals,
+    "added": partial.added_variables,
     "fit": curve.fitted_curve,
     "means": curve.group_means,
     "coefficients": summaries.coefficients,

@@ -96,7 +96,7 @@ class Points:
         name = f"{(kind or 'pearson').capitalize()} residual"
         if kind is None and not self.is_glm:
             name = "Weighted residual" if "weights" in self.fitted.report.sources else "Residual"
-        values = self._frame(residuals_of_kind(self.fitted, kind or "pearson"), 1).to_numpy()[:, 0]
+        values = self.values(residuals_of_kind(self.fitted, kind or "pearson"))
         if np.isnan(values).all():
             raise _no_variation()
         return values, name
@@ -123,6 +123,10 @@ class Points:
         if abs(values[middle]) <= 1e-12 * np.abs(self.y[middle]):
             raise _no_variation()
         return values * _MAD_OF_NORMAL / abs(values[middle]), "Residual / robust scale"
+
+    def values(self, compute: PerRow) -> Floats:
+        """One number for each of these rows."""
+        return self._frame(compute, 1).to_numpy(dtype=float)[:, 0]
 
     def _frame(self, compute: PerRow, width: int) -> pd.DataFrame:
         frame = self._design.per_row(

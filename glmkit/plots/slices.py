@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from glmkit.arrays import Floats
 from glmkit.drawing.canvas import COLOURS
@@ -19,6 +21,8 @@ from glmkit.errors import (
     check_choice,
     shorten,
 )
+from glmkit.formula.parsing.expressions import Expression, columns_of
+from glmkit.inference.contract import Fitted
 from glmkit.inference.new_rows import predict
 from glmkit.inference.prediction import PredictOptions
 from glmkit.plots.points import Points
@@ -40,13 +44,20 @@ class Slices:
         """With `splits` and no `by`, a factor with few levels splits the rows."""
         self.fitted = fitted = points.fitted
         recipe = fitted.recipe
-        scales = {name: Scale.of(fitted, points.column(name)) for name in recipe.columns}
         read = {name for variable in recipe.variables.values() for name in variable.columns}
+        scales = {}
+        for name in recipe.columns:
+            values = points.column(name)
+            # An indicator's mean describes no row, so it counts as a factor.
+            is_indicator = name in read and values.dtype.kind in "iuf" and values.nunique() == 2
+            scales[name] = Scale.of(fitted, values, as_groups=is_indicator)
         if not read:
             raise FitError("The model has no predictor to draw against. Use plot('observed').")
         if not isinstance(at, Mapping | None):
             raise GlmkitError(f"at must be a dict of values by column, not {shorten(repr(at))}.")
         at = dict(at or {})
+        if by is None and splits:
+            by = next((name for name in at if name != x and is_list_like(at[name])), None)
         free = [name for name in scales if name in read and name not in at and name != by]
         groups = [name for name in free if scales[name].levels is not None]
         if x is None:
@@ -63,14 +74,11 @@ class Slices:
             few = [name for name in groups if name != x and _is_few(scales[name])]
             by = few[0] if few else None
         self.by: Scale | None = None
+        self.has_groups = False  # Whether each value of `by` has rows of its own.
         if by is not None:
             check_choice("by", by, scales)
-            self.by = Scale.of(fitted, scales.pop(by).values, as_groups=True)
-            if not _is_few(self.by):
-                raise GlmkitError(
-                    f"by={by!r} has more than {len(COLOURS)} values, too many to tell apart. "
-                    f"Draw one at a time with at={{{by!r}: ...}}."
-                )
+            self.has_groups = by not in at or scales[by].levels is not None
+            self.by = _splitting(fitted, scales.pop(by), at.pop(by, None))
         for name, value in at.items():
             if name not in scales or not pd.api.types.is_scalar(value) or pd.isna(value):
                 raise GlmkitError(
@@ -89,16 +97,33 @@ class Slices:
             self._offset = 0.0 if total is None else float(np.average(total, weights=points.freq))
             shown["offset"] = self._offset
         self.notes: list[str] = []
+        self.y, adjusted = points.y, "not adjusted"
+        if (ratios := self._exposure_ratios(points)) is not None:
+            self.y, adjusted = points.y * ratios, "rescaled to that exposure, and no more"
         if shown:
             held = [f"{name} = {_brief(value)}" for name, value in shown.items()]
             more = f" and {len(held) - 8} more" if len(held) > 8 else ""
-            self.notes.append(f"Held at {', '.join(held[:8])}{more}; the points are not adjusted.")
+            self.notes.append(f"Held at {', '.join(held[:8])}{more}; the points are {adjusted}.")
+
+    def _exposure_ratios(self, points: Points) -> Floats | None:
+        """Under a log link, the exposure that is held over each row's own."""
+        recipe, own = self.fitted.recipe, points.offset
+        if own is None or self.fitted.predictor.model.link.name != "log":
+            return None
+        offsets = [*recipe.parsed.offsets, recipe.offset_argument]
+        moving = [scale for scale in (self.x, self.by) if scale is not None]
+        columns = columns_of(offset for offset in offsets if isinstance(offset, Expression))
+        if any(scale.name in columns for scale in moving):
+            return None
+        row = pd.DataFrame(self._held | {s.name: s.values.to_numpy()[:1] for s in moving})
+        held = recipe.evaluate(row, offset=self._offset, unseen="nan").block.offset
+        return np.exp(held[0] - own) if held is not None and len(held) else None
 
     def grid(self, rows: Any) -> pd.Series:
         """Every level of x, or even steps across the range that it has in these rows."""
         if self.x.levels is not None:
             return pd.Series(self.x.levels)
-        values = self.x.values[rows]
+        values = self.x.values[rows] if self.has_groups else self.x.values
         low, high = values.min(), values.max()
         if values.dtype.kind in "mM":
             return pd.Series([low + (high - low) * t for t in np.linspace(0, 1, _STEPS)])
@@ -128,6 +153,23 @@ class Slices:
                 "one curve. Use plot('observed') or plot('residuals', x=...)."
             )
         return means
+
+
+def _splitting(fitted: Fitted[Any], scale: Scale, chosen: Any) -> Scale:
+    """`by` with the values that get a curve: those chosen, or all of them."""
+    if chosen is None:
+        scale = Scale.of(fitted, scale.values, as_groups=True)
+    else:
+        levels = pd.Index(chosen if is_list_like(chosen) else [chosen]).unique()
+        if levels.empty or levels.hasnans:
+            raise GlmkitError(f"at needs one or more values of {scale.name!r}, and none missing.")
+        scale = replace(scale, levels=levels)
+    if not _is_few(scale):
+        raise GlmkitError(
+            f"by={scale.name!r} has more than {len(COLOURS)} values, too many to tell apart. "
+            f"Choose a few with at={{{scale.name!r}: [...]}}."
+        )
+    return scale
 
 
 def _is_few(scale: Scale) -> bool:

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import glmkit as gk
-from glmkit.analysis.effects.multiplicity import range_tail
+from glmkit.analysis.effects.multiplicity import Family
 
 CARS, LOOMS = read("mtcars"), read("warpbreaks")
 
@@ -38,6 +38,10 @@ def test_studentised_range(df):
         for count in (3, 100):
             expected = stats.studentized_range.sf(q[2:5], count, df)
             assert_allclose(range_tail(q[2:5], count, df), expected, rtol=1e-6, atol=1e-10)
+
+
+def range_tail(q, n_means, df):
+    return Family("tukey", n_means, n_means * (n_means - 1) // 2).p_values(q / np.sqrt(2), df)
 
 
 def test_labels_and_notes():

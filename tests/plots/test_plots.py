@@ -312,7 +312,7 @@ def test_without_matplotlib_the_error_says_how_to_install_it():
         ("fit", {"colour": "red"}, "no option 'colour'"),
         ("fit", {"x": "qsec"}, "'wt', 'hp'"),
         ("fit", {"by": "hp"}, "too many"),
-        ("fit", {"at": {"hp": [1, 2]}}, "one value each"),
+        ("fit", {"x": "wt", "at": {"wt": [1, 2]}}, "one value each"),
         ("fit", {"interval": None, "level": 0.9}, "has none"),
         ("residuals", {"x": "nope"}, "no column 'nope'"),
         ("residuals", {"labels": -1}, "whole number"),

@@ -53,12 +53,7 @@ def durbin_watson(fit: FitBase[Any], *, alternative: str = "greater") -> Table:
         raise unsuited(
             fitted, "durbin_watson", "least-squares residuals from a linear model", remedy
         )
-    if fitted.nobs != design.rows.count:
-        raise FitError(
-            "durbin_watson() needs the observations in order, and freq doesn't say where the "
-            "repeats fall. Fit the series with a row for each observation."
-        )
-    check_not_absorbed(fitted, "durbin_watson", "Clustered errors allow for serial correlation. ")
+    check_series(fitted, "durbin_watson")
     check_residuals(fitted, "durbin_watson", 2)
     block, root = design.rows.whole("durbin_watson()"), need(fitted.glm).root
     residuals = design.per_row(need(fitted.residuals).pearson, "resid").to_numpy()
@@ -90,10 +85,24 @@ def durbin_watson(fit: FitBase[Any], *, alternative: str = "greater") -> Table:
     )
 
 
-def _notes(fitted: Fitted[Any]) -> Iterator[str]:
-    positions, recipe = fitted.data.positions, fitted.recipe
+def check_series(fitted: Fitted[Any], caller: str) -> None:
+    if fitted.nobs != fitted.design.rows.count:
+        raise FitError(
+            f"{caller}() needs the observations in order, and freq doesn't say where the "
+            "repeats fall. Fit the series with a row for each observation."
+        )
+    check_not_absorbed(fitted, caller, "Clustered errors allow for serial correlation. ")
+
+
+def gap_notes(fitted: Fitted[Any]) -> Iterator[str]:
+    positions = fitted.data.positions
     if positions is not None and (np.diff(positions) > 1).any():
         yield "Rows were dropped inside the series. Those on either side count as neighbours."
+
+
+def _notes(fitted: Fitted[Any]) -> Iterator[str]:
+    yield from gap_notes(fitted)
+    recipe = fitted.recipe
     lagged = re.compile(rf"\blag\({re.escape(recipe.response.name)}[,)]")
     if any(map(lagged.search, recipe.variables)):
         yield "A lag of the response is a predictor, which biases the statistic towards 2."

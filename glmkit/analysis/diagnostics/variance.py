@@ -90,7 +90,7 @@ def overdispersion_test(fit: FitBase[Any]) -> Table:
         else "The variance is below the mean, so a small p-value shows underdispersion."
     )
     notes = [direction, *table_notes(fitted, uses_covariance=False)]
-    return _chi_square("Score test for overdispersion", score**2 / (2 * squares), 1, notes)
+    return chi_square_table("Score test for overdispersion", score**2 / (2 * squares), 1, notes)
 
 
 def breusch_pagan(fit: FitBase[Any]) -> Table:
@@ -140,7 +140,7 @@ def breusch_pagan(fit: FitBase[Any]) -> Table:
     if "weights" in fitted.report.sources:
         notes.append("The residuals are scaled by the roots of the weights.")
     statistic = n * explained / total
-    return _chi_square(
+    return chi_square_table(
         "Breusch-Pagan test, studentised",
         statistic,
         df,
@@ -148,7 +148,7 @@ def breusch_pagan(fit: FitBase[Any]) -> Table:
     )
 
 
-def _chi_square(title: str, statistic: float, df: int, notes: list[str]) -> Table:
+def chi_square_table(title: str, statistic: float, df: int, notes: list[str]) -> Table:
     columns = {"statistic": [statistic], "df": df, "p_value": float(chi_square_tail(statistic, df))}
     return Table(columns, ["chi_sq"], title=title, notes=notes)
 

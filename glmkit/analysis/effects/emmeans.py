@@ -1,8 +1,7 @@
-"""`gk.emmeans()` and `gk.pairwise()`: estimated marginal means, and which of them differ."""
+"""`gk.emmeans()`: estimated marginal means."""
 
 from __future__ import annotations
 
-import itertools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -18,33 +17,26 @@ from glmkit.analysis.effects.back_transform import (
     back_transform,
     count_columns,
 )
-from glmkit.analysis.effects.grid import ReferenceGrid, level_text
-from glmkit.analysis.effects.multiplicity import ADJUSTMENTS, adjusted_p, multiplier
-from glmkit.analysis.effects.posterior import (
-    POSTERIOR_COLUMNS,
-    posterior_means,
-    posterior_notes,
-    posterior_pairs,
-)
-from glmkit.analysis.effects.variables import Variables, with_errors, without_rounding
+from glmkit.analysis.effects.grid import ReferenceGrid
+from glmkit.analysis.effects.posterior import POSTERIOR_COLUMNS, posterior_means
+from glmkit.analysis.effects.variables import Variables, with_errors
 from glmkit.arrays import Floats
 from glmkit.data.columns import as_numbers
 from glmkit.drawing.intervals import EstimatesTable, Forest
 from glmkit.errors import (
     DataWarning,
-    FitError,
     GlmkitError,
     check_choice,
     check_fraction,
     counted,
     warn,
 )
-from glmkit.families.response_model import ResponseModel, resolve
+from glmkit.families.response_model import ResponseModel
 from glmkit.formula.parsing.syntax import Read
 from glmkit.inference import distributions
 from glmkit.inference.absorbed import Absorbed
 from glmkit.inference.contract import FitBase, Fitted, contract_of, need
-from glmkit.inference.estimate import COLUMNS, Estimate, wald_columns, with_df
+from glmkit.inference.estimate import COLUMNS, wald_columns, with_df
 from glmkit.inference.report import absorbed_notes, for_each_outcome, table_notes
 from glmkit.tables import format_number
 
@@ -80,11 +72,11 @@ def emmeans(
         [23.68, 19.42, 17.61]
     """
     level = check_fraction("level", level)
-    ask = partial(_Means, "emmeans", factor, by, at, offset, scale)
+    ask = partial(Means, "emmeans", factor, by, at, offset, scale)
     return for_each_outcome(contract_of(fit, "emmeans"), lambda one: _estimates(ask(one), level))
 
 
-def _estimates(means: _Means, level: float) -> EstimatesTable:
+def _estimates(means: Means, level: float) -> EstimatesTable:
     estimate, notes = means.fitted.estimate, []
     values, se = with_errors(estimate, means.values, means.rows).T
     df = estimate.df_of(means.rows)
@@ -93,7 +85,7 @@ def _estimates(means: _Means, level: float) -> EstimatesTable:
     else:
         columns = wald_columns(values, se, df, level)
         for step in means.undo:
-            columns = _transformed(columns, step)
+            columns = transformed(columns, step)
         if means.undo:
             scale = means.undo[0].link.name
             notes.append(f"Tests of 0 and intervals are made on the {scale} scale.")
@@ -102,93 +94,7 @@ def _estimates(means: _Means, level: float) -> EstimatesTable:
     return with_df(means.table(columns, index, title, notes, means.quantity, None), df)
 
 
-def pairwise(
-    fit: FitBase[Any],
-    factor: str | Sequence[str],
-    *,
-    by: str | Sequence[str] | None = None,
-    adjust: str = "tukey",
-    at: Mapping[str, Any] | None = None,
-    offset: float | None = None,
-    scale: str = "link",
-    level: float = 0.95,
-) -> EstimatesTable:
-    """Compare every pair of marginal means, in the order a - b, a - c, b - c.
-
-    Args:
-        fit: A fitted model.
-        factor: A column of the data, or a list of them to compare their combinations.
-        by: One or more further factors. Each of their levels is a family of its own.
-        adjust: "tukey", "holm", "bonferroni" or "none", for the p-values and the intervals.
-        at: Values for predictors, as in `emmeans`.
-        offset: The offset's value, as in `emmeans`.
-        scale: "link", or "response" for ratios under a log or logit link, and for differences
-            of the means under any other.
-        level: The confidence level of each family.
-
-    Returns:
-        A row for each pair, NaN if it is not estimable. The table's `plot()` draws them.
-    """
-    level = check_fraction("level", level)
-    check_choice("adjust", adjust, ADJUSTMENTS)
-    ask = partial(_Means, "pairwise", factor, by, at, offset, scale)
-    fitted = contract_of(fit, "pairwise")
-    return for_each_outcome(fitted, lambda one: _pairs(ask(one), adjust, level))
-
-
-def _pairs(means: _Means, adjust: str, level: float) -> EstimatesTable:
-    estimate, rows, values, undo = means.fitted.estimate, means.rows, means.values, means.undo
-    names = [_pair_name(cell) for cell in means.grid.index(means.factors)]
-    if len(names) < 2:
-        raise FitError(f"{', '.join(means.factors)} has one level here, so there are no pairs.")
-    is_ratio = means.has_ratios
-    if means.fitted.posterior:
-        columns = posterior_pairs(means.fitted, values, rows, len(names), undo, is_ratio, level)
-        return _pairs_table(means, names, columns, posterior_notes(adjust, is_ratio), level)
-    if is_ratio or not undo:  # The means share the error of any absorbed effects, which cancels.
-        rows = rows[:, : len(estimate.working)]
-    for step in [] if is_ratio else undo:
-        rows, values = rows * _slope(step, values)[:, None], _mean(step, values)
-
-    df: Any = estimate.df
-    families, dfs = [], []
-    for start in range(0, len(rows), len(names)):
-        own = slice(start, start + len(names))
-        gaps, se = _differences(estimate, values[own], rows[own]).T
-        statistics = gaps / np.where(se > 0, se, np.nan)
-        if estimate.df_rule is not None:
-            first, second = np.triu_indices(len(names), 1)
-            dfs.append(df := estimate.df_of(rows[own][first] - rows[own][second]))
-        half = multiplier(adjust, level, len(names), df)
-        p_values = adjusted_p(adjust, statistics, len(names), df)
-        families.append([gaps, se, statistics, p_values, gaps - half * se, gaps + half * se])
-    columns, notes = np.hstack(families).T, [_adjustment_note(adjust, len(names), means.by)]
-
-    if is_ratio:
-        columns = _transformed(columns, resolve("gaussian", "log"))
-        notes.append("Tests of a ratio of 1 and intervals are made on the log scale.")
-    table = _pairs_table(means, names, columns, notes, level)
-    return with_df(table, np.concatenate(dfs) if dfs else df)
-
-
-def _pairs_table(
-    means: _Means, names: list[str], columns: Floats, notes: list[str], level: float
-) -> EstimatesTable:
-    kind, is_ratio = "difference", means.has_ratios
-    if is_ratio:
-        kind = "odds ratio" if means.undo[0].link.name == "logit" else "ratio"
-    pairs = [f"{a} {'/' if is_ratio else '-'} {b}" for a, b in itertools.combinations(names, 2)]
-    groups = means.grid.index(means.by) if means.by else [()]
-    index = pd.MultiIndex.from_tuples(
-        [(*group, pair) for group in groups for pair in pairs],
-        names=[*means.by, " ".join(means.factors)],
-    )
-    percent = distributions.percent(level)
-    title = f"Pairwise {kind}s of {means.quantity}, with {percent} intervals"
-    return means.table(columns, index, title, notes, f"{kind} of {means.quantity}", float(is_ratio))
-
-
-class _Means:
+class Means:
     """Marginal means on the link scale, as `values`, with their gradients in `rows`.
 
     Attributes:
@@ -318,46 +224,19 @@ class _Means:
         return value
 
 
-def _differences(estimate: Estimate, values: Floats, rows: Floats) -> Floats:
-    """Each mean less each later one, with its error. It may be estimable though they are not."""
-    spread, parts = rows[:, : len(estimate.working)] @ estimate.root, []
-    for first in range(len(rows) - 1):
-        rest = slice(first + 1, None)
-        gradients = without_rounding(rows[first] - rows[rest], np.abs(rows[first]))
-        gaps = values[first] - values[rest]
-        parts.append(with_errors(estimate, gaps, gradients, spread[first] - spread[rest]))
-    return np.vstack(parts)
-
-
-def _mean(model: ResponseModel, eta: Floats) -> Floats:
+def mean_at(model: ResponseModel, eta: Floats) -> Floats:
     return np.where(model.slack(eta) >= 0, model.mean(eta), np.nan)
 
 
-def _slope(model: ResponseModel, eta: Floats) -> Floats:
+def slope_at(model: ResponseModel, eta: Floats) -> Floats:
     with np.errstate(all="ignore"):
         return np.where(model.slack(eta) >= 0, model.link.derivative(eta), np.nan)
 
 
-def _transformed(columns: Floats, model: ResponseModel) -> Floats:
+def transformed(columns: Floats, model: ResponseModel) -> Floats:
     """Wald columns through the inverse link. An interval stops at the end of the link's range."""
     values, se, statistics, p_values = columns[:, :4].T
-    means = _mean(model, values)
+    means = mean_at(model, values)
     bounds = np.sort(model.mean_within(columns[:, 4:], values[:, None]), axis=1)
-    result = np.column_stack([means, np.abs(_slope(model, values)) * se, statistics, p_values])
+    result = np.column_stack([means, np.abs(slope_at(model, values)) * se, statistics, p_values])
     return np.where(np.isnan(means)[:, None], np.nan, np.hstack([result, bounds]))
-
-
-def _pair_name(cell: tuple[Any, ...]) -> str:
-    name = " ".join(map(level_text, cell))
-    return f"({name})" if "-" in name or "/" in name else name
-
-
-def _adjustment_note(adjust: str, n_means: int, by: list[str]) -> str:
-    if adjust == "none":
-        return "P-values and intervals are not adjusted for multiple comparisons."
-    tests = counted(math.comb(n_means, 2), "test")
-    family = f"{n_means:,} means" if adjust == "tukey" else tests
-    family += f" within each level of {', '.join(by)}" if by else ""
-    if adjust == "holm":
-        return f"P-values are adjusted by Holm's method for {family}; intervals by Bonferroni's."
-    return f"P-values and intervals are adjusted by {adjust.title()}'s method for {family}."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -63,15 +63,12 @@ class ReferenceGrid:
     """
 
     def __init__(self, variables: Variables, shown: list[str], at: Any) -> None:
-        if not isinstance(at, Mapping | None):
-            raise GlmkitError("at must be a dict of values by predictor, such as {'wt': [2, 3]}.")
         for expression in variables.expressions.values():
             variables.check_rowwise(expression)
         self._variables, self.shown = variables, shown
-        given = dict(zip(variables.named("at", at or ()), (at or {}).values(), strict=True))
+        given = given_axes(variables, at)
         self.axes = {
-            name: self._given(name, given[name]) if name in given else self._usual(name)
-            for name in variables.readers
+            name: given[name] if name in given else self._usual(name) for name in variables.readers
         }
 
     def rows(self, design: Design) -> Floats:
@@ -212,27 +209,36 @@ class ReferenceGrid:
         mean = moved(take(column, rows[:1]), np.array([gap]))
         return Axis(mean, _labels(mean))
 
-    def _given(self, name: str, given: Any) -> Axis:
-        wanted = [*map(plain, given)] if pd.api.types.is_list_like(given) else [plain(given)]
-        if not wanted or any(map(pd.api.types.is_list_like, wanted)):
-            raise GlmkitError(f"at: give {name!r} one value, or a list of values.")
-        if levels := self._variables.levels(name):
-            places = positions_in(tuple(levels[1]), wanted)
-            if unknown := [*itertools.compress(wanted, [place < 0 for place in places])]:
-                raise DataError(
-                    f"at: {name!r} has no level {listing(unknown)} in the fit. Its levels are "
-                    f"{listing(levels[1], 10)}."
-                )
-            axis = Axis(take(levels[0], np.array(places)), [levels[1][at] for at in places])
-        else:
-            column = to_column(np.array(wanted, dtype=object), name)
-            column = self._variables.recipe.schema[name].cast(column, name)
-            if missing_in(column).any() or np.isinf(as_numbers(column)).any():
-                raise DataError(f"at: {name!r} needs finite values, not {listing(wanted)}.")
-            axis = Axis(column, _labels(column))
-        if len(set(axis.labels)) < len(axis):
-            raise GlmkitError(f"at: a value of {name!r} is repeated. Give each once.")
-        return axis
+
+def given_axes(variables: Variables, at: Any, also: Container[str] = ()) -> dict[str, Axis]:
+    """The values that `at=` sets, by column. It may name the predictors, and those in `also`."""
+    if not isinstance(at, Mapping | None):
+        raise GlmkitError("at must be a dict of values by predictor, such as {'wt': [2, 3]}.")
+    given = {k if k in also else variables.named("at", k)[0]: v for k, v in (at or {}).items()}
+    return {name: _given(variables, name, values) for name, values in given.items()}
+
+
+def _given(variables: Variables, name: str, given: Any) -> Axis:
+    wanted = [*map(plain, given)] if pd.api.types.is_list_like(given) else [plain(given)]
+    if not wanted or any(map(pd.api.types.is_list_like, wanted)):
+        raise GlmkitError(f"at: give {name!r} one value, or a list of values.")
+    if name in variables.readers and (levels := variables.levels(name)):
+        places = positions_in(tuple(levels[1]), wanted)
+        if unknown := [*itertools.compress(wanted, [place < 0 for place in places])]:
+            raise DataError(
+                f"at: {name!r} has no level {listing(unknown)} in the fit. Its levels are "
+                f"{listing(levels[1], 10)}."
+            )
+        axis = Axis(take(levels[0], np.array(places)), [levels[1][at] for at in places])
+    else:
+        column = to_column(np.array(wanted, dtype=object), name)
+        column = variables.recipe.schema[name].cast(column, name)
+        if missing_in(column).any() or np.isinf(as_numbers(column)).any():
+            raise DataError(f"at: {name!r} needs finite values, not {listing(wanted)}.")
+        axis = Axis(column, _labels(column))
+    if len(set(axis.labels)) < len(axis):
+        raise GlmkitError(f"at: a value of {name!r} is repeated. Give each once.")
+    return axis
 
 
 def _labels(column: Column) -> list[Any]:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmkit.analysis.effects.posterior import (
     POSTERIOR_COLUMNS,
@@ -15,6 +16,7 @@ from glmkit.analysis.effects.posterior import (
     posterior_effects,
     total_by_draw,
 )
+from glmkit.analysis.effects.scenarios import Key, Scenarios
 from glmkit.analysis.effects.slopes import is_step, slopes, spread_of
 from glmkit.analysis.effects.variables import (
     Variables,
@@ -47,6 +49,8 @@ def marginal_effects(
     fit: FitBase[Any],
     variables: str | Sequence[str] | None = None,
     *,
+    by: str | Sequence[str] | None = None,
+    at: Mapping[str, Any] | None = None,
     weighted: bool = False,
     level: float = 0.95,
 ) -> Table:
@@ -59,8 +63,14 @@ def marginal_effects(
     Args:
         fit: A fitted model.
         variables: The columns of the data to report. By default all the predictors.
+        by: One or more columns of the data. The effects are averaged within each group of rows.
+        at: Values for predictors, such as `{"age": [20, 30]}`. Every row takes each in turn.
         weighted: Average with the fit's weights or binomial trials. `freq` always counts.
         level: The confidence level.
+
+    Returns:
+        A row for each effect, and with `by` or `at` for each group or value within it. The
+        table's `plot()` draws them.
 
     Examples:
         >>> import glmkit as gk
@@ -71,25 +81,39 @@ def marginal_effects(
     level = check_fraction("level", level)
     check_choice("weighted", weighted, (True, False))
     fitted = contract_of(fit, "marginal_effects")
-    return for_each_outcome(fitted, lambda one: _table(one, variables, weighted, level))
+    return for_each_outcome(fitted, lambda one: _table(one, variables, by, at, weighted, level))
 
 
-def _table(fitted: Fitted[Any], chosen: Any, weighted: bool, level: float) -> Table:
+def _table(
+    fitted: Fitted[Any], chosen: Any, by: Any, at: Any, weighted: bool, level: float
+) -> Table:
     variables = Variables(fitted, "marginal_effects")
     names = variables.named("variables", variables.readers if chosen is None else chosen)
-    averages = _Averages(fitted, variables, weighted)
+    scenarios = Scenarios(variables, by, at)
+    by_label: dict[str, dict[Key, Floats]] = {}
     with fitted.design.running("marginal_effects"):
-        effects = dict(effect for name in dict.fromkeys(names) for effect in averages.effects(name))
+        for key, rows in scenarios:
+            averages = _Averages(fitted, rows, weighted)
+            for name in dict.fromkeys(names):
+                for text, effect in averages.effects(name):
+                    by_label.setdefault(text, {})[key] = effect
+    effects = {(text, *key): it for text, own in by_label.items() for key, it in own.items()}
     if not effects:
         raise FitError("There is no predictor here that varies, so there are no effects.")
 
     estimate, results = fitted.estimate, np.array([*effects.values()])
-    gradients, notes = results[:, 1 : 1 + len(estimate.working)], averages.notes
+    gradients, notes = (
+        results[:, 1 : 1 + len(estimate.working)],
+        [*scenarios.notes, *averages.notes],
+    )
     if fitted.absorbed:
         gradients = fitted.absorbed.split(results[:, 1:], need(fitted.glm).dispersion)
         notes += absorbed_notes(fitted) if gradients.shape[1] > len(estimate.working) else []
     values, se = with_errors(estimate, results[:, 0], gradients).T
-    if unknown := [name for name, value in zip(effects, values, strict=True) if math.isnan(value)]:
+    index = pd.Index([*by_label])
+    if scenarios.names:
+        index = pd.MultiIndex.from_tuples([*effects], names=["term", *scenarios.names])
+    if unknown := [*index.get_level_values(0)[np.isnan(values)].unique()]:
         notes.append(
             f"Not estimable (NaN): {listing(unknown)}. The effect rests on an aliased coefficient, "
             "or the model has no value or no slope in some rows."
@@ -108,14 +132,14 @@ def _table(fitted: Fitted[Any], chosen: Any, weighted: bool, level: float) -> Ta
         columns = wald_columns(values, se, df, level)
     table = EstimatesTable(
         columns,
-        [*effects],
+        index,
         POSTERIOR_COLUMNS if fitted.posterior else COLUMNS,
         title=f"Average marginal effects on {variables.recipe.response.name}, with "
         f"{distributions.percent(level)} intervals",
         notes=[*notes, *table_notes(fitted)],
         headers={"statistic": distributions.statistic_name(estimate.df)},
     )
-    forest = Forest(f"Change in {variables.recipe.response.name}")
+    forest = Forest(f"Change in {variables.recipe.response.name}", by=scenarios.names)
     return with_df(table._drawn_as(forest), df)
 
 
@@ -136,8 +160,7 @@ class _Averages:
         draws = need(fitted.posterior).deviations.shape[1] if is_curved(fitted) else 0
         levels = fitted.absorbed.n_levels if fitted.absorbed else 0
         self._undefined = np.full(1 + len(self._coef) + draws + levels, np.nan)
-        offsets = [*variables.recipe.parsed.offsets, variables.recipe.offset_argument]
-        self._offsets = [offset for offset in offsets if isinstance(offset, Expression)]
+        self._offsets = variables.offsets
         self._references: dict[str, str] = {}
         self._steps: dict[str, str] = {}
 
@@ -158,6 +181,9 @@ class _Averages:
         numeric = [variable for variable in readers if not variables.is_factor(variable)]
         rates = {v: slopes(variables, variables.expressions[v], name) for v in numeric}
         steps = [variable for variable in numeric if is_step(rates[variable])]
+        if variables.whole is not variables:  # I(x^2) is flat at 0, and still no step.
+            whole = variables.whole
+            steps = [v for v in steps if is_step(slopes(whole, whole.expressions[v], name))]
         if smooth := {variable: rates[variable] for variable in numeric if variable not in steps}:
             shifts = [slopes(variables, e, name) for e in self._offsets if name in e.columns]
             yield name, self._slope(smooth, shifts, spread_of(variables, name))
@@ -175,13 +201,14 @@ class _Averages:
 
     def _step_effect(self, variable: str) -> Floats:
         """For a number that moves by jumps, such as round(x): the effect of that number itself."""
-        values = self._variables.numbers(variable)
+        values = self._variables.whole.numbers(variable)
         if len(values) > 1:
             return self._undefined
         low, high = values.min(), values.max()
         if low == high or ((low < values) & (values < high)).any():
             self._steps[variable] = f"{variable} moves by steps: its row is per unit of it."
-            return self._slope({variable: np.ones_like(values)}, [], float(values.std()) or 1.0)
+            ones = np.ones((1, self._block.size))
+            return self._slope({variable: ones}, [], float(values.std()) or 1.0)
         self._steps[variable] = f"{variable} is a step: its row is from {low:g} to {high:g}."
         base, top = (
             self._mean(self._variables.substituted(self._block, {variable: np.array([value])}))

@@ -10,51 +10,69 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from glmkit.analysis.effects.dunnett import largest_normal
 from glmkit.arrays import Floats
 from glmkit.inference import distributions
 
-ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
+LogTail = Callable[[Floats], Floats]
+
+ADJUSTMENTS = ("tukey", "dunnett", "holm", "bonferroni", "fdr", "none")
 
 _WIDEST_RANGE = 60.0  # The chance of a wider range of standard normals underflows.
 
 
-def adjusted_p(method: str, statistics: Floats, n_means: int, df: Any) -> Floats:
-    """The p-values of one family. A comparison that is NaN still counts towards its size."""
-    if method == "tukey" and n_means > 2:
-        return range_tail(math.sqrt(2) * np.abs(statistics), n_means, df)
-    p_values, count = distributions.two_sided(statistics, df), len(statistics)
-    if method == "holm":
+class Family:
+    """Comparisons that are adjusted together. One that is NaN still counts towards its size."""
+
+    def __init__(self, method: str, n_means: int, count: int, roots: Floats | None = None) -> None:
+        """Dunnett's method needs `roots`: a root of the covariance of the estimable ones."""
+        self._method, self._count = method, count
+        self._log_tail: LogTail | None = None
+        if method == "tukey" and n_means > 2:
+            self._log_tail = _normal_range(n_means)
+        elif roots is not None and len(roots) > 1:
+            unit = roots / np.linalg.norm(roots, axis=1)[:, None]
+            largest = largest_normal(unit @ unit.T)
+            self._log_tail = lambda width: largest(width / math.sqrt(2))
+
+    def p_values(self, statistics: Floats, df: Any) -> Floats:
+        if self._log_tail is not None:
+            return _studentised(self._log_tail, math.sqrt(2) * np.abs(statistics), df)
+        p_values, count = distributions.two_sided(statistics, df), self._count
         order = np.argsort(p_values)
-        p_values[order] = np.maximum.accumulate(p_values[order] * np.arange(count, 0, -1))
-    return np.minimum(p_values * (count if method == "bonferroni" else 1), 1)
+        if self._method == "holm":
+            p_values[order] = np.maximum.accumulate(p_values[order] * np.arange(count, 0, -1))
+        elif self._method == "fdr":
+            scaled = p_values[order] * count / np.arange(1, count + 1)
+            p_values[order] = np.fmin.accumulate(scaled[::-1])[::-1]
+        return np.minimum(p_values * (count if self._method == "bonferroni" else 1), 1)
+
+    def multiplier(self, level: float, df: Any) -> Any:
+        """The standard errors in half an interval. Stepwise methods take Bonferroni's."""
+        if np.ndim(df):
+            return np.array([self.multiplier(level, one) for one in df])
+        single = distributions.critical_value((1 - level) / 2, df)
+        if self._method in ("holm", "bonferroni", "fdr"):
+            return distributions.critical_value((1 - level) / 2 / self._count, df)
+        if self._log_tail is None or math.isnan(single):
+            return single
+        from scipy.optimize import brentq  # Slow to import.
+
+        def excess(t: float) -> float:
+            return float(self.p_values(np.array([t]), df)[0]) - (1 - level)
+
+        beyond = distributions.critical_value((1 - level) / 2 / (self._count + 1) ** 2, df)
+        return float(brentq(excess, 0.99 * single, beyond))
 
 
-def multiplier(method: str, level: float, n_means: int, df: Any) -> Any:
-    """The standard errors in half an interval. Holm's method has none, and takes Bonferroni's."""
-    if np.ndim(df):
-        return np.array([multiplier(method, level, n_means, one) for one in df])
-    single = distributions.critical_value((1 - level) / 2, df)
-    if method == "none" or n_means == 2 or math.isnan(single):
-        return single
-    bonferroni = distributions.critical_value((1 - level) / (n_means * (n_means - 1)), df)
-    if method != "tukey":
-        return bonferroni
-    from scipy.optimize import brentq  # Slow to import.
+def _studentised(log_tail: LogTail, q: Floats, df: Any) -> Floats:
+    """A tail area of differences of standard normals, once they are divided by an estimated SD.
 
-    def excess(t: float) -> float:
-        return float(range_tail(np.array([math.sqrt(2) * t]), n_means, df)[0]) - (1 - level)
-
-    return float(brentq(excess, single, 1.01 * bonferroni))
-
-
-def range_tail(q: Floats, n_means: int, df: Any) -> Floats:
-    """The upper tail of the studentised range.
-
-    SciPy's takes minutes for the pairs of 100 levels, and has no digits far in the tail.
+    SciPy's studentised range takes minutes for the pairs of 100 levels, and has no digits far in
+    the tail.
     """
     if np.ndim(df):
-        return np.concatenate([range_tail(q[[i]], n_means, one) for i, one in enumerate(df)])
-    log_tail = _normal_range(n_means)
+        return np.concatenate([_studentised(log_tail, q[[i]], one) for i, one in enumerate(df)])
     if not df > 0:
         return np.full(len(q), np.nan)
     if math.isinf(df):
@@ -73,7 +91,7 @@ def range_tail(q: Floats, n_means: int, df: Any) -> Floats:
 
 
 @functools.lru_cache(maxsize=8)
-def _normal_range(count: int) -> Callable[[Floats], Floats]:
+def _normal_range(count: int) -> LogTail:
     """The log of the chance that the range of `count` standard normals exceeds a width."""
     from scipy.interpolate import CubicSpline  # Slow to import.
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from glmkit.analysis.effects.variables import with_errors, without_rounding
-from glmkit.arrays import Floats
+from glmkit.analysis.effects.variables import in_batches, with_errors, without_rounding
+from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.families.response_model import ResponseModel
@@ -31,23 +31,23 @@ def posterior_pairs(
     fitted: Fitted[Any],
     values: Floats,
     rows: Floats,
-    size: int,
+    pairs: tuple[Integers, Integers],
     undo: Sequence[ResponseModel],
     is_ratio: bool,
     level: float,
 ) -> Floats:
-    """Each mean against each later one, within each family of `size` means."""
+    """One family's comparisons. `pairs` holds the positions of their first and second means."""
     posterior, parts = need(fitted.posterior), []
-    for first in range(len(rows)):
-        rest = slice(first + 1, (first // size + 1) * size)
-        if undo and not is_ratio:
-            own = slice(first, rest.stop)
-            known = with_errors(fitted.estimate, values[own], rows[own])[:, 0]
-            draws = _undone(undo, posterior.draws(known, rows[own]))
-            parts.append(_with_probability(draws[0] - draws[1:], level))
+    by_draw = bool(undo) and not is_ratio
+    if by_draw:
+        known = with_errors(fitted.estimate, values, rows)[:, 0]
+        draws = _undone(undo, posterior.draws(known, rows))
+    for first, second in in_batches(pairs, len(rows)):
+        if by_draw:
+            parts.append(_with_probability(draws[first] - draws[second], level))
             continue
-        weights = without_rounding(rows[first] - rows[rest], np.abs(rows[first]))
-        gaps = with_errors(fitted.estimate, values[first] - values[rest], weights)[:, 0]
+        weights = without_rounding(rows[first] - rows[second], np.abs(rows[first]))
+        gaps = with_errors(fitted.estimate, values[first] - values[second], weights)[:, 0]
         columns = posterior.summary(gaps, weights, level, np.exp if is_ratio else None)
         parts.append(np.column_stack([columns, posterior.chance_positive(gaps, weights)]))
     return _blanked(np.vstack(parts))

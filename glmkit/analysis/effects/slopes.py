@@ -41,7 +41,7 @@ def is_step(rates: Floats) -> bool:
 
 def spread_of(variables: Variables, name: str) -> float:
     """A column's standard deviation, or if that is 0, some other positive size."""
-    values = as_numbers(variables.column(name))
+    values = as_numbers(variables.whole.column(name))
     return float(np.nanstd(values)) or float(np.nanmax(np.abs(values))) or 1.0
 
 

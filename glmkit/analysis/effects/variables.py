@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import copy
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +27,7 @@ class Variables:
     Attributes:
         block: The fit's rows.
         readers: For each column of the data, the variables that read it.
+        whole: These variables on all rows as they were observed, even in a `scenario`.
     """
 
     def __init__(self, fitted: Fitted[Any], purpose: str) -> None:
@@ -42,6 +44,37 @@ class Variables:
             for column in variable.columns:
                 self.readers.setdefault(column, []).append(variable.name)
         self._columns: dict[str, Column] = {}
+        self.whole, self._rows = self, np.arange(0)
+
+    def scenario(self, rows: Integers, fixed: Mapping[str, Column]) -> Variables:
+        """Some of the rows, with some columns each set to the one value given."""
+        part, size = copy.copy(self), len(rows)
+        part._rows, part.block = rows, self.block.take(rows)
+        part._columns = {name: take(one, np.zeros(size, np.intp)) for name, one in fixed.items()}
+
+        for expression in [*self.expressions.values(), *self.offsets]:
+            if fixed.keys().isdisjoint(expression.columns):
+                continue
+            values = part.evaluate(
+                expression, {n: part.column(n) for n in expression.columns}, size
+            )
+            if not is_defined(values).all():
+                raise DataError(
+                    f"at: {shorten(expression.text)} is undefined there, or is a level that the "
+                    "fit didn't see. Choose values within the range of the data."
+                )
+            if expression.text in self.expressions:
+                part.block = part.substituted(part.block, {expression.text: values})
+            else:
+                columns = {name: take(self.column(name), rows) for name in expression.columns}
+                shift = values[0] - self.evaluate(expression, columns, size)[0]
+                part.block = replace(part.block, offset=part.block.offset + shift)
+        return part
+
+    @property
+    def offsets(self) -> list[Expression]:
+        offsets = [*self.recipe.parsed.offsets, self.recipe.offset_argument]
+        return [offset for offset in offsets if isinstance(offset, Expression)]
 
     def is_factor(self, variable: str) -> bool:
         return self.recipe.variables[variable].levels is not None
@@ -54,7 +87,9 @@ class Variables:
         return np.array([self.block.numbers[slot] for slot in self.recipe.slots[variable]])
 
     def column(self, name: str) -> Column:
-        if name not in self._columns:
+        if name not in self._columns and self.whole is not self:
+            self._columns[name] = take(self.whole.column(name), self._rows)
+        elif name not in self._columns:
             self._columns[name] = self._data.typed_column(name)
         return self._columns[name]
 
@@ -78,6 +113,8 @@ class Variables:
 
     def levels(self, name: str) -> tuple[Column, list[Any]] | None:
         """A row of a column at each of its levels, and their labels. None if it is a covariate."""
+        if self.whole is not self:
+            return self.whole.levels(name)
         column = self.column(name)
         if isinstance(column, Matrix):
             raise FitError(
@@ -170,6 +207,13 @@ def examples(codes: Integers, count: int) -> Integers:
 def is_defined(values: Any) -> Any:
     """Which rows of a result of `Variables.evaluate` the model can use."""
     return values >= 0 if values.ndim == 1 else np.isfinite(values).all(axis=0)
+
+
+def in_batches(pairs: tuple[Integers, Integers], size: int) -> Iterator[tuple[Integers, Integers]]:
+    """Pairs of means, some at a time, as there can be very many."""
+    first, second = pairs
+    for start in range(0, len(first), size):
+        yield first[start : start + size], second[start : start + size]
 
 
 def without_rounding(values: Floats, sizes: Floats) -> Floats:

@@ -14,8 +14,8 @@ from glmkit.inference.contract import FitBase, Fitted, Refusal, contract_of, nee
 from glmkit.inference.coordinates import Coordinates, TermColumns
 from glmkit.inference.refit import refit
 from glmkit.inference.report import criteria, table_notes
-from glmkit.inference.restrictions import without_terms
-from glmkit.inference.tests import TEST_NAMES, statistic_header
+from glmkit.inference.restrictions import Hypothesis, without_terms
+from glmkit.inference.tests import TEST_NAMES, Tests, statistic_header
 from glmkit.prepare import revise
 from glmkit.tables import Table, format_number
 
@@ -114,14 +114,7 @@ def drop1(
     fitted = contract_of(fit, "drop1")
     name = check_selectable(fitted, "drop1", criterion)
     tests, coordinates = need(fitted.tests), fitted.estimate.coordinates
-    if test == "all":
-        raise GlmkitError("drop1() makes one kind of test at a time. Name it, as in test='lr'.")
-    (test,) = tests.choose(test, by_deviance=True)
-    notes, df_resid = [], tests.estimate.df
-    if test == "F" and fitted.glm and not fitted.squares and not tests.only_wald:
-        df_resid = fitted.df_resid or math.nan
-        tests = replace(tests, dispersion=tests.deviance / df_resid)
-        notes.append("As in R's drop1, F divides by the mean deviance; anova() uses Pearson's.")
+    test = one_test(tests, test, "drop1")
     score = None if no_criterion(fitted) else Criterion(fitted, name)
 
     rows = {"<none>": {"deviance": tests.deviance, name: score.value if score else math.nan}}
@@ -133,34 +126,66 @@ def drop1(
         if score is not None and score.by_deviance:
             row[name] = score.near(row["deviance"], fitted.estimate.rank - null.df)
         elif score is not None:
-            smaller = revise(fitted.data, _without(fitted, term.name), same_rows=True)
+            smaller = revise(fitted.data, with_change(fitted, f"- {term.name}"), same_rows=True)
             row[name] = criteria(refit(fitted, smaller))[name]
         if null.df:
-            chi_square = tests.chi_square(test, null, tests.nothing())
-            row |= tests.refer(test, chi_square, null, df_resid=df_resid)._asdict()
+            row |= term_test(fitted, tests, test, null)
+    return single_terms(fitted, rows, "deletions", test, score)
 
-    columns = ["df", "deviance", name, *tests.columns]
+
+def one_test(tests: Tests, test: str | None, caller: str) -> str:
+    if test == "all":
+        raise GlmkitError(f"{caller}() makes one kind of test at a time. Name it, as in test='lr'.")
+    return tests.choose(test, by_deviance=True)[0]
+
+
+def _by_mean_deviance(fitted: Fitted[Any], test: str) -> bool:
+    is_glm = fitted.glm and not fitted.squares
+    return test == "F" and bool(is_glm) and not need(fitted.tests).only_wald
+
+
+def term_test(larger: Fitted[Any], tests: Tests, test: str, null: Hypothesis) -> dict[str, float]:
+    """The statistic and p-value of the term that `null` removes from the larger model."""
+    df_resid = tests.estimate.df
+    if _by_mean_deviance(larger, test):
+        df_resid = larger.df_resid or math.nan
+        tests = replace(tests, dispersion=tests.deviance / df_resid)
+    chi_square = tests.chi_square(test, null, tests.nothing())
+    return tests.refer(test, chi_square, null, df_resid=df_resid)._asdict()
+
+
+def single_terms(
+    fitted: Fitted[Any],
+    rows: dict[str, dict[str, float]],
+    changes: str,
+    test: str,
+    score: Criterion | None,
+) -> Table:
+    """The table of a fit and its neighbours, which are its "deletions" or its "additions"."""
+    tests, notes = need(fitted.tests), []
+    if _by_mean_deviance(fitted, test):
+        notes.append("As in R's drop1, F divides by the mean deviance; anova() uses Pearson's.")
+    columns = ["df", "deviance", *([score.name] if score else []), *tests.columns]
     if tests.refit is None:
         columns.remove("deviance")
-    if score is None:
-        columns.remove(name)
     frame = pd.DataFrame([*rows.values()], [*rows], columns, dtype=float)
     if tests.is_least_squares:
-        frame.insert(1, "sum_sq", (frame["deviance"] - fitted.deviance).where(frame["df"].notna()))
+        gaps = (frame["deviance"] - fitted.deviance).abs()
+        frame.insert(1, "sum_sq", gaps.where(frame["df"].notna()))
     if fitted.glm and fitted.glm.is_penalised:
         notes.append("The deviances include the penalty of the whole model.")
     return Table(
         frame.rename(columns={"deviance": deviance_name(fitted)}),
-        title=f"Single-term deletions ({TEST_NAMES[test]} tests)",
+        title=f"Single-term {changes} ({TEST_NAMES[test]} tests)",
         notes=[*notes, *(score.notes() if score else ()), *table_notes(fitted)],
         headers=statistic_header([test]),
     )
 
 
-def _without(fitted: Fitted[Any], term: str) -> str:
-    """The formula that drops a term from every linear predictor."""
+def with_change(fitted: Fitted[Any], change: str) -> str:
+    """The formula that makes a change such as "- x" in every linear predictor."""
     has_two = fitted.parts and fitted.recipe.parsed.second
-    return f". ~ . - {term} | . - {term}" if has_two else f". ~ . - {term}"
+    return f". ~ . {change} | . {change}" if has_two else f". ~ . {change}"
 
 
 def deviance_name(fitted: Fitted[Any]) -> str:

@@ -149,7 +149,7 @@ class _Search:
             )
             for text in _bounds(scope)
         )
-        self._lower, self._upper, own = _terms(lower), _terms(upper), _terms(start)
+        self._lower, self._upper, own = terms_of(lower), terms_of(upper), terms_of(start)
         if strays := [name for key, name in self._lower.items() if key not in own]:
             raise GlmkitError(
                 f"The lower scope has {listing(strays)}, which the model lacks. Start from a fit "
@@ -168,7 +168,7 @@ class _Search:
 
     def data(self, fitted: Fitted[Any], sign: str, term: str) -> ModelData:
         formula = fitted.recipe.parsed
-        names = [name for name in _terms(formula).values() if name != term]
+        names = [name for name in terms_of(formula).values() if name != term]
         if sign == "+":
             names.append(term)
         return revise(self._source, _formula(formula, names), same_rows=True)
@@ -187,7 +187,7 @@ class _Search:
     def _drops(self, fitted: Fitted[Any], score: Criterion) -> Iterator[_Move]:
         coordinates = fitted.estimate.coordinates
         by_deviance = need(fitted.tests).refit if score.by_deviance else None
-        kept = [name for key, name in _terms(fitted.recipe.parsed).items() if key in self._lower]
+        kept = [name for key, name in terms_of(fitted.recipe.parsed).items() if key in self._lower]
         for columns in droppable(coordinates):
             term, null = columns.name, without_terms(coordinates, [columns])
             if term in kept:
@@ -203,7 +203,7 @@ class _Search:
             yield _Move("-", term, value)
 
     def _adds(self, fitted: Fitted[Any], score: Criterion) -> Iterator[_Move]:
-        present = _terms(fitted.recipe.parsed)
+        present = terms_of(fitted.recipe.parsed)
         absent = {key: name for key, name in self._upper.items() if key not in present}
         for key, term in absent.items():
             if any(other < key for other in absent):
@@ -225,7 +225,7 @@ def _bounds(scope: Any) -> tuple[str, str]:
             check_choice("scope", key, ("lower", "upper"))
         bounds = (scope.get("lower", "~ 1"), scope.get("upper", "~ ."))
     if isinstance(bounds, tuple | list) and len(bounds) == 2 and all(map(_is_bound, bounds)):
-        return _spelt_out(bounds[0]), _spelt_out(bounds[1])
+        return spelt_out(bounds[0]), spelt_out(bounds[1])
     raise GlmkitError(
         "scope must be a formula such as '~ a + b', or two as {'lower': '~ a', 'upper': '~ a * b'}."
     )
@@ -235,13 +235,13 @@ def _is_bound(value: object) -> bool:
     return isinstance(value, FitBase) or is_formula(value)
 
 
-def _spelt_out(bound: Bound) -> str:
+def spelt_out(bound: Bound) -> str:
     if is_formula(bound):
         return formula_text(bound)
-    return " + ".join(["~ 1", *_terms(contract_of(bound, "step").recipe.parsed).values()])
+    return " + ".join(["~ 1", *terms_of(contract_of(bound, "step").recipe.parsed).values()])
 
 
-def _terms(formula: Formula) -> Terms:
+def terms_of(formula: Formula) -> Terms:
     parts = [[formula.variables[place] for place in term] for term in formula.terms]
     return {frozenset(v.tree for v in term): ":".join(v.text for v in term) for term in parts}
 
