@@ -31,6 +31,14 @@ def weighted_square(dense: Floats, weights: Floats | None) -> Floats:
     return scaled @ scaled.T
 
 
+def weighted_squares(dense: Floats, weights: Floats) -> Floats:
+    """D W D' for each row of weights. The products of D's rows are formed only once."""
+    squares = np.empty((len(weights), len(dense), len(dense)))
+    for row, values in enumerate(dense):
+        squares[:, row, row:] = squares[:, row:, row] = weights @ (dense[row:] * values).T
+    return squares
+
+
 @functools.cache
 def _tiles_pay() -> bool:
     return any(library.get("architecture") in _UNPACKED for library in threadpool_info())

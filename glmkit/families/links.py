@@ -143,12 +143,9 @@ class Logit(Link):
         return -np.tanh(eta / 2)
 
     def _tails(self, eta: Floats) -> Tails:
-        return (
-            special.log_expit(eta),
-            special.log_expit(-eta),
-            self.inverse(-eta),
-            self.inverse(eta),
-        )
+        shared = np.log1p(np.exp(-np.abs(eta)))
+        log_mu, log_rest = np.minimum(eta, 0) - shared, -np.maximum(eta, 0) - shared
+        return log_mu, log_rest, np.exp(log_rest), np.exp(log_mu)
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ def fit_classes(
 ) -> Fitted[Solved]:
     """Maximise, and make a fit that predicts each class. `refused` has reasons, by residual."""
     problem, recipe = objective.problem, sample.data.recipe
-    found = objective.maximise(start, problem.coordinates.space)
+    found = objective.maximise(objective.improved(start), problem.coordinates.space)
     solved = Solved.of(objective, found)
     warnings = [*report.warnings, *_empty_classes(recipe), *solved.warnings(found)]
     if found.runaway is not None:

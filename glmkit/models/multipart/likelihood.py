@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
-from glmkit.design.rows import add
+from glmkit.design.kernels import weighted_squares
+from glmkit.design.rows import MemoryRows, add
 from glmkit.models.multipart.problem import Problem
 from glmkit.models.multipart.stack import Parameters, Stack
 from glmkit.solvers.newton import Iterate, Objective, Optimum, State, halve, minimise
@@ -27,6 +29,7 @@ _NO_GAIN = 1e-11
 # and the rows that it moves have less than this much information each.
 _FADED = 1e-7
 _FURTHER_STEPS = 16
+_NARROW = 16  # Up to this many columns, the pairs of linear predictors share their products.
 
 
 class Derivatives(NamedTuple):
@@ -71,12 +74,19 @@ def evaluate(design: Design, stack: Stack, distribution: Distribution, coef: Flo
     def summarise(x: BlockMatrix, block: Block) -> tuple[Any, dict[tuple[int, int], Any]]:
         rows = distribution.derivatives(block.y, stack.parameters(x, block, coef))
         sums: dict[tuple[int, int], Any] = {}
+        waiting: dict[tuple[int, int], Floats] = {}
+        is_batched = not x.coded and len(x.dense) <= _NARROW and 3 <= n_linear <= _NARROW
         for a, b, values in rows.information:
             weights = block.weighted(values)
-            if b < n_linear:
+            if b < n_linear and is_batched:
+                waiting[a, b] = weights
+            elif b < n_linear:
                 sums[a, b] = x.counts(weights)
             else:
                 sums[a, b] = x.transpose_times(weights) if a < n_linear else weights.sum()
+        if waiting:
+            squares = weighted_squares(x.dense, np.array([*waiting.values()]))
+            sums |= {pair: (square, (), ()) for pair, square in zip(waiting, squares, strict=True)}
         score = stack.total(x, block.weighted(rows.score))
         return (block.weighted(rows.loglik).sum(), score, block.weighted(block.y).sum()), sums
 
@@ -136,6 +146,24 @@ class MultipartObjective(Objective[State]):
         share = self._share_in_reach(current.state.coef, current.step)
         found = halve(self.evaluate, current.state, share * current.step)
         return None if found is None else (found[0], found[1] + (share < 1))
+
+    @cached_property
+    def pilot(self) -> MultipartObjective:
+        """The same on a sample of the rows, if that is cheaper and there is no wide factor."""
+        design = self.problem.design
+        count = max(design.rows.count // 12, 100 * self.problem.stack.width, 2000)
+        is_quick = isinstance(design.rows, MemoryRows) and not design.storage.strips
+        if not is_quick or 4 * count > design.rows.count:
+            return self
+        sample = design.on(design.rows.thinned(count))
+        return replace(self, problem=replace(self.problem, design=sample))
+
+    def improved(self, start: Floats) -> Floats:
+        """A start near the maximum, if a sample of the rows can find one."""
+        if self.pilot is self:
+            return start
+        found = minimise(self.pilot, start, self.problem.coordinates.space, tol=0.1, max_iter=8)
+        return found.state.coef if found.converged else start
 
     def maximise(self, start: Floats, space: Subspace, tol: float = 1e-8) -> Maximum:
         """Raises a FitError if the likelihood is zero at the start."""

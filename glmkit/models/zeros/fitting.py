@@ -205,7 +205,7 @@ def _starts(problem: Problem, totals: _Totals, is_hurdle: bool) -> list[Floats]:
     if is_hurdle:
         return [constant]
     # A mixture can have several maxima. The first start is like pscl's; the next has few zeros.
-    rough = MultipartObjective(problem, Unrelated())
+    rough = MultipartObjective(problem, Unrelated()).pilot
     first = minimise(rough, constant, problem.coordinates.space, max_iter=3).state.coef
     return [first, problem.level_start([levels[COUNT], levels[ZERO] - 2]), constant]
 
@@ -215,7 +215,7 @@ def _best(objective: MultipartObjective, starts: list[Floats], nobs: int) -> Max
     problem, results = objective.problem, []
     for start in starts:
         start = np.append(start, np.zeros(problem.stack.n_constants))
-        results.append(objective.maximise(start, problem.coordinates.space))
+        results.append(objective.maximise(objective.improved(start), problem.coordinates.space))
         if results[-1].is_settled and nobs > _FEW_ROWS:
             break
     best = results[0]
