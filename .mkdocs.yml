@@ -63,6 +63,10 @@ nav:
       - data.md
       - linear-models.md
       - glm.md
+      - multinomial.md
+      - ordinal.md
+      - zero-inflated.md
+      - hurdle.md
       - nonlinear.md
       - ridge.md
       - robust-regression.md

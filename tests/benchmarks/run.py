@@ -1,7 +1,7 @@
 """The benchmark: `nox -s bench -- [PART or WORKLOAD ...]`. Prints Markdown tables.
 
-The parts are main, more, scaling, passes, imports and cluster; all of them by default. Each
-library runs in its own process, one at a time. The main part also draws the manual's chart.
+The parts are main, more, scaling, passes, imports, responses and cluster; all of them by default.
+Each library runs in its own process, one at a time. The main part also draws the manual's chart.
 """
 
 import json
@@ -133,6 +133,10 @@ def cluster():
     subprocess.run([sys.executable, HERE / "cluster.py"], check=True)
 
 
+def responses():
+    subprocess.run([sys.executable, HERE / "responses.py"], check=True)
+
+
 PARTS = {
     "main": lambda: draw(compare(MAIN)),
     "more": lambda: compare(MORE),
@@ -140,6 +144,7 @@ PARTS = {
     "passes": passes,
     "imports": imports,
     "cluster": cluster,
+    "responses": responses,
 }
 
 if __name__ == "__main__":
