@@ -385,3 +385,9 @@ def test_a_plot_pairs_the_right_rows_though_each_pass_meets_them_in_another_orde
     by_z = gk.lm(formula, data).residuals().set_axis(data.z)
     assert len(set(z)) == 200
     np.testing.assert_allclose(residuals, by_z[z], atol=1e-10)
+
+
+def test_a_gap_that_only_another_partition_could_fill_is_refused():
+    data = pd.DataFrame({"x": [1, 2, 4, None, 5, 9], "y": np.arange(6.0)})
+    with pytest.raises(gk.FormulaError, match="other partitions"):
+        gk.lm("y ~ x.ffill()", dd.from_pandas(data, npartitions=2))

@@ -376,6 +376,8 @@ class _Evaluation:
             work = replace(work, fills=True)
         if not self.is_learning:
             return self._on_new_rows(work, column)
+        if name in ("ffill", "bfill", "interpolate") and work.gaps().any():
+            self.environment.require_all_rows(name)  # Even a gap at the start of a partition.
         if work.is_own and (count := work.count_filled(column)):
             self.environment.warnings.append(
                 f"{name}() gives a value in {counted(count, 'row')} where its input is missing, "
