@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from estimator_helpers import simulate
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import glmkit as gk
@@ -103,3 +104,18 @@ def test_intervals_are_in_order_for_every_family_and_link(family, link):
     near = wide.loc[1:8]
     assert ((near.lower <= near.fit) & (near.fit <= near.upper)).all()
     assert {3, 4, 5} <= set(band.index) & set(wide.index)
+
+
+def test_bands_say_where_they_hold():
+    fit = gk.lm("y ~ x", SMALL)
+
+    def labels(**options):
+        ax = Figure().subplots()
+        fit.plot("fit", ax=ax, **options)
+        return ax.get_legend_handles_labels()[1]
+
+    assert "95% confidence band (pointwise)" in labels()
+    assert {"95% simultaneous confidence band", "95% prediction band (widened, not joint)"} <= set(
+        labels(simultaneous=True)
+    )
+    assert "simultaneous" not in fit.predict(interval="prediction", simultaneous=True).title
