@@ -61,6 +61,7 @@ nav:
   - Fitting:
       - formulas.md
       - data.md
+      - missing-data.md
       - linear-models.md
       - glm.md
       - multinomial.md
@@ -68,6 +69,7 @@ nav:
       - zero-inflated.md
       - hurdle.md
       - nonlinear.md
+      - gaussian-processes.md
       - ridge.md
       - robust-regression.md
       - computing.md

@@ -94,5 +94,6 @@ def newest(session: nox.Session) -> None:
 def bench(session: nox.Session) -> None:
     """Time glmkit beside its peers, which are installed only here. Name parts after `--`."""
     peers = ["dask-glm", "glum", "pyarrow", "pyfixest", "rustystats", "statsmodels"]
+    peers += ["scikit-learn"]
     session.install("--editable", ".[dask,plot]", *peers)
     session.run("python", "tests/benchmarks/run.py", *session.posargs)

@@ -43,6 +43,9 @@ from glmkit.fit import Fit
 from glmkit.inference.nested import anova
 from glmkit.models.bayes.fit import BayesianFit, bayes
 from glmkit.models.glm.fit import GeneralizedLinearFit, glm
+from glmkit.models.gp.fit import GaussianProcessFit, gp
+from glmkit.models.impute.fit import PooledFit, pool
+from glmkit.models.impute.imputation import impute
 from glmkit.models.linear.crossproducts import lm_from_crossproducts
 from glmkit.models.linear.fit import LinearFit, lm
 from glmkit.models.mle.fit import MaximumLikelihoodFit, mle
@@ -65,6 +68,7 @@ __all__ = [
     "Fit",
     "FitError",
     "FormulaError",
+    "GaussianProcessFit",
     "GeneralizedLinearFit",
     "GlmkitError",
     "GlmkitWarning",
@@ -74,6 +78,7 @@ __all__ = [
     "MultinomialFit",
     "NonlinearFit",
     "OrdinalFit",
+    "PooledFit",
     "QuantileFit",
     "RankWarning",
     "RidgeFit",
@@ -102,9 +107,11 @@ __all__ = [
     "families",
     "glm",
     "goodness_of_fit",
+    "gp",
     "group_summary",
     "hosmer_lemeshow",
     "hurdle",
+    "impute",
     "levene",
     "lm",
     "lm_from_crossproducts",
@@ -119,6 +126,7 @@ __all__ = [
     "outlier_test",
     "overdispersion_test",
     "pairwise",
+    "pool",
     "reduction",
     "reduction_table",
     "reset_test",

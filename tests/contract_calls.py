@@ -140,6 +140,7 @@ CALLS = {
     "pairwise": lambda fit: gk.pairwise(fit, "g"),
     "reduction": lambda fit: gk.reduction(fit, "z"),
     "reduction_table": lambda fit: gk.reduction_table(fit, "z = 0"),
+    "pool": lambda fit: gk.pool([fit, fit]),
     "var_test": lambda fit: gk.var_test(fit, fit),
 }
 

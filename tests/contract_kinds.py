@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 from contract_calls import DATA
 from scipy import stats
 
@@ -66,6 +67,15 @@ def with_sandwich(formula, data, **options):
     return gk.rlm(formula, data, **options).with_vcov("HC1")
 
 
+def pooled(formula, data, **options):
+    """Fits to three versions of the data, which stand in for imputations."""
+    data = pd.DataFrame(
+        {name: np.asarray(data[name]) for name in DATA}, getattr(data, "index", None)
+    )
+    versions = [data.assign(z=data.z + k * data.z.std() * (data.f - 2) / 10) for k in range(3)]
+    return gk.pool([gk.lm(formula, version, **options) for version in versions])
+
+
 # Calls that go together, named for what a fit needs to answer them.
 PROBABILITIES = " classify hosmer_lemeshow roc "
 COUNTS = " overdispersion_test "
@@ -83,7 +93,7 @@ DISTRIBUTION = " predict:prediction residuals:quantile "
 REFITS = " confint:profile linear_hypothesis:lr linear_hypothesis:score "
 TESTS = """
     anova confint estimate linear_hypothesis confidence_region add1 drop1 emmeans pairwise
-    marginal_effects plot:ellipse predict:confidence
+    marginal_effects plot:ellipse predict:confidence pool
 """
 ROWS = """
     fitted augment model_matrix residuals update with_vcov step predict:fitted anova:nested
@@ -99,7 +109,7 @@ POSTERIOR = (
     + PENALTY
     + LIKELIHOOD
     + "anova confint:profile linear_hypothesis confidence_region drop1 plot:ellipse with_vcov "
-    + "add1 pairwise:dunnett "
+    + "add1 pairwise:dunnett pool "
 )
 MULTIPART = OTHER_LOSS + PENALTY + " vif collinearity standardized residuals:working plot:partial "
 ONE_MEAN = (
@@ -189,6 +199,14 @@ KINDS = {
         OTHER_LOSS + PENALTY + DISTRIBUTION + REFITS + "with_vcov calibration plot:calibration",
         options={"tau": 0.43},
     ),
+    "gp": Kind(
+        gk.gp,
+        OTHER_LOSS + PENALTY + REFITS + "with_vcov anova:nested collinearity vif standardized pool",
+        "y ~ x + z",
+        {"trend": "x + z + g"},
+        tolerance=1e-3,
+    ),
+    "pool": Kind(pooled, OTHER_LOSS + PENALTY + LIKELIHOOD + REFITS + "update:data add1"),
     "mle": Kind(gk.mle, DENSITY, options={"errors": stats.logistic()}),
     "laplace": Kind(gk.mle, DENSITY, options={"errors": stats.laplace_asymmetric(1.1)}),
     "uniform": Kind(

@@ -71,3 +71,20 @@ right.locator_params(nbins=5)
 right.set_title("8 runs for a surface, with a corner ruled out", loc="left")
 right.legend(frameon=False, loc="upper right")
 save(figure, "experiments")
+
+air = load("airquality")
+figure, panels = side_by_side()
+for kernel, ax in zip(["matern52", "matern12"], panels, strict=True):
+    gk.gp("Ozone ~ Temp", air.dropna(), kernel).plot("fit", ax=ax)
+    ax.set_title(f'kernel="{kernel}"', loc="left")
+save(figure, "gp")
+
+figure, panels = side_by_side()
+frames = gk.impute(air, 5, formula="log(Ozone) ~ Solar.R + Temp * Wind")
+for name, ax in zip(["Ozone", "Solar.R"], panels, strict=True):
+    drawn = pd.concat([frame[air[name].isna()] for frame in frames])
+    ax.scatter("Temp", name, data=air, s=16, color="0.6", label="Observed")
+    ax.scatter("Temp", name, data=drawn, s=22, marker="x", label="Five imputations")
+    ax.set(xlabel="Temp", ylabel=name)
+panels[0].legend(frameon=False)
+save(figure, "imputation")

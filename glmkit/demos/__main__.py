@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 
-from glmkit.demos import classroom, curves, methods
+from glmkit.demos import classroom, curves, methods, unknowns
 from glmkit.errors import suggestion
 
 _FIRST = [classroom.anova, classroom.admissions, classroom.quadratic]
@@ -18,6 +18,8 @@ _OTHERS = [
     methods.robust,
     curves.nonlinear,
     curves.design,
+    unknowns.gp,
+    unknowns.impute,
 ]
 _DEMOS = {demo.__name__: demo for demo in _FIRST + _OTHERS}
 

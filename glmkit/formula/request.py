@@ -137,6 +137,11 @@ class Request:
         second_part: SecondPartAs | None,
     ) -> Request:
         """Check the user's arguments, and take hold of the columns in use."""
+        if isinstance(missing, str) and missing == "impute":
+            raise GlmkitError(
+                "missing='impute' is for a call of lm() or glm() itself. Otherwise, fit the model "
+                "to each frame of gk.impute(data), and give the fits to gk.pool()."
+            )
         check_choice("missing", missing, ["drop", "raise"])
         arguments = {k: read_argument(k, v, frame) for k, v in given.items() if v is not None}
         for expression in formula.removed:

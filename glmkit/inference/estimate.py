@@ -9,12 +9,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from glmkit.arrays import Floats
 from glmkit.inference import distributions
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.restrictions import Restriction
-from glmkit.solvers.triangle import upper_factor
+from glmkit.solvers.triangle import Triangle, upper_factor
 
 COLUMNS = ["estimate", "se", "statistic", "p_value", "lower", "upper"]
 ALTERNATIVES = ("two-sided", "less", "greater")
@@ -75,6 +76,25 @@ class Estimate:
         space = self.coordinates.space
         own = space.lift(upper_factor(root[space.free].T).T)
         return replace(self, root=own, joint=replace(self.joint, root=root))
+
+    def widened(self, count: int) -> Estimate:
+        """With more coefficients, which are independent standard normal errors."""
+        old, width = self.coordinates, len(self.working)
+        centring, triangle = old.centring, old.triangle
+        below = (0, count), (0, 0)
+        coordinates = replace(
+            old,
+            names=(*old.names, *(f"error {j}" for j in range(count))),
+            centring=replace(centring, change=np.pad(centring.change, below), constant=None),
+            triangle=Triangle(
+                np.append(triangle.kept, width + np.arange(count)),
+                linalg.block_diag(triangle.upper, np.eye(count)),
+                np.pad(triangle.null, below),
+                np.append(triangle.norms, np.ones(count)),
+            ),
+        )
+        root = linalg.block_diag(self.root, np.eye(count))
+        return Estimate(coordinates, np.pad(self.working, (0, count)), root, self.df)
 
     @property
     def rank(self) -> int:

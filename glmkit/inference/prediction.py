@@ -62,6 +62,11 @@ def predictions(fitted: Fitted[Any], options: PredictOptions) -> PerRow:
     tail, rule = (1 - options.level) / 2, None if options.simultaneous else estimate.df_rule
     shared = distributions.critical_value(tail, estimate.df)
     rounding = None if estimate.rounding is None else predictor.variances(estimate.rounding)
+    if options.simultaneous and predictor.has_own_error:
+        raise FitError(
+            "A simultaneous band is for a curve that a few coefficients fix, and "
+            f"{fitted.report.kind} isn't one. Leave simultaneous out, and raise level if need be."
+        )
     if options.simultaneous:
         rank = max(estimate.root.shape[1] + (fitted.absorbed.rank if fitted.absorbed else 0), 1)
         shared = distributions.scheffe_multiplier(options.level, rank, estimate.joint_df())

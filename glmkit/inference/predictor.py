@@ -44,6 +44,8 @@ class Predictor(ABC):
     absorbed: Absorbed | None = field(default=None, kw_only=True)
     # Whether the link merely keeps intervals in range. Marginal means then average the mean itself.
     is_link_nominal: ClassVar[bool] = False
+    # Whether eta is uncertain even at known coefficients. `variances` and `own_root` then say how.
+    has_own_error: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "design", self.design.on(_NO_ROWS))
@@ -84,6 +86,10 @@ class Predictor(ABC):
             return slopes
         effects = self.absorbed.variances()
         return lambda x, block: slopes(x, block) + dispersion * effects(block)
+
+    def own_root(self, block: Block, weights: Any) -> Floats:
+        """A root of the covariance of `weights @ eta` at known coefficients."""
+        return np.empty((weights.shape[0], 0))
 
     def whitened_gram(self, design: Design, root: Floats, weights: PerRow) -> Floats:
         """root' G'WG root, over the rows of `design`."""

@@ -41,10 +41,21 @@ def describe(
         formula=data.recipe.formula,
         rows=rows,
         sources=data.sources,
-        notes=(*data.notes, *notes),
+        notes=(*data.notes, *_dropped_rows(data), *notes),
         warnings=(*data.warnings, *warnings),
         **fields,
     )
+
+
+def _dropped_rows(data: ModelData) -> list[str]:
+    share, recipe = data.n_missing / (data.n_missing + data.rows.count), data.recipe
+    is_lagged = any(map(recipe.reads_other_rows, [recipe.parsed.response, *recipe.expressions]))
+    if share < 0.1 or data.n_missing < 10 or is_lagged:
+        return []
+    return [
+        f"Dropping {share:.0%} of the rows as incomplete may bias the fit. To keep them, see "
+        "gk.impute(), or missing='impute' in lm() and glm()."
+    ]
 
 
 def read_constraint(constraints: Any, coordinates: Coordinates) -> Restriction | None:

@@ -145,6 +145,7 @@ PARTS = {
     "imports": imports,
     "cluster": cluster,
     "responses": responses,
+    "gp": lambda: subprocess.run([sys.executable, HERE / "gaussian_process.py"], check=True),
 }
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -127,6 +128,10 @@ class Means:
             self.values = self.rows @ fitted.estimate.working + shift
         else:
             self.values, self.rows = self.grid.average(fitted.predictor, shift)
+        if fitted.predictor.has_own_error:
+            own = self.grid.own_root(fitted.predictor)
+            self.rows = np.hstack([self.rows, own])
+            self.fitted = replace(fitted, estimate=fitted.estimate.widened(own.shape[1]))
 
         if fitted.absorbed:
             self._add_effects(fitted.absorbed)

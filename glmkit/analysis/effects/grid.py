@@ -102,6 +102,11 @@ class ReferenceGrid:
             gradients = shares @ predictor.gradient(x, block)
         return values, gradients.toarray() if sparse.issparse(gradients) else gradients
 
+    def own_root(self, predictor: Predictor) -> Floats:
+        """A root of the means' covariance at known coefficients."""
+        cells, block, _ = self._block(frozenset(self._variables.expressions))
+        return predictor.own_root(block, self._shares(self.shown, cells))
+
     def index(self, names: Sequence[str]) -> pd.MultiIndex:
         """Every combination of these columns' labels, the first varying fastest."""
         cells = self._cells(names)

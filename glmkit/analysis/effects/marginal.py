@@ -110,6 +110,8 @@ def _table(
         gradients = fitted.absorbed.split(results[:, 1:], need(fitted.glm).dispersion)
         notes += absorbed_notes(fitted) if gradients.shape[1] > len(estimate.working) else []
     values, se = with_errors(estimate, results[:, 0], gradients).T
+    if fitted.predictor.has_own_error:
+        se = np.hypot(se, results[:, -1])
     index = pd.Index([*by_label])
     if scenarios.names:
         index = pd.MultiIndex.from_tuples([*effects], names=["term", *scenarios.names])
@@ -159,8 +161,12 @@ class _Averages:
         self._total = block.size if self._block.mass is None else float(self._block.mass.sum())
         draws = need(fitted.posterior).deviations.shape[1] if is_curved(fitted) else 0
         levels = fitted.absorbed.n_levels if fitted.absorbed else 0
-        self._undefined = np.full(1 + len(self._coef) + draws + levels, np.nan)
         self._offsets = variables.offsets
+        # A predictor's own error, if it has one, comes last in each result.
+        self._no_error = np.zeros(int(fitted.predictor.has_own_error))
+        self._undefined = np.full(
+            1 + len(self._coef) + draws + levels + len(self._no_error), np.nan
+        )
         self._references: dict[str, str] = {}
         self._steps: dict[str, str] = {}
 
@@ -210,11 +216,17 @@ class _Averages:
             ones = np.ones((1, self._block.size))
             return self._slope({variable: ones}, [], float(values.std()) or 1.0)
         self._steps[variable] = f"{variable} is a step: its row is from {low:g} to {high:g}."
-        base, top = (
-            self._mean(self._variables.substituted(self._block, {variable: np.array([value])}))
+        blocks = (
+            self._variables.substituted(self._block, {variable: np.array([value])})
             for value in (low, high)
         )
-        return _change(base, top)
+        return self._between(*blocks)
+
+    def _between(self, base: Block, other: Block) -> Floats:
+        change = _change(self._mean(base), self._mean(other))
+        if self._fitted.predictor.has_own_error:
+            change[-1] = self._own_error(base, other)
+        return change
 
     def _level_effects(self, name: str, levels: Column, labels: list[Any]) -> Iterator[_Effect]:
         variables, count = self._variables, len(labels)
@@ -224,7 +236,7 @@ class _Averages:
             for e in readers
             if e.columns == (name,)
         }
-        means = []
+        means, blocks = [], []
         for place in range(count):
             values = {variable: value[..., [place]] for variable, value in alone.items()}
             level = take(levels, np.array([place]))
@@ -236,10 +248,14 @@ class _Averages:
                     block = replace(block, offset=block.offset + change[0])
             is_known = all(is_defined(value).all() for value in values.values())
             means.append(self._mean(block) if is_known else self._undefined)
+            blocks.append(block)
         factors = [variable for variable in alone if variables.is_factor(variable)]
         reference = (
             np.argmax(alone[factors[0]] == self._reference_code(factors[0])) if factors else 0
         )
+        if self._fitted.predictor.has_own_error:
+            errors = [self._own_error(blocks[reference], block) for block in blocks]
+            means = [np.append(mean[:-1], error) for mean, error in zip(means, errors, strict=True)]
         return self._contrasts(name, labels, means, int(reference))
 
     def _at(self, expression: Expression, name: str, level: Column | None) -> Any:
@@ -336,16 +352,29 @@ class _Averages:
         # A power of two, which a column far from zero takes without rounding.
         step = 2.0 ** round(math.log2(_STEP * spread))
 
-        def mean_at(move: float) -> Floats:
+        def rows_at(move: float) -> Block:
             values = {v: variables.numbers(v) + move * rates[v] for v in rates}
             rows = variables.substituted(block, values)
             offset = None if block.offset is None else block.offset + move * shift
-            return self._mean(replace(rows, offset=offset))
+            return replace(rows, offset=offset)
 
-        return (mean_at(step) - mean_at(-step)) / (2 * step)
+        slope = (self._mean(rows_at(step)) - self._mean(rows_at(-step))) / (2 * step)
+        if predictor.has_own_error:
+            wide = 32 * step  # A variance is a second difference, which loses twice the digits.
+            slope[-1] = self._own_error(rows_at(wide), rows_at(-wide)) / (2 * wide)
+        return slope
+
+    def _own_error(self, a: Block, b: Block) -> float:
+        """The error, at known coefficients, of the difference between two averages."""
+        numbers = tuple(map(np.concatenate, zip(a.numbers, b.numbers, strict=True)))
+        codes = tuple(map(np.concatenate, zip(a.codes, b.codes, strict=True)))
+        shares = self._block.weighted(np.ones(a.size)) / self._total
+        both, weights = Block(2 * a.size, numbers, codes, np.empty(0)), np.append(shares, -shares)
+        return float(np.linalg.norm(self._fitted.predictor.own_root(both, weights[None])))
 
     def _average(self, block: Block, summarise: Any) -> Floats:
         assert isinstance(self._design.rows, MemoryRows)
         rows = replace(self._design.rows, block=block)
         total: Floats = self._design.on(rows).reduce(summarise)
+        total = np.append(total, self._no_error)
         return total / self._total if np.isfinite(total).all() else self._undefined

@@ -112,7 +112,7 @@ def fill_dots(text: str, old: Formula) -> str:
         is_atom = isinstance(old.response.tree, Read | Call)
         is_wrapped = re.fullmatch(r"\s*[\w.]+\(\s*\.\s*\)\s*", left)
         response = replace_dots(left, response if is_atom or is_wrapped else f"({response})")
-    first, second = _split(right, "|") or (right, "." if old.second else None)
+    first, second = split_at(right, "|") or (right, "." if old.second else None)
     filled = f"{response.strip()} ~ {replace_dots(first, f'({old.first_text})').strip()}"
     if second is None:
         return filled
@@ -128,7 +128,7 @@ def replace_dots(text: str, replacement: str) -> str:
     return text
 
 
-def _split(text: str, symbol: str) -> tuple[str, str] | None:
+def split_at(text: str, symbol: str) -> tuple[str, str] | None:
     """The text before and after the first such symbol outside brackets, if there is one."""
     tokens = tokenize(text)
     partners = closing_brackets(tokens, text)
@@ -141,7 +141,7 @@ def _split(text: str, symbol: str) -> tuple[str, str] | None:
 
 
 def sides(text: str) -> tuple[str, str]:
-    if found := _split(text, "~"):
+    if found := split_at(text, "~"):
         return found
     raise FormulaError(f"The formula {shorten(text)!r} has no ~. Write it as 'response ~ terms'.")
 

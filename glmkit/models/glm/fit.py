@@ -15,6 +15,7 @@ from glmkit.inference.contract import (
 from glmkit.models.absorbed.report import fixed_effects
 from glmkit.models.glm.fitting import fit_generalized
 from glmkit.models.glm.report import GeneralizedSolution
+from glmkit.models.impute.fit import first_pass, fit_imputed
 from glmkit.prepare import prepare
 from glmkit.tables import Table
 
@@ -37,6 +38,7 @@ def glm(
     max_iter: int = 200,
     tol: float = 1e-8,
     firth: bool = False,
+    seed: int = 0,
 ) -> GeneralizedLinearFit:
     """Fit a generalised linear model by maximum likelihood.
 
@@ -55,13 +57,15 @@ def glm(
         subset: The rows to use: a condition such as "age > 18", or a mask of True and False.
         contrasts: How to code factors, by name: {"g": "sum"}.
         constraints: Equations that the coefficients must satisfy: text, or a pair (A, b).
-        missing: "drop" leaves out incomplete rows; "raise" refuses them.
+        missing: "drop" leaves out incomplete rows; "raise" refuses them. "impute" fills the gaps
+            20 times from the formula's columns, and gives a `PooledFit` in place of the usual one.
         algorithm: "irls" starts from the data. "fisher" and "newton" start from a constant
             predictor, and step by the expected and the observed information.
         start: Starting coefficients, in order or by name. They are rarely needed.
         max_iter: The most iterations.
         tol: Stop when the next step is smaller than this many standard errors.
         firth: Maximise Firth's penalised likelihood, which is finite under separation.
+        seed: Seeds the draws of missing="impute".
 
     Examples:
         >>> import glmkit as gk
@@ -77,14 +81,16 @@ def glm(
         offset=offset,
         subset=subset,
         contrasts=contrasts,
-        missing=missing,
+        missing=first_pass(missing),
         second_part="factors",
     )
-    fitted = fit_generalized(
-        prepared, family=family, link=link, constraints=constraints,
-        algorithm=algorithm, start=start, max_iter=max_iter, tol=tol, firth=firth,
-    )  # fmt: skip
-    return GeneralizedLinearFit(report.emit_warnings(fitted))
+    options: dict[str, Any] = {
+        "family": family, "link": link, "constraints": constraints, "algorithm": algorithm,
+        "start": start, "max_iter": max_iter, "tol": tol, "firth": firth,
+    }  # fmt: skip
+    if missing == "impute":
+        return fit_imputed(prepared, fit_generalized, options, seed)
+    return GeneralizedLinearFit(report.emit_warnings(fit_generalized(prepared, **options)))
 
 
 class GeneralizedLinearFit(Fit[GeneralizedSolution]):

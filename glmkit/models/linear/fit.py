@@ -43,6 +43,7 @@ from glmkit.models.common import (
     dispersion_warnings,
     read_constraint,
 )
+from glmkit.models.impute.fit import first_pass, fit_imputed
 from glmkit.prepare import prepare
 from glmkit.solvers.least_squares import (
     METHODS,
@@ -67,6 +68,7 @@ def lm(
     constraints: Any = None,
     missing: str = "drop",
     method: str = "auto",
+    seed: int = 0,
 ) -> LinearFit:
     """Fit a linear model by least squares.
 
@@ -80,9 +82,11 @@ def lm(
         subset: The rows to use: a condition such as "age > 18", or a mask of True and False.
         contrasts: How to code factors, by name: {"g": "sum"}.
         constraints: Equations that the coefficients must satisfy: text, or a pair (A, b).
-        missing: "drop" leaves out incomplete rows; "raise" refuses them.
+        missing: "drop" leaves out incomplete rows; "raise" refuses them. "impute" fills the gaps
+            20 times from the formula's columns, and gives a `PooledFit` in place of the usual one.
         method: "auto" is the fastest and the most accurate. "qr", "cholesky", "gram_schmidt",
             "lu" and "svd" run just that algorithm.
+        seed: Seeds the draws of missing="impute".
 
     Examples:
         >>> import glmkit as gk
@@ -98,11 +102,13 @@ def lm(
         offset=offset,
         subset=subset,
         contrasts=contrasts,
-        missing=missing,
+        missing=first_pass(missing),
         second_part="factors",
     )
-    fitted = fit_linear(prepared, constraints=constraints, method=method)
-    return LinearFit(report.emit_warnings(fitted))
+    options: dict[str, Any] = {"constraints": constraints, "method": method}
+    if missing == "impute":
+        return fit_imputed(prepared, fit_linear, options, seed)
+    return LinearFit(report.emit_warnings(fit_linear(prepared, **options)))
 
 
 class Triangular(NamedTuple):

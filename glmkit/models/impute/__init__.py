@@ -1,0 +1,1 @@
+"""Multiple imputation, and pooling by Rubin's rules."""

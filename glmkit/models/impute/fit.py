@@ -1,0 +1,178 @@
+"""`gk.pool()`, its fit, and missing="impute"."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import pandas as pd
+
+from glmkit import progress
+from glmkit.design.rows import MemoryRows
+from glmkit.errors import DataError, GlmkitError, check_choice, counted
+from glmkit.fit import Fit
+from glmkit.formula import ModelData
+from glmkit.formula.parsing.expressions import columns_of
+from glmkit.inference import covariance, refit, report
+from glmkit.inference.contract import FitBase, Fitted, contract_of, need
+from glmkit.models.impute.imputation import IN_MEMORY, imputations
+from glmkit.models.impute.pooling import Pooled, missing_information, pooled, under_recipe
+from glmkit.prepare import DATA_OPTIONS, revise
+
+_IMPUTATIONS = 20
+
+Estimator = Callable[..., Fitted[Any]]
+
+
+def pool(fits: Iterable[FitBase[Any]]) -> PooledFit:
+    """Combine fits of one model to several completed frames by Rubin's rules, as mice does.
+
+    Each coefficient has Barnard and Rubin's degrees of freedom, and F tests are D1.
+
+    Args:
+        fits: Two or more, such as `[gk.lm("y ~ x", d) for d in gk.impute(data)]`.
+    """
+    is_several = isinstance(fits, Iterable) and not isinstance(fits, str | pd.DataFrame)
+    given = (fits.values() if isinstance(fits, dict) else fits) if is_several else []
+    parts = [contract_of(fit, "pool") for fit in given]
+    if len(parts) < 2:
+        raise GlmkitError(
+            "pool() takes a list of two or more fits, one for each completed frame, as in "
+            "gk.pool([gk.lm('y ~ x', d) for d in gk.impute(data)])."
+        )
+    return PooledFit(report.emit_warnings(pooled(parts)))
+
+
+class PooledFit(Fit[Pooled]):
+    """What `pool` and missing="impute" return.
+
+    What needs rows, such as `fitted`, `residuals()`, plots and the averages of
+    `marginal_effects`, applies the pooled coefficients to the first completed frame.
+    """
+
+    @property
+    def m(self) -> int:
+        """The number of imputations."""
+        return len(self._fitted.solution.parts)
+
+    def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
+        """As for any fit, with each coefficient's `df` and its fraction of missing information."""
+        frame = super().tidy(level, exponentiate=exponentiate)
+        return frame.assign(fmi=missing_information(self._fitted))
+
+    def with_vcov(
+        self,
+        type: str | None = None,
+        *,
+        cluster: Any = None,
+        lags: int | None = None,
+        df: float | str | None = None,
+    ) -> Self:
+        """Give each completed frame's fit a robust covariance, and pool them again."""
+        parts = self._fitted.solution.parts
+        return self._again([covariance.with_vcov(it, type, cluster, lags, df) for it in parts])
+
+    def update(self, formula: str | None = None, **options: Any) -> Self:
+        """Fit again with changes to the same completed frames, so that the fits can be compared.
+
+        After missing="impute", new terms, data or a new `seed` get new imputations.
+        """
+        solution = self._fitted.solution
+        first, incomplete = solution.parts[0], solution.incomplete
+        if incomplete is None:
+            if "data" in options:
+                raise GlmkitError(
+                    "A pooled fit has a frame for each imputation, so it takes no data=. Call "
+                    "gk.impute() on the new data, and pool the fits to its frames."
+                )
+            return self._again([refit.update(it, formula, dict(options)) for it in solution.parts])
+        sample, seed = need(first.sample), options.pop("seed", solution.seed)
+        if (missing := options.pop("missing", "impute")) != "impute":
+            raise GlmkitError(f"A pooled fit stays pooled. For missing={missing!r}, fit anew.")
+        for name in options:
+            check_choice("option", name, [*DATA_OPTIONS, *sample.options])
+        changes = {name: options.pop(name) for name in DATA_OPTIONS if name in options}
+        data = revise(incomplete, formula, **changes)
+        if seed == solution.seed and not (changes or options) and _is_within(data, incomplete):
+            return self._again(_refitted(solution.parts, formula), data)
+        options = {**sample.options, **options}
+        fitted = imputed(data, sample.estimator, options, seed)
+        again = type(self)(report.emit_warnings(fitted))
+        return again.with_vcov(**first.sandwich.arguments) if first.sandwich else again
+
+    def _again(self, parts: Sequence[Fitted[Any]], incomplete: ModelData | None = None) -> Self:
+        solution, fitted = self._fitted.solution, pooled(parts)
+        if (incomplete := incomplete or solution.incomplete) is not None:
+            fitted = _with_origin(fitted, incomplete, solution.seed)
+        return type(self)(report.emit_warnings(fitted))
+
+
+def first_pass(missing: str) -> str:
+    """How `prepare` is to treat gaps, for a fitting function that can impute them."""
+    check_choice("missing", missing, ("drop", "raise", "impute"))
+    return "drop" if missing == "impute" else missing
+
+
+def fit_imputed(
+    data: ModelData, estimator: Estimator, options: Mapping[str, Any], seed: int
+) -> Any:
+    """The `PooledFit` of missing="impute". `data` has the complete rows."""
+    return PooledFit(report.emit_warnings(imputed(data, estimator, options, seed)))
+
+
+def imputed(
+    data: ModelData, estimator: Estimator, options: Mapping[str, Any], seed: int
+) -> Fitted[Pooled]:
+    request = data.request
+    if not isinstance(data.rows, MemoryRows):
+        raise DataError(IN_MEMORY)
+    if "freq" in request.arguments:
+        raise DataError(
+            "missing='impute' can't take freq: each of a row's copies needs its own draw. Repeat "
+            "the rows first, as with data.loc[data.index.repeat(freq)]."
+        )
+
+    def analysis(filled: pd.DataFrame) -> Any:
+        rows = revise(data, data=filled)
+        return rows, estimator(rows, **options).predictor.model
+
+    names = dict.fromkeys([*columns_of([request.formula.response]), *data.recipe.columns])
+    table, parts = request.frame.to_pandas(None), list[Fitted[Any]]()
+    with progress.task("impute"):
+        for frame in imputations(table, names, _IMPUTATIONS, analysis, seed):
+            rows = revise(data, data=frame)
+            parts.append(
+                estimator(under_recipe(rows, parts[0].recipe) if parts else rows, **options)
+            )
+    return _with_origin(pooled(parts), data, seed)
+
+
+def _with_origin(fitted: Fitted[Pooled], incomplete: ModelData, seed: int) -> Fitted[Pooled]:
+    filled = counted(fitted.nobs - incomplete.nobs, "row")
+    facts = [
+        (label, f"{text}, filling gaps in {filled}" if label == "Imputations" else text)
+        for label, text in fitted.report.facts
+    ]
+    return replace(
+        fitted,
+        report=replace(fitted.report, facts=facts),
+        solution=replace(fitted.solution, incomplete=incomplete, seed=seed),
+    )
+
+
+def _is_within(small: ModelData, large: ModelData) -> bool:
+    """Whether imputations that suit the large model suit the small one."""
+
+    def traits(data: ModelData) -> set[Any]:
+        recipe = data.recipe
+        terms = [*recipe.layout.terms, *recipe.second_layout().terms]
+        return {("~", recipe.response.name), *recipe.offset_terms, *(t.variables for t in terms)}
+
+    return traits(small) <= traits(large)
+
+
+def _refitted(parts: Sequence[Fitted[Any]], formula: str | None) -> list[Fitted[Any]]:
+    rows = [revise(part.data, formula) for part in parts]
+    pairs = zip(parts, rows, strict=True)
+    return [refit.refit(part, under_recipe(own, rows[0].recipe)) for part, own in pairs]

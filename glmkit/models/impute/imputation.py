@@ -1,0 +1,116 @@
+"""`gk.impute()`: several completed copies of a frame."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmkit import progress
+from glmkit.data.libraries import is_lazy
+from glmkit.data.missing import no_rows
+from glmkit.data.snapshot import Frame
+from glmkit.errors import DataError, DataWarning, check_count, shorten, warn
+from glmkit.families.response_model import NORMAL_IDENTITY, ResponseModel, resolve
+from glmkit.formula import ModelData
+from glmkit.models.impute.chain import Chain
+from glmkit.models.impute.columns import Incomplete, completed, random_sources, read_columns
+from glmkit.models.impute.outcome import Outcome
+from glmkit.prepare import prepare
+
+IN_MEMORY = "Imputation needs all rows in memory. Call .compute() on the frame, or on a sample."
+
+# From a frame without gaps, the model's rows and the distribution of its response.
+Analysis = Callable[[pd.DataFrame], tuple[ModelData, ResponseModel]]
+
+
+def impute(data: Any, m: int = 20, *, formula: Any = None, seed: int = 0) -> list[pd.DataFrame]:
+    """Fill in missing values at random, `m` times over, by chained equations.
+
+    A number is copied from a row with a like predicted mean, and a factor's level is drawn from
+    a multinomial logit. Fit the same model to each frame, and give the fits to `pool`.
+
+    Args:
+        data: A frame of any kind in memory. It isn't changed. Every column helps to predict the
+            others, except for labels such as IDs.
+        m: How many completed frames to make.
+        formula: The model that will be fitted. The imputations then agree with its transforms and
+            interactions, which they otherwise weaken. A response of two values or of `cbind()`
+            is taken as logistic, and any other as normal.
+        seed: Seeds the draws.
+
+    Returns:
+        pandas frames with the data's index, columns and types.
+    """
+    m = check_count("m", m)
+    if is_lazy(data):
+        raise DataError(IN_MEMORY)
+
+    def analysis(filled: pd.DataFrame) -> tuple[ModelData, ResponseModel]:
+        rows = prepare(formula, filled, second_part="factors")
+        is_binary = np.isin(rows.rows.whole("impute()").y, (0, 1)).all()
+        is_logistic = is_binary or rows.recipe.response.kind == "counts"
+        return rows, resolve("binomial") if is_logistic else NORMAL_IDENTITY
+
+    frame = Frame.of(data)
+    table = data if isinstance(data, pd.DataFrame) else frame.to_pandas(None)
+    with progress.task("impute"):
+        return list(imputations(table, frame.names, m, None if formula is None else analysis, seed))
+
+
+def imputations(
+    data: pd.DataFrame, names: Collection[str], m: int, analysis: Analysis | None, seed: int
+) -> Iterator[pd.DataFrame]:
+    """Copies in which these columns are completed from each other."""
+    if not len(data):
+        raise no_rows()
+    rng = np.random.default_rng(check_count("seed", seed, least=0))
+    columns, outcome = read_columns(Frame.of(data), names), None
+    _warn_of_little_to_learn(columns)
+    if analysis is not None:
+        outcome = Outcome(*analysis(completed(data, random_sources(columns, rng))), columns)
+        _check_outcome(outcome)
+    for number in range(m):
+        progress.stage(f"imputation {number + 1} of {m}")
+        with np.errstate(all="ignore"):  # A candidate may lie where the formula is undefined.
+            sources = Chain(columns, outcome, rng).run()
+        yield completed(data, sources)
+
+
+def _warn_of_little_to_learn(columns: Mapping[str, Incomplete]) -> None:
+    varying = {
+        name: column
+        for name, column in columns.items()
+        if not column.is_label and np.ptp(column.values[column.seen]) > 0
+    }
+    for name, column in columns.items():
+        others = [other for key, other in varying.items() if key != name]
+        if not len(column.gaps):
+            continue
+        if name not in varying:
+            problem = "has only one value to learn from, so every gap gets that value"
+        elif not any(len(np.intersect1d(column.seen, other.seen)) for other in others):
+            problem = (
+                "is never seen beside another column that varies, so its gaps are random draws"
+            )
+        else:
+            continue
+        warn(DataWarning(f"Column {name!r} {problem}. Drop it, or add rows or columns."))
+
+
+def _check_outcome(outcome: Outcome) -> None:
+    recipe = outcome.data.recipe
+    incomplete = {name for name, column in outcome.columns.items() if len(column.gaps)}
+    for expression in [recipe.parsed.response, *recipe.expressions]:
+        if recipe.reads_other_rows(expression) and incomplete.intersection(expression.columns):
+            raise DataError(
+                f"{shorten(expression.text)} reads other rows, and imputation takes the rows as "
+                "independent. Make it a column of the data first."
+            )
+    if recipe.response.kind not in ("numeric", "binary", "counts") or not len(outcome.answered):
+        raise DataError(
+            f"There is no observed numeric or two-valued {shorten(recipe.response.name)} to model. "
+            "Call gk.impute(data) without a formula."
+        )

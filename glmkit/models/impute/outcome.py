@@ -1,0 +1,137 @@
+"""The model that the imputations must agree with: the response, given a formula's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from glmkit.arrays import Floats, Integers
+from glmkit.data.columns import take
+from glmkit.design.block import Block
+from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.layout import Layout
+from glmkit.design.storage import Storage
+from glmkit.families.response_model import ResponseModel
+from glmkit.formula import ModelData
+from glmkit.formula.parsing.expressions import Expression
+from glmkit.models.impute import draws
+from glmkit.models.impute.columns import Incomplete, Sources, predictors
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A regression on the formula's columns, and on each column that the formula doesn't read.
+
+    Attributes:
+        data: The model's rows after any one filling of the gaps. Only what has no gap is used.
+    """
+
+    data: ModelData
+    model: ResponseModel
+    columns: Mapping[str, Incomplete]
+
+    @cached_property
+    def response(self) -> tuple[str, ...]:
+        return tuple(n for n in self.data.recipe.parsed.response.columns if n in self.columns)
+
+    @cached_property
+    def rows(self) -> Integers:
+        """Where the model's rows are in the frame."""
+        positions = self.data.positions
+        return np.arange(self.data.rows.count) if positions is None else positions
+
+    @cached_property
+    def answered(self) -> Integers:
+        """Which of the model's rows have their own response."""
+        gaps = [self.columns[name].gaps for name in self.response]
+        return np.flatnonzero(~np.isin(self.rows, np.concatenate([np.arange(0), *gaps])))
+
+    def at(self, places: Integers, sources: Sources) -> tuple[Floats, Block]:
+        """The predictors and the block for some of the model's rows, with these rows' values.
+
+        A row is NaN where the formula is undefined.
+        """
+        recipe, block = self.data.recipe, self.data.rows.whole("Imputation").take(places)
+        numbers, codes = list(block.numbers), list(block.codes)
+        is_defined, offset = np.ones(block.size, dtype=bool), block.offset
+        for expression in filter(self._has_gaps, recipe.parsed.variables):
+            values, slots = (
+                self._evaluate(expression, places, sources),
+                recipe.slots[expression.text],
+            )
+            if values.ndim == 1:
+                codes[slots.start], is_defined = np.maximum(values, 0), is_defined & (values >= 0)
+            else:
+                numbers[slots.start : slots.stop] = values
+        for expression in filter(self._has_gaps, self._offsets):
+            now, before = (self._evaluate(expression, places, it)[0] for it in (sources, {}))
+            offset = offset + (now - before)
+        block = replace(block, numbers=tuple(numbers), codes=tuple(codes), offset=offset)
+        others = predictors(self.columns, sources, self._others, block.size)
+        x = np.hstack([BlockMatrix(self._storage, block).matrix(), others])
+        is_defined &= np.isfinite(x).all(axis=1) & np.isfinite(0 if offset is None else offset)
+        return np.where(is_defined[:, None], x, np.nan), block
+
+    def current(self, places: Integers, sources: Sources) -> Sources:
+        """The sources of some of the model's rows."""
+        rows = self.rows[places]
+        return {name: own[rows] for name, own in sources.items()}
+
+    def draw(self, sources: Sources, rng: np.random.Generator) -> DrawnOutcome:
+        x, block = self.at(self.answered, self.current(self.answered, sources))
+        usable = np.flatnonzero(~np.isnan(x).any(axis=1))
+        standardise = draws.Standardiser.of(x[usable])
+        draw = draws.generalized(standardise(x[usable]), block.take(usable), self.model, rng)
+        return DrawnOutcome(self, standardise, draw)
+
+    @cached_property
+    def _storage(self) -> Storage:
+        recipe = self.data.recipe
+        second = recipe.second_layout().terms if recipe.parsed.second else ()
+        return Storage(Layout(tuple(t for t in (*recipe.layout.terms, *second) if t.parts)))
+
+    @cached_property
+    def _others(self) -> list[str]:
+        read = {*self.data.recipe.columns, *self.response}
+        return [name for name in self.columns if name not in read]
+
+    @cached_property
+    def _offsets(self) -> list[Expression]:
+        recipe = self.data.recipe
+        return recipe.expressions[len(recipe.parsed.variables) :]
+
+    def _has_gaps(self, expression: Expression) -> bool:
+        return any(len(self.columns[n].gaps) for n in expression.columns if n in self.columns)
+
+    def _evaluate(self, expression: Expression, places: Integers, sources: Sources) -> np.ndarray:
+        """With these sources' values, and for other columns those that `data` has."""
+        columns = {
+            name: take(self.columns[name].column, sources[name])
+            if name in sources
+            else take(self.data.typed_column(name), places)
+            for name in expression.columns
+        }
+        return self.data.recipe.evaluate_variable(expression, columns, len(places))
+
+
+@dataclass(frozen=True, eq=False)
+class DrawnOutcome:
+    """The outcome's model at one draw of its parameters."""
+
+    outcome: Outcome
+    standardise: draws.Standardiser
+    draw: draws.Draw
+
+    def eta(self, places: Integers, sources: Sources, coef: Floats) -> tuple[Floats, Block]:
+        x, block = self.outcome.at(places, sources)
+        return self.standardise(x) @ coef + (0 if block.offset is None else block.offset), block
+
+    def log_likelihood(self, places: Integers, sources: Sources) -> Floats:
+        """Of these rows' responses, up to a constant for each row, if they had these values."""
+        eta, block = self.eta(places, sources, self.draw.coef)
+        model = self.outcome.model
+        deviance = block.prior() * model.contributions(block.y, eta).deviance
+        return np.where(model.slack(eta) >= 0, -deviance / (2 * self.draw.dispersion), -np.inf)

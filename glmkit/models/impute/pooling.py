@@ -1,0 +1,263 @@
+"""One fit's record from the records of the same model on several completed data sets."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from glmkit.arrays import Floats
+from glmkit.design.rows import MemoryRows
+from glmkit.errors import DataWarning, FitError, GlmkitWarning, listing
+from glmkit.formula import ModelData, Recipe
+from glmkit.inference import report
+from glmkit.inference.contract import Fitted, Lines, Refusal, Sample, need
+from glmkit.inference.estimate import Estimate
+from glmkit.inference.predictive import Predictive
+from glmkit.inference.predictor import LinearPredictor, Predictor
+from glmkit.inference.refit import refit
+from glmkit.inference.tests import Tests
+from glmkit.models.impute.averaged import Averaged, AveragedOnNominalLink
+from glmkit.models.impute.rubin import Rubin, narrowed
+from glmkit.tables import format_number
+
+_NO_LIKELIHOOD = Refusal(
+    "A pooled fit has no one likelihood, so no log-likelihood, AIC or BIC. Test terms with "
+    "anova(), drop1() or linear_hypothesis()."
+)
+_NO_INFLUENCE = Refusal(
+    "Influence is measured within one completed data set. Fit one frame of gk.impute(data)."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled:
+    """The fits behind a pooled one.
+
+    Attributes:
+        incomplete: For missing="impute", the model's data before any value was filled in.
+    """
+
+    parts: Sequence[Fitted[Any]]
+    rubin: Rubin
+    incomplete: ModelData | None = None
+    seed: int = 0
+
+
+def pooled(parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
+    """Rubin's rules, in the working basis of the first fit, whose rows the result also has."""
+    _check_alike(parts)
+    first, m = parts[0], len(parts)
+    estimate, rubin = _estimate([part.estimate for part in parts], _complete_df(parts))
+    if first.estimate.joint is not None:
+        joint, _ = _estimate([part.with_nuisance.estimate for part in parts], estimate.df)
+        estimate = replace(estimate, joint=joint)
+    mean: Any = {label: _mean([p.outcomes[label] for p in parts]) for label in first.outcomes}
+    mean = mean or _mean(parts)
+    deviance = float(np.mean([part.deviance for part in parts]))
+    df_resid = min(part.df_resid for part in parts)
+    residuals, predictive = first.residuals, first.predictive
+    if residuals and isinstance(mean, Predictor):
+        dispersion = float(np.mean([need(part.residuals).dispersion for part in parts]))
+        residuals = replace(residuals, predictor=mean, dispersion=dispersion)
+    if type(predictive) is Predictive:
+        dispersion = float(np.mean([need(part.predictive).dispersion for part in parts]))
+        predictive = replace(predictive, dispersion=dispersion)
+    sample = first.sample
+    if sample:
+        sample = Sample(sample.data, sample.design, _recoded, {"parts": parts}, sample.parts)
+    warnings = {str(it): it for part in parts for it in report.warnings_of(part)}
+    counts = sorted({part.nobs for part in parts})
+    about = replace(
+        first.report,
+        title=f"{first.report.title}, pooled",
+        kind=f"{first.report.kind}, pooled over {m} imputations",
+        rows=first.report.rows if len(counts) == 1 else f"{counts[0]:,} to {counts[-1]:,} used",
+        facts=[*first.report.facts, ("Imputations", f"{m}"), *_covariance(first)],
+        statistics=_statistics,
+        glance=_glance,
+        warnings=[*{type(it): it for it in warnings.values()}.values(), *_basis_warnings(parts)],
+    )
+    return Fitted(
+        estimate=estimate,
+        recipe=first.recipe,
+        mean=mean,
+        report=about,
+        nobs=first.nobs,
+        df_resid=df_resid,
+        deviance=deviance,
+        solution=Pooled(parts, rubin),
+        sample=sample,
+        tests=Tests(
+            estimate,
+            df_resid,
+            deviance,
+            only_wald="a pooled fit has no one likelihood",
+            embed=need(first.tests).embed,
+            is_small_sample=True,
+        ),
+        likelihood=_NO_LIKELIHOOD,
+        residuals=residuals,
+        influence=_NO_INFLUENCE,
+        predictive=predictive,
+    )
+
+
+def under_recipe(data: ModelData, recipe: Recipe) -> ModelData:
+    """The same rows, with transforms such as poly() as they were learnt from other rows."""
+    rows = data.rows
+    assert isinstance(rows, MemoryRows)
+    numbers = list(rows.block.numbers)
+    for expression in recipe.parsed.variables:
+        is_numeric = recipe.variables[expression.text].levels is None
+        if is_numeric and not recipe.reads_other_rows(expression):
+            columns = {name: data.typed_column(name) for name in expression.columns}
+            slots = recipe.slots[expression.text]
+            numbers[slots.start : slots.stop] = recipe.evaluate_variable(
+                expression, columns, rows.count
+            )
+    block = replace(rows.block, numbers=tuple(numbers))
+    recipe = replace(data.recipe, states=recipe.states)
+    return replace(data, recipe=recipe, rows=replace(rows, block=block))
+
+
+def _check_alike(parts: Sequence[Fitted[Any]]) -> None:
+    def traits(part: Fitted[Any]) -> dict[str, Any]:
+        coordinates = part.estimate.coordinates
+        return {
+            "kind": [part.report.kind],
+            "response": [part.recipe.response.name],
+            "coefficients": list(coordinates.names),
+            "aliased coefficients": [coordinates.names[j] for j in coordinates.aliased],
+            "covariance": [part.sandwich.arguments["type"] if part.sandwich else "classical"],
+        }
+
+    expected = traits(parts[0])
+    for number, part in enumerate(parts, start=1):
+        need(part.tests)
+        for what, own in traits(part).items():
+            if own != expected[what]:
+                raise FitError(
+                    f"pool() needs one model on each completed frame, but fit {number} differs in "
+                    f"its {what}: {listing(own, 8) or 'none'}, where the first has "
+                    f"{listing(expected[what], 8) or 'none'}. Give them the same formula and "
+                    "options, and merge any rare levels."
+                )
+    if any(one.predictor.has_own_error for one in parts[0].outcomes.values() or parts[:1]):
+        raise FitError(
+            f"Rubin's rules pool coefficients, and {parts[0].report.kind} is more than those. "
+            "Average the fits' predictions, or use lm() with a spline."
+        )
+    if parts[0].df_resid <= 0:
+        raise FitError("The fits have no residual df, so no errors to pool. Drop some terms.")
+
+
+def _complete_df(parts: Sequence[Fitted[Any]]) -> float:
+    """The residual df, as in mice even where one fit's tests use z; fewer with clusters."""
+    return float(min(min(part.df_resid, part.estimate.df) for part in parts))
+
+
+def _moved(estimate: Estimate, target: Estimate, working: Floats) -> Floats:
+    """Working coefficients in another fit's basis. Each fit centres on its own data."""
+    coordinates = target.coordinates
+    own = coordinates.centring.working(estimate.coordinates.centring.original(working))
+    return coordinates.triangle.canonical(own)
+
+
+def _estimate(estimates: Sequence[Estimate], df: float) -> tuple[Estimate, Rubin]:
+    first, m = estimates[0], len(estimates)
+    kept = first.coordinates.triangle.kept
+    coefs = np.column_stack([_moved(it, first, it.working) for it in estimates])
+    roots = np.hstack([_moved(it, first, it.root) for it in estimates])
+    coef, within = coefs.mean(axis=1), narrowed(roots / math.sqrt(m), kept)
+    between = (coefs - coef[:, None]) * math.sqrt((1 + 1 / m) / (m - 1))
+    rubin, root = Rubin(coef, within, between, df), narrowed(np.hstack([within, between]), kept)
+    return Estimate(first.coordinates, coef, root, df, first.constraint, df_rule=rubin), rubin
+
+
+def _mean(parts: Sequence[Fitted[Any]]) -> Predictor:
+    estimates, first = [part.with_nuisance.estimate for part in parts], parts[0].predictor
+    coef = np.mean([_moved(it, estimates[0], it.working) for it in estimates], axis=0)
+    if type(first) is LinearPredictor and first.absorbed is None:
+        return replace(first, coef=coef)
+    changes = [_moved(estimates[0], it, np.eye(len(coef))) for it in estimates]
+    kind = AveragedOnNominalLink if first.is_link_nominal else Averaged
+    predictors, roots = [part.predictor for part in parts], [it.root for it in estimates]
+    return kind(
+        first.design, first.model, coef, predictors, changes, roots, is_quantile=first.is_quantile
+    )
+
+
+def _recoded(data: ModelData, parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
+    """The refit that a type 3 table needs: the same rows, with the factors coded anew."""
+    if data.rows is not parts[0].data.rows:
+        raise FitError(
+            "A pooled fit can't be fitted to other rows, as its imputations were made from these. "
+            "Use update(), or work with one frame of gk.impute(data)."
+        )
+    recipes = [replace(part.recipe, layout=data.recipe.layout) for part in parts]
+    pairs = zip(parts, recipes, strict=True)
+    return pooled([refit(part, replace(part.data, recipe=recipe)) for part, recipe in pairs])
+
+
+def _covariance(part: Fitted[Any]) -> Lines:
+    return [("Covariance", part.sandwich.label)] if part.sandwich else []
+
+
+def _basis_warnings(parts: Sequence[Fitted[Any]]) -> list[GlmkitWarning]:
+    if not all(part.sample and isinstance(part.data.rows, MemoryRows) for part in parts):
+        return []
+    recipe, last = parts[0].recipe, parts[-1].data
+    own, shared = (it.rows.whole("").numbers for it in (last, under_recipe(last, recipe)))
+    moved = [
+        name
+        for name, variable in recipe.variables.items()
+        if variable.levels is None
+        and any(
+            np.abs(own[j] - shared[j]).max() > 1e-9 * np.abs(own[j]).max()
+            for j in recipe.slots[name]
+        )
+    ]
+    message = (
+        f"Each completed frame gave its own columns for {listing(moved)}, so the coefficients "
+        "that are pooled differ a little in meaning. Fix the knots or the centre in the formula, "
+        "or use missing='impute', which learns them once."
+    )
+    return [DataWarning(message)] if moved else []
+
+
+def missing_information(fitted: Fitted[Pooled]) -> Floats:
+    """Each coefficient's fraction of missing information."""
+    estimate = fitted.estimate
+    fractions = fitted.solution.rubin.missing_information(estimate.coordinates.coefficient_rows())
+    return np.where(estimate.se > 0, fractions, np.nan)
+
+
+def _fit_columns(parts: Sequence[Fitted[Any]]) -> dict[str, float]:
+    """A linear model's R-squared, averaged on Fisher's z scale as in mice, and its sigma."""
+    if not parts[0].squares:
+        return {}
+    shares = [report.glance(part)["r_squared"].iloc[0] for part in parts]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r_squared = float(np.tanh(np.mean(np.arctanh(np.sqrt(shares)))) ** 2)
+    variance = np.mean([part.deviance / part.df_resid for part in parts])
+    return {"r_squared": r_squared, "sigma": math.sqrt(variance)}
+
+
+def _glance(fitted: Fitted[Pooled]) -> dict[str, Any]:
+    parts = fitted.solution.parts
+    return {"m": len(parts), **_fit_columns(parts), **report.usual_columns(fitted)}
+
+
+def _statistics(fitted: Fitted[Pooled]) -> Lines:
+    columns, lines = _fit_columns(fitted.solution.parts), []
+    if columns:
+        lines.append(("Residual SD", format_number(columns["sigma"])))
+        lines.append(("R-squared", f"{columns['r_squared']:.4f}"))
+    if not np.isnan(fractions := missing_information(fitted)).all():
+        name = fitted.estimate.coordinates.names[int(np.nanargmax(fractions))]
+        lines.append(("Missing information", f"at most {np.nanmax(fractions):.0%}, for {name}"))
+    return [*lines, *report.overall_line(fitted)]

@@ -1,0 +1,99 @@
+"""impute() and missing="impute". `tests/simulations/imputation.py` measures their coverage."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+import glmkit as gk
+
+AIR = gk.datasets.load("airquality")
+
+
+def test_types_and_observed_values_stay():
+    rng, size = np.random.default_rng(0), 80
+    x = rng.normal(size=size)
+    whole = pd.DataFrame(
+        {
+            "x": x,
+            "count": pd.array(rng.poisson(3, size), "Int64"),
+            "side": np.where(x > 0, "right", "left"),
+            "grade": pd.Categorical(rng.choice(["b", "a"], size), ["c", "b", "a"], ordered=True),
+            "flag": pd.array(x > 1, "boolean"),
+            "day": pd.date_range("2020-01-01", periods=size),
+        },
+        index=np.arange(size) // 2,
+    )
+    gaps = rng.random(whole.shape) < 0.15
+    data = whole.mask(gaps).assign(id=[f"p{i}" for i in range(size)])
+    before = data.copy()
+    frames = gk.impute(data, 2)
+    pd.testing.assert_frame_equal(data, before)
+    for frame in frames:
+        assert frame.notna().all().all()
+        pd.testing.assert_frame_equal(frame.mask(data.isna().to_numpy()), data)
+        assert (frame.side == whole.side)[gaps[:, 2] & ~gaps[:, 0]].mean() > 0.7
+    assert not frames[0].equals(frames[1])
+    assert frames[0].equals(gk.impute(data, 1)[0])
+    assert not frames[0].equals(gk.impute(data, 1, seed=1)[0])
+
+
+def test_units_and_libraries_change_nothing():
+    (plain,) = gk.impute(AIR, 1, formula="Ozone ~ Solar.R * Temp")
+    moved = pl.from_pandas(AIR.assign(Ozone=AIR.Ozone * 1e-9, Temp=AIR.Temp * 1e9))
+    (other,) = gk.impute(moved, 1, formula="Ozone ~ Solar.R * Temp")
+    assert_allclose(other[["Ozone", "Solar.R"]] * [1e9, 1], plain[["Ozone", "Solar.R"]])
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_an_interaction_survives_gaps_that_depend_on_the_response(family):
+    rng, size = np.random.default_rng(2), 1500
+    x, z = rng.normal(size=(2, size))
+    eta = x + z + x * z
+    y = eta + rng.normal(size=size) if family == "gaussian" else eta > rng.logistic(size=size)
+    whole = pd.DataFrame({"y": y, "x": x, "z": z})
+    data = whole.assign(x=whole.x.mask(rng.random(size) < np.where(y > 0.5, 0.6, 0.1)))
+    full, frames = gk.glm("y ~ x * z", whole, family), gk.impute(data, 4, formula="y ~ x * z")
+    pooled = gk.pool([gk.glm("y ~ x * z", frame, family) for frame in frames])
+    assert (abs(pooled.coef - full.coef) < 2 * pooled.se).all()
+    dropped = gk.glm("y ~ x * z", data, family)
+    assert (abs(dropped.coef - full.coef) > 3 * dropped.se).any()
+    assert "missing='impute'" in str(dropped.summary())
+
+
+def test_one_call_does_both_steps():
+    fit = gk.lm("Ozone ~ poly(Solar.R, 2) + Temp", AIR, missing="impute", subset="Month > 5")
+    assert (fit.m, fit.nobs) == (20, 122)
+    assert fit.tidy()["fmi"].between(0.05, 0.8).all()
+    nested = gk.anova(fit.update(". ~ . - Temp"), fit)
+    assert nested["p_value"].iloc[-1] == pytest.approx(fit.anova(2).loc["Temp", "p_value"])
+
+
+def test_a_glm_with_an_incomplete_offset():
+    rng = np.random.default_rng(0)
+    time, x = rng.uniform(1, 20, 150), rng.normal(size=150)
+    data = pd.DataFrame({"y": rng.poisson(time * np.exp(x)), "x": x, "time": time})
+    full = gk.glm("y ~ x + offset(log(time))", data, "poisson")
+    data.loc[::4, "time"] = np.nan
+    fit = gk.glm("y ~ x + offset(log(time))", data, "poisson", missing="impute")
+    assert fit.nobs == 150
+    assert (abs(fit.coef - full.coef) < 2 * fit.se).all()
+
+
+def test_a_column_with_nothing_to_learn_from_is_named():
+    with pytest.raises(gk.DataError, match="'empty' is missing in every row"):
+        gk.impute(AIR.assign(empty=np.nan))
+    with pytest.raises(gk.DataError, match="'name' has 116 levels"):
+        gk.impute(AIR.assign(name=AIR.index.map("day {}x".format).where(AIR.Ozone.notna())))
+    with pytest.warns(gk.DataWarning, match="'Ozone' is never seen beside"):
+        gk.impute(AIR[["Ozone"]], 1)
+
+
+def test_refusals():
+    with pytest.raises(gk.DataError, match="freq"):
+        gk.lm("Ozone ~ Temp", AIR, freq="Day", missing="impute")
+    with pytest.raises(gk.GlmkitError, match=r"gk\.pool"):
+        gk.rlm("Ozone ~ Temp", AIR, missing="impute")
+    with pytest.raises(gk.DataError, match="other rows"):
+        gk.impute(AIR, formula="Temp ~ lag(Ozone)")

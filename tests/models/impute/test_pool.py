@@ -1,0 +1,68 @@
+"""pool() against mice, and against identities."""
+
+import numpy as np
+import pytest
+from helpers import reference
+from numpy.testing import assert_allclose
+
+import glmkit as gk
+
+MICE = reference("pool")
+AIR = gk.datasets.load("airquality")
+RIGHT = " ~ Wind + Solar.R * Temp"
+
+
+def filled(k):
+    data = AIR.copy()
+    for name in "Ozone", "Solar.R":
+        gaps, seen = np.flatnonzero(AIR[name].isna()), AIR[name].dropna().to_numpy()
+        data.loc[data.index[gaps], name] = seen[((gaps + 1) * k) % len(seen)]
+    return data
+
+
+FRAMES = [filled(k) for k in range(1, 6)]
+FITS = {
+    "lm": [gk.lm("Ozone" + RIGHT, d) for d in FRAMES],
+    "glm": [gk.glm("I(Ozone > 40)" + RIGHT, d, "binomial") for d in FRAMES],
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_mice(name):
+    fit, expected = gk.pool(FITS[name]), MICE[name]
+    for column in "estimate", "se", "df", "fmi":
+        assert_allclose(fit.tidy()[column], expected[column], rtol=1e-4)
+    nested = gk.anova(fit.update(". ~ Wind + Temp"), fit)
+    joint = fit.linear_hypothesis("Solar.R = 0, Solar.R:Temp = 0")
+    for table, df in (nested, "df_denom"), (joint, "df_resid"):
+        found = table[["statistic", df, "p_value"]].iloc[-1]
+        assert_allclose(found, expected["d1"], rtol=1e-4)
+
+
+def test_r_squared():
+    assert_allclose(gk.pool(FITS["lm"]).glance()["r_squared"], MICE["r_squared"])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda d: gk.lm("Ozone ~ I(Solar.R + 1e4) * Temp", d).with_vcov("HC1"),
+        lambda d: gk.nls("Ozone ~ a * exp(b * Temp)", d, {"a": 2, "b": 0.04}),
+    ],
+)
+def test_a_prediction_follows_rubins_rules(make):
+    fits, new = [make(d) for d in FRAMES], FRAMES[0][:4]
+    each = np.array([fit.predict(new, interval="confidence")[["fit", "se"]].T for fit in fits])
+    table = gk.pool(fits).predict(new, interval="confidence")
+    variance = (each[:, 1] ** 2).mean(axis=0) + 1.2 * each[:, 0].var(axis=0, ddof=1)
+    assert_allclose(table["fit"], each[:, 0].mean(axis=0))
+    assert_allclose(table["se"] ** 2, variance, rtol=1e-7)
+
+
+def test_refusals_and_a_basis_that_moves():
+    with pytest.raises(gk.GlmkitError, match="two or more"):
+        gk.pool(FITS["lm"][0])
+    with pytest.raises(gk.FitError, match="fit 2 differs in its coefficients"):
+        gk.pool([FITS["lm"][0], gk.lm("Ozone ~ Wind", FRAMES[1])])
+    with pytest.warns(gk.DataWarning, match="poly"):
+        gk.pool(gk.lm("Ozone ~ poly(Solar.R, 2)", d) for d in FRAMES)
