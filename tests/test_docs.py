@@ -26,7 +26,7 @@ def test_page_shows_what_its_examples_print(page):
 
 def test_docstring_examples():
     public = [getattr(gk, name) for name in gk.__all__]
-    modules = {item.__module__ for item in public if inspect.isfunction(item)}
+    modules = {inspect.unwrap(item).__module__ for item in public if inspect.isfunction(item)}
     results = [doctest.testmod(importlib.import_module(name)) for name in sorted(modules)]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0

@@ -51,6 +51,11 @@ class Design:
         """The same columns on other rows."""
         return replace(self, rows=rows)
 
+    @cached_property
+    def without_gram(self) -> Design:
+        """The same columns, held for passes that need only Xb and X'v."""
+        return replace(self, storage=Storage(self.layout, self.centring.centres, gram=False))
+
     def reduce(
         self,
         summarise: Callable[[BlockMatrix, Block], Partial],

@@ -24,6 +24,8 @@ from glmkit.design.layout import Coded, Layout, Numeric, Term
 _NARROW = 12
 # Once one term is counted, each dense row costs a further count against it.
 _NARROW_BESIDE_CODES = 3
+# Factors with this few cells between them are counted as one.
+_FEW_CELLS = 256
 # Blocks of a few megabytes: smaller ones stay nearer the core, but threads queue for the GIL.
 _CACHE_FLOATS = 2**19
 
@@ -61,12 +63,20 @@ class Strip:
 class Storage:
     """A layout, sorted into dense rows and strips."""
 
-    def __init__(self, layout: Layout, centres: Sequence[Mapping[int, float]] = ()) -> None:
-        """`centres` gives, for each term, what to take off its numeric columns, by slot."""
+    def __init__(
+        self, layout: Layout, centres: Sequence[Mapping[int, float]] = (), *, gram: bool = True
+    ) -> None:
+        """Choose how to hold each term.
+
+        Args:
+            layout: The terms.
+            centres: For each term, what to take off its numeric columns, by slot.
+            gram: False if only Xb and X'v are wanted. Then codes pay for nearly any factor.
+        """
         self.width, self.has_intercept = layout.width, layout.has_intercept
         self.products: list[tuple[slice, list[Lookup | list[Shifted]]]] = []
         self.strips: list[Strip] = []
-        any_wide = any(_is_wide(term, _NARROW) for term in layout.terms)
+        any_wide = not gram or any(_is_wide(term, _NARROW) for term in layout.terms)
         narrow = _NARROW_BESIDE_CODES if any_wide else _NARROW
         dense_at: list[int] = []
         for number, (term, span) in enumerate(zip(layout.terms, layout.spans, strict=True)):
@@ -77,7 +87,7 @@ class Storage:
                 rows = slice(len(dense_at), len(dense_at) + len(span))
                 self._add_product(rows, [_source(part, centre) for part in term.parts])
                 dense_at += span
-        self.dense_at = np.array(dense_at, dtype=np.intp)
+        self.dense_at, self.strips = np.array(dense_at, dtype=np.intp), _joined(self.strips)
 
     def _add_product(self, rows: slice, sources: list[Lookup | list[Shifted]]) -> None:
         """Neighbouring numeric columns are joined, so that a block copies them in one call."""
@@ -106,7 +116,8 @@ class Storage:
             a, b = self.strips[first], self.strips[second]
             cells = a.cells if a.factors == b.factors else a.cells * b.cells
             size = max(size, min(cells // 2, 2**17))
-        return size - size % TILE
+        # One cache line more, or every dense row would compete for the same lines of the cache.
+        return size - size % TILE + 8
 
     @property
     def dense_block_size(self) -> int:
@@ -173,3 +184,31 @@ def _strips(term: Term, span: range, centre: Mapping[int, float]) -> list[Strip]
     products = itertools.product(*[_shifted(part, centre) for part in reversed(numerics)])
     pairs = zip(products, positions, strict=True)
     return [Strip(key, numbers, contrast, at) for numbers, at in pairs]
+
+
+def _joined(strips: list[Strip]) -> list[Strip]:
+    """The same columns in fewer strips: each costs a count against every other, and every row."""
+    result: list[Strip] = []
+    for strip in strips:
+        for place, other in enumerate(result):
+            factors = tuple(dict.fromkeys(other.factors + strip.factors))
+            if other.numbers == strip.numbers and math.prod(dict(factors).values()) <= _FEW_CELLS:
+                contrasts = [
+                    one.contrast.tocsr()[_cells_in(one, factors)] for one in (other, strip)
+                ]
+                contrast = sparse.csc_array(sparse.hstack(contrasts))
+                result[place] = Strip(
+                    factors, strip.numbers, contrast, np.append(other.at, strip.at)
+                )
+                break
+        else:
+            result.append(strip)
+    return result
+
+
+def _cells_in(strip: Strip, factors: tuple[tuple[int, int], ...]) -> Integers:
+    """The strip's own cell for each combination of more factors."""
+    shape = [n_levels for _, n_levels in factors]
+    codes = np.unravel_index(np.arange(math.prod(shape)), shape, order="F")
+    own = [codes[factors.index(factor)] for factor in strip.factors]
+    return np.asarray(np.ravel_multi_index(own, [n for _, n in strip.factors], order="F"))

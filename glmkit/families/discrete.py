@@ -43,6 +43,12 @@ class QuasiBinomial(Family):
         trials = 1.0 if weights is None else np.clip(weights, 1, 1000)
         return (trials * y + 0.5) / (trials + 1)
 
+    def _score(self, link: Link, y: Floats, eta: Floats) -> Floats:
+        if type(link) is Logit:
+            return y - 1 / (1 + np.exp(-eta))
+        mu = link.inverse(eta)
+        return (y - mu) * link.derivative(eta) / np.maximum(mu * (1 - mu), 1e-16)
+
     def _contributions(self, link: Link, y: Floats, eta: Floats, observed: bool) -> Contributions:
         # Everything comes from eta, because 1 - mu has no digits left when mu is near 1.
         failures = 1 - y
@@ -102,6 +108,9 @@ class QuasiPoisson(Family):
 
     def canonical_link(self) -> str | Link:
         return "log"
+
+    def _score(self, link: Link, y: Floats, eta: Floats) -> Floats:
+        return y - np.exp(eta) if type(link) is Log else super()._score(link, y, eta)
 
     def _contributions(self, link: Link, y: Floats, eta: Floats, observed: bool) -> Contributions:
         if type(link) is not Log:

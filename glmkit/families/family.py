@@ -98,6 +98,11 @@ class Family(ABC):
         """Means near the data and inside the range. `typical` is the mean response."""
         return (3 * y + (min(typical, 1) if self.discrete else typical)) / 4
 
+    def _score(self, link: Link, y: Floats, eta: Floats) -> Floats:
+        """The score alone, quickly. It need not keep its digits where the mean is near an end."""
+        mu = link.inverse(eta)
+        return (y - mu) * (mu if type(link) is Log else link.derivative(eta)) / self.variance(mu)
+
     def _contributions(self, link: Link, y: Floats, eta: Floats, observed: bool) -> Contributions:
         if isinstance(link, Log) and eta.max() > _LARGE_ETA:
             # Up there the variance overflows. A deviance that is still small is a straight line.

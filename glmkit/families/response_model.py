@@ -105,6 +105,9 @@ class ResponseModel:
     def contributions(self, y: Floats, eta: Floats, *, observed: bool = False) -> Contributions:
         return self.family._contributions(self.link, y, eta, observed)
 
+    def score(self, y: Floats, eta: Floats) -> Floats:
+        return self.family._score(self.link, y, eta)
+
     def mean(self, eta: Floats) -> Floats:
         with np.errstate(all="ignore"):
             return self.link.inverse(eta)

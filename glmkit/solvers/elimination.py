@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,13 +21,15 @@ def orthogonal_positions(storage: Storage, space: Subspace) -> Integers:
     return np.flatnonzero(np.isin(space.free, storage.diagonal) & ~space.ties.any(axis=0))
 
 
-def solve_gram(gram: Floats, moment: Floats, diagonal: Integers, least: float) -> Floats | None:
-    """The b of gram @ b = moment, or None where `cholesky` refuses."""
+def gram_solver(
+    gram: Floats, diagonal: Integers, least: float
+) -> Callable[[Floats], Floats] | None:
+    """A function that gives the b of gram @ b = moment, or None where `cholesky` refuses."""
     if len(diagonal):
         parts = Elimination.of(gram, diagonal, least)
-        return None if parts is None else parts.solve(moment)
+        return None if parts is None else parts.solve
     upper = cholesky(gram, least)
-    return None if upper is None else solve_normal(upper, moment)
+    return None if upper is None else partial(solve_normal, upper)
 
 
 @dataclass(frozen=True, eq=False)

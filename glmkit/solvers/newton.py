@@ -22,7 +22,7 @@ from glmkit.solvers.triangle import cholesky, inverse_root, solve_normal
 LEAST_PIVOT = 1e-14
 _MOST_TRIALS = 80
 # A step under this many standard errors is taken on trust, which saves a pass.
-_TRUSTED = 1e-6
+TRUSTED = 1e-6
 # Where rounding stops all progress, a step under this many standard errors still converges.
 _GOOD_ENOUGH = 1e-4
 
@@ -91,7 +91,7 @@ class Iterate(Generic[S]):
     def is_within(self, tol: float) -> bool:
         """Whether the step is under `tol` standard errors, or the next one is sure to be."""
         remaining = self.decrement
-        if tol <= _TRUSTED and self.shrinkage * self.information_change <= tol:
+        if tol <= TRUSTED and self.shrinkage * self.information_change <= tol:
             remaining *= self.shrinkage**2
         return self.is_reliable and remaining <= tol**2 * self.dispersion + self.noise
 
@@ -212,7 +212,7 @@ def minimise(
             previous, (state, halvings) = current, found
             method = "newton" if current.state.observed else "scoring"
     state = current.state
-    if converged and not objective.is_bounded and current.is_within(_TRUSTED):
+    if converged and not objective.is_bounded and current.is_within(TRUSTED):
         coef, deviance = state.coef + current.step, state.deviance - current.decrement
         state = replace(state, coef=coef, deviance=deviance)
     return Optimum(state, converged, tuple(history), current, space)

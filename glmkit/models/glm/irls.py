@@ -10,6 +10,7 @@ import numpy as np
 from glmkit import progress
 from glmkit.arrays import Floats
 from glmkit.design.design import Design
+from glmkit.design.rows import MemoryRows
 from glmkit.errors import FitError, GlmkitError
 from glmkit.families.response_model import ResponseModel
 from glmkit.models.glm.likelihood import Barrier, GlmObjective, GlmState
@@ -18,8 +19,10 @@ from glmkit.models.glm.scoring import Scoring
 from glmkit.models.glm.separation import Separation, find_separation
 from glmkit.models.glm.solution import Settings, Solution
 from glmkit.models.glm.start import InitialInformation, feasible_point, first_pass
+from glmkit.solvers.elimination import gram_solver, orthogonal_positions
 from glmkit.solvers.factorise import safe_cholesky
-from glmkit.solvers.newton import Iterate, Iteration, Optimum, minimise
+from glmkit.solvers.newton import LEAST_PIVOT, TRUSTED, Iterate, Iteration, Optimum, minimise
+from glmkit.solvers.secant import approach
 from glmkit.solvers.subspace import Subspace
 
 # Information that has shrunk by this factor along the step suggests estimates running away.
@@ -27,16 +30,24 @@ _FADED = 1e-8
 _PILOT_ROWS = 20_000
 _PILOT_ROWS_PER_COLUMN = 100
 _PILOT_SHARE = 1 / 8
+# With this many sample rows a column, the sample's information gains over a digit a step.
+_ROWS_FOR_INFORMATION = 600
 _STEPS_BEFORE_BARRIER = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Guess:
-    """Coefficients from a related fit or a `sample`, used if their deviance is under `ceiling`."""
+    """Coefficients from a related fit or a `sample`, used if their deviance is under `ceiling`.
+
+    Attributes:
+        diagonal: The information's diagonal as the sample predicts it, if the coefficients have
+            been brought so near that one exact step may end the fit.
+    """
 
     coef: Floats
     ceiling: float = math.inf
     sample: GlmObjective | None = None
+    diagonal: Floats | None = None
 
 
 def fit_glm(
@@ -56,6 +67,12 @@ def fit_glm(
             guess = _pilot(design, model, space, settings)
         progress.stage("iteration 1")
         run = _begin(likelihood, space, settings, guess, start)
+        # So short a step changes the information of many rows by far less than its length, unless
+        # a few of them hold much of it. The sample would then have misjudged it.
+        if guess is not None and guess.diagonal is not None:
+            ratios = (run.first.information.diagonal() / guess.diagonal)[space.free]
+            if np.abs(ratios - 1).max() < 0.15:
+                run.settings = replace(settings, tol=_last_step(model, settings.tol))
         solution = run.solve(None if guess is None else guess.sample)
     is_stuck = not solution.converged and len(solution.history) < settings.max_iter
     if start is not None and is_stuck and solution.separation is None:
@@ -109,8 +126,27 @@ def _pilot(
         return None  # The full data will raise it again, if it is more than the sample's luck.
     if not last.is_within(rough.tol) or _is_escaping(likelihood, last.step):
         return None
-    ceiling = 1.5 * last.state.deviance * design.rows.count / sample.rows.count
-    return Guess(last.state.coef + last.step, ceiling, likelihood)
+    scale = design.rows.count / sample.rows.count
+    guess = Guess(last.state.coef + last.step, 1.5 * scale * last.state.deviance, likelihood)
+    # On a cluster, reading the rows costs more than X'WX, so every pass should give all it can.
+    if not isinstance(design.rows, MemoryRows) or count < _ROWS_FOR_INFORMATION * design.width:
+        return guess
+    diagonal = orthogonal_positions(design.storage, space)
+    solve = gram_solver(space.project_gram(last.state.information), diagonal, LEAST_PIVOT)
+    if solve is None:
+        return guess
+    coef = approach(
+        GlmObjective(design, model).score,
+        lambda score: space.lift(solve(space.project(score))) / scale,
+        guess.coef,
+        min(_last_step(model, settings.tol), TRUSTED) * math.sqrt(last.dispersion),
+    )
+    return replace(guess, coef=coef, diagonal=scale * last.state.information.diagonal())
+
+
+def _last_step(model: ResponseModel, tol: float) -> float:
+    """How long an exact step may be, if it is to leave the estimates within `tol`."""
+    return tol if model.is_bounded else max(tol, min(100 * tol, TRUSTED))
 
 
 def _is_escaping(likelihood: GlmObjective, step: Floats) -> bool:

@@ -135,6 +135,16 @@ class GlmObjective:
         deviance = self.design.reduce(summarise)
         return deviance if math.isfinite(deviance) else math.inf
 
+    def score(self, coef: Floats) -> Floats:
+        """The plain score alone, at a third of the cost of `evaluate`."""
+        model = self.model
+
+        def summarise(x: BlockMatrix, block: Block) -> Floats:
+            eta = linear_predictor(x, block, coef)
+            return x.transpose_times(block.weighted(model.score(block.y, eta)))
+
+        return self.design.without_gram.reduce(summarise)
+
     def bend(self, coef: Floats, step: Floats) -> Floats:
         """What the score's change along a step has beyond its linear part."""
         model = self.model

@@ -10,7 +10,7 @@ import numpy as np
 from glmkit.arrays import Floats, Integers
 from glmkit.models.glm.likelihood import GlmObjective, GlmState
 from glmkit.models.glm.start import InitialInformation
-from glmkit.solvers.elimination import orthogonal_positions, solve_gram
+from glmkit.solvers.elimination import gram_solver, orthogonal_positions
 from glmkit.solvers.factorise import careful_factor
 from glmkit.solvers.newton import LEAST_PIVOT, Iterate, Objective, halve
 from glmkit.solvers.subspace import Subspace
@@ -54,7 +54,8 @@ class Scoring(Objective[GlmState]):
         score, step = space.project(state.score), None
         if initial.inflation < _MOST_INFLATION:
             gram = space.project_gram(state.information)
-            step = solve_gram(gram, score, self._diagonal, LEAST_PIVOT)
+            solve = gram_solver(gram, self._diagonal, LEAST_PIVOT)
+            step = None if solve is None else solve(score)
         if step is None and state.observed:
             expected = likelihood.evaluate(state.coef)
             assert expected is not None

@@ -135,6 +135,24 @@ def test_a_start_from_a_sample_changes_nothing(trap):
     assert_allclose(*[fit.tidy()[["estimate", "se"]] for fit in fits], rtol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("family", "link"),
+    [("binomial", "logit"), ("binomial", "cloglog"), ("gamma", "log"), ("gamma", "inverse")],
+)
+def test_passes_for_the_score_alone_leave_one_exact_iteration(family, link):
+    rng, n = np.random.default_rng(3), 170_000
+    data = pd.DataFrame({"x": rng.uniform(size=n) + 1e6, "w": rng.uniform(1, 2, n)})
+    data["g"], data["h"] = (pd.Categorical(rng.integers(k, size=n)) for k in (5, 6))
+    mu = 0.2 + 0.4 * (data.x - 1e6) + 0.05 * data.g.cat.codes
+    data["y"] = rng.gamma(2, mu / 2) if family == "gamma" else 1.0 * (rng.random(n) < mu)
+    options = {"weights": "w"} if family == "gamma" else {"offset": data.w / 10}
+    fit = gk.glm("y ~ x + g + h", data, family, link, **options)
+    exact = fit.update(algorithm="newton", tol=1e-10, start=fit.coef)
+    assert fit.n_iter == 1
+    assert_allclose(fit.se, exact.se, rtol=1e-8)
+    assert ((fit.coef - exact.coef).abs() < 1e-7 * exact.se).all()
+
+
 @pytest.mark.parametrize("family", ["binomial", "gamma"])
 def test_rare_levels_do_not_spoil_a_large_fit_s_start(family):
     rng, n = np.random.default_rng(1), 170_000
