@@ -72,6 +72,7 @@ nav:
       - gaussian-processes.md
       - ridge.md
       - robust-regression.md
+      - bayes.md
       - computing.md
       - dask.md
   - Inference:

@@ -24,6 +24,7 @@ def test_the_default_prints_the_published_figures(tmp_path):
         ("robust", "0.5602"),
         ("nonlinear", "44.943"),
         ("design", "[-1.0, -1.0, -1.0, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0]"),
+        ("bayes", "4.7679"),
         ("all", "114.8381"),
     ],
 )

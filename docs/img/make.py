@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from PIL import Image  # Matplotlib depends on Pillow.
+from scipy import stats
 
 import glmkit as gk
 
@@ -88,3 +89,8 @@ for name, ax in zip(["Ozone", "Solar.R"], panels, strict=True):
     ax.set(xlabel="Temp", ylabel=name)
 panels[0].legend(frameon=False)
 save(figure, "imputation")
+
+figure, both = side_by_side()
+prior = {"NV": stats.norm(0, 2.5)}
+grades = gk.bayes("HG ~ NV + PI + EH", load("endometrial"), "binomial", prior=prior)
+save(grades.plot("posterior", terms=["NV", "EH"], ax=both), "posterior")

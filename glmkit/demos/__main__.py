@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 
-from glmkit.demos import classroom, curves, methods, unknowns
+from glmkit.demos import classroom, curves, methods, posterior, unknowns
 from glmkit.errors import suggestion
 
 _FIRST = [classroom.anova, classroom.admissions, classroom.quadratic]
@@ -16,6 +16,7 @@ _OTHERS = [
     methods.tests,
     methods.counts,
     methods.robust,
+    posterior.bayes,
     curves.nonlinear,
     curves.design,
     unknowns.gp,

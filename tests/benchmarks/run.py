@@ -1,6 +1,6 @@
 """The benchmark: `nox -s bench -- [PART or WORKLOAD ...]`. Prints Markdown tables.
 
-The parts are main, more, scaling, passes, imports, responses and cluster; all of them by default.
+The parts are main, more, scaling, passes, imports, bayes, responses and cluster; by default all.
 Each library runs in its own process, one at a time. The main part also draws the manual's chart.
 """
 
@@ -143,6 +143,7 @@ PARTS = {
     "scaling": lambda: compare(SCALING),
     "passes": passes,
     "imports": imports,
+    "bayes": lambda: subprocess.run([sys.executable, HERE / "posterior.py"], check=True),
     "cluster": cluster,
     "responses": responses,
     "gp": lambda: subprocess.run([sys.executable, HERE / "gaussian_process.py"], check=True),

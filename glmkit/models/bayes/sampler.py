@@ -25,7 +25,8 @@ _LEAST_EFFICIENCY = 0.65
 _HEAVIEST = 10.0  # The most that the posterior may exceed the proposal by, at any point drawn.
 _WINDOWS = (30, 50, 80, 140)
 _ACCEPTANCE = 0.85
-_MOST_LEAPS = 48
+_FREE_CELLS, _MOST_JOINED = 4096, 16
+_MOST_LEAPS = 32
 _MOST_THINNING = 6
 
 
@@ -40,21 +41,27 @@ def sample(density: Density, guide: Guide, length: int, rng: np.random.Generator
     """`length` draws from each chain."""
     if (points := _independent_chains(density, guide, length, rng)) is not None:
         return Chains(points, "independence Metropolis")
-    chains = _Hamiltonian(density, guide, rng)
-    for number, window in enumerate(_WINDOWS):
-        chains.reshape(*chains.run(window, f"warm-up {number + 1} of {len(_WINDOWS)}", tune=True))
-    chains.run(60, "warm-up", tune=True)
-    points, gradients = chains.run(length, "sampling")
+    # On few rows, many runs side by side cost no more than four. Each chain then joins several.
+    joined = min(max(_FREE_CELLS // (CHAINS * len(density.likelihood.y)), 1), _MOST_JOINED)
+    runs, size = _Hamiltonian(density, guide, CHAINS * joined, rng), -(-length // joined)
+
+    def as_chains(points: Floats) -> Floats:
+        return points.reshape(CHAINS, joined * size, -1)[:, :length]
+
+    for number, window in enumerate(_WINDOWS if joined < 4 else _WINDOWS[:-1]):
+        runs.reshape(*runs.run(window, f"warm-up {number + 1}", tune=True))
+    runs.run(50, "tuning", tune=True)
+    points, gradients = runs.run(size, "sampling")
     wanted = min(0.6 * CHAINS * length, max(CHAINS * length / 3, 1000))
-    mixing = mixing_of(points.transpose(2, 0, 1))
+    mixing = mixing_of(as_chains(points).transpose(2, 0, 1))
     shortfall = wanted / max(mixing.least_ess.min(), 1)
     if shortfall > 1 or mixing.r_hat.max() > 1.01:
         # Start again with all that was learnt, and keep only every few draws.
-        chains.reshape(points, gradients)
-        chains.run(100, "warm-up", tune=True)
+        runs.reshape(points, gradients)
+        runs.run(50, "tuning", tune=True)
         thinning = min(max(math.ceil(1.3 * shortfall), 2), _MOST_THINNING)
-        points, _ = chains.run(length, "sampling for longer", thinning=thinning)
-    return Chains(points, "Hamiltonian Monte Carlo")
+        points, _ = runs.run(size, "sampling for longer", thinning=thinning)
+    return Chains(as_chains(points), "Hamiltonian Monte Carlo")
 
 
 def _independent_chains(
@@ -109,12 +116,15 @@ def _weights(density: Density, guide: Guide, z: Floats, stage: str) -> Floats:
 class _Hamiltonian:
     """Chains that share a step size, a duration and a metric, whose root is `_root`."""
 
-    def __init__(self, density: Density, guide: Guide, rng: np.random.Generator) -> None:
+    def __init__(
+        self, density: Density, guide: Guide, count: int, rng: np.random.Generator
+    ) -> None:
+        self._count = count
         self._density, self._rng, self._root = density, rng, guide.root
         self._step, self._duration = len(guide.centre) ** -0.25, math.pi / 2
         (peak,), _ = density.evaluate(guide.centre[None], slopes=False)
         # Start apart, but not up a wall that the guide knows nothing of.
-        z = 2 * rng.standard_normal((CHAINS, len(guide.centre)))
+        z = 2 * rng.standard_normal((self._count, len(guide.centre)))
         for _ in range(60):
             self._points = guide.at(z)
             self._values, self._gradients = density.evaluate(self._points)
@@ -126,7 +136,7 @@ class _Hamiltonian:
         self, length: int, stage: str, *, tune: bool = False, thinning: int = 1
     ) -> tuple[Floats, Floats]:
         """The points and their gradients, by chain and draw."""
-        points, gradients = np.empty((2, CHAINS, length, self._points.shape[1]))
+        points, gradients = np.empty((2, self._count, length, self._points.shape[1]))
         steps = []
         for draw in range(length):
             progress.stage(f"{stage}, {draw / length:.0%}")
@@ -163,7 +173,7 @@ class _Hamiltonian:
         """One Hamiltonian move of each chain. Returns the mean chance of acceptance."""
         rng, root = self._rng, self._root
         # Varied steps get into tight corners, and varied durations break up cycles.
-        steps = self._step * rng.uniform(0.4, 1.4, (CHAINS, 1))
+        steps = self._step * rng.uniform(0.4, 1.4, (self._count, 1))
         leaps = math.ceil(min(self._duration / self._step, _MOST_LEAPS) * rng.uniform(0.3, 1.5))
         momenta = rng.standard_normal(self._points.shape)
         before = self._values - np.sum(momenta**2, axis=1) / 2
@@ -176,7 +186,7 @@ class _Hamiltonian:
         momenta += steps / 2 * (gradients @ root)
         gain = values - np.sum(momenta**2, axis=1) / 2 - before
         chances = np.nan_to_num(np.exp(np.minimum(gain, 0)))
-        self._accept(rng.random(CHAINS) < chances, points, values, gradients)
+        self._accept(rng.random(self._count) < chances, points, values, gradients)
         return float(chances.mean())
 
     def _stretch(self) -> None:
@@ -184,11 +194,11 @@ class _Hamiltonian:
         rng, columns = self._rng, self._density.long_tailed
         if rng.random() < 0.5:
             columns = rng.choice(columns, 1)
-        logs, points = rng.normal(0, 1.2, CHAINS), self._points.copy()
+        logs, points = rng.normal(0, 1.2, self._count), self._points.copy()
         points[:, columns] *= np.exp(logs)[:, None]
         values, gradients = self._density.evaluate(points)
         gain = values - self._values + len(columns) * logs
-        self._accept(np.log(rng.random(CHAINS)) < gain, points, values, gradients)
+        self._accept(np.log(rng.random(self._count)) < gain, points, values, gradients)
 
     def _accept(self, moves: Flags, points: Floats, values: Floats, gradients: Floats) -> None:
         self._points = np.where(moves[:, None], points, self._points)
