@@ -20,7 +20,7 @@ from glmkit.errors import FitError
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.parts import LinearPart, Offset
 from glmkit.inference.restrictions import Hypothesis
-from glmkit.solvers.factorise import find_rank
+from glmkit.solvers.factorise import Weights, find_rank, prior_weights
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import complement
 
@@ -66,7 +66,8 @@ def as_hypothesis(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None:
         return _by_names(small, large)
     rows, values = [], []
     for inner, outer in zip(small.parts, large.parts, strict=True):
-        found = _by_columns(_alone(small, inner), _alone(large, outer), inner.offset, outer.offset)
+        alone = _alone(small, inner), _alone(large, outer)
+        found = _by_columns(*alone, inner.offset, outer.offset, outer.weights)
         if found is None:
             return None
         rows.append(np.zeros((found.df, len(large.estimate.working))))
@@ -100,7 +101,11 @@ def _alone(fitted: Fitted[Any], part: LinearPart) -> Fitted[Any]:
 
 
 def _by_columns(
-    small: Fitted[Any], large: Fitted[Any], small_offset: Offset, large_offset: Offset
+    small: Fitted[Any],
+    large: Fitted[Any],
+    small_offset: Offset,
+    large_offset: Offset,
+    weights: Weights = prior_weights,
 ) -> Hypothesis | None:
     paired = large.data.paired(small.data, partial(_joined, large_offset, small_offset))
     if paired is None:
@@ -111,7 +116,7 @@ def _by_columns(
             )
         return hypothesis
     joint, coordinates = _joint_design(small, large, paired), large.estimate.coordinates
-    triangle, width = find_rank(joint), large.design.width
+    triangle, width = find_rank(joint, weights), large.design.width
     if (triangle.kept >= width).any() or not np.array_equal(
         triangle.kept, coordinates.triangle.kept
     ):

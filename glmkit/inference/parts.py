@@ -10,6 +10,7 @@ from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.design import Design
 from glmkit.inference.coordinates import Coordinates
+from glmkit.solvers.factorise import Weights, prior_weights
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,14 @@ class LinearPart:
     Attributes:
         places: Where the coefficients of its last columns are among the fit's. That is all its
             columns, unless thresholds stand in for the intercept.
+        weights: Those that decided its rank. They are 0 on any rows that it doesn't learn from.
     """
 
     design: Design
     coordinates: Coordinates
     places: Integers
     offset: Offset
+    weights: Weights = prior_weights
 
     @property
     def columns(self) -> Integers:

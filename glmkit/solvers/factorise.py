@@ -44,10 +44,9 @@ def factorise(design: Design, space: Subspace, gram: Floats, weights: Weights) -
     return triangle
 
 
-def find_rank(design: Design) -> Triangle:
-    """The factor of the design under its prior weights."""
-    gram = design.gram(prior_weights)
-    return factorise(design, Subspace.whole(design.width), gram, prior_weights)
+def find_rank(design: Design, weights: Weights = prior_weights) -> Triangle:
+    """The factor of the design, by default under its prior weights."""
+    return factorise(design, Subspace.whole(design.width), design.gram(weights), weights)
 
 
 def check_no_overflow(gram: Floats) -> None:

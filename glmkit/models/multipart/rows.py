@@ -108,7 +108,8 @@ class MultipartScores(Scores):
         return self.estimated.stack.gradient_times(x, self._slopes(x, block), bread)
 
     def _slopes(self, x: BlockMatrix, block: Block) -> Floats:
-        return product(self.estimated.derivatives(x, block).score, block.weights)
+        with np.errstate(all="ignore"):  # A far tail may overflow on its way to 0.
+            return product(self.estimated.derivatives(x, block).score, block.weights)
 
 
 @dataclass(frozen=True, eq=False)

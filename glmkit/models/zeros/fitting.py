@@ -47,9 +47,8 @@ from glmkit.models.zeros.rows import (
     ZeroHeavyResiduals,
     zero_heavy,
 )
-from glmkit.solvers.factorise import factorise, find_rank
+from glmkit.solvers.factorise import find_rank, prior_weights
 from glmkit.solvers.newton import minimise
-from glmkit.solvers.subspace import Subspace
 from glmkit.tables import format_number
 
 _PREFIXES = ("count~", "zero~")
@@ -176,20 +175,18 @@ def _parts(
     recipe: Recipe, count: Design, offsets: tuple[Offset, Offset], weight: float, is_hurdle: bool
 ) -> list[LinearPart]:
     zero = count if recipe.parsed.second is None else Design.of(recipe.second_layout(), count.rows)
-    of_count = of_zero = find_rank(zero)
-    if is_hurdle:  # Its count part learns only from the positive rows.
-        gram = count.gram(_positive_weights)
-        of_count = factorise(count, Subspace.whole(count.width), gram, _positive_weights)
-    elif zero is not count:
-        of_count = find_rank(count)
+    weights = _positive_weights if is_hurdle else prior_weights
+    of_count = find_rank(count, weights)
+    of_zero = of_count if zero is count and not is_hurdle else find_rank(zero)
     first, second = np.split(np.arange(count.width + zero.width), [count.width])
     return [
-        LinearPart(count, Coordinates.of(count, of_count, weight), first, offsets[COUNT]),
+        LinearPart(count, Coordinates.of(count, of_count, weight), first, offsets[COUNT], weights),
         LinearPart(zero, Coordinates.of(zero, of_zero, weight), second, offsets[ZERO]),
     ]
 
 
 def _positive_weights(x: BlockMatrix, block: Block) -> Floats:
+    """A hurdle's count part learns only from the positive rows."""
     return block.weighted((block.y > 0).astype(float))
 
 

@@ -89,6 +89,14 @@ def test_each_part_must_be_nested():
         gk.anova(fit("hurdle", "1 | fem"), large)
 
 
+@pytest.mark.filterwarnings("ignore::glmkit.GlmkitWarning")
+def test_a_level_of_only_zeros_leaves_hurdles_nested():
+    data = DATA.assign(art=DATA.art.where(DATA.kid5 < 3, 0))
+    small, large = (gk.hurdle(f"art ~ C(kid5){more}", data) for more in ("", " + ment"))
+    row = gk.anova(small, large).iloc[1]
+    assert (row["df"], row["statistic"]) == (2, pytest.approx(small.deviance - large.deviance))
+
+
 def test_type_3_codes_the_second_part_too():
     ours = gk.hurdle("art ~ kid5 | fem * mar", DATA).anova(3)
     known = gk.glm("(art > 0) ~ fem * mar", DATA, "binomial").anova(3)
