@@ -177,7 +177,9 @@ def test_the_better_of_two_local_optima_is_kept():
     exact = {"method": "Nelder-Mead", "tol": 1e-12}
     near, far = (optimize.minimize(deviance, b, **exact).fun for b in ([-1, 1], [-2, 15]))
     assert far < 0.8 * near
-    assert_allclose(gk.glm("y ~ x", {"x": x, "y": y}, "inverse_gaussian", "log").deviance, far)
+    with pytest.warns(gk.DataWarning, match="gives up on 1 row"):
+        fit = gk.glm("y ~ x", {"x": x, "y": y}, "inverse_gaussian", "log")
+    assert_allclose(fit.deviance, far)
 
 
 def test_max_iter_limits_each_of_the_negative_binomial_s_fits_not_their_sum():
