@@ -69,6 +69,7 @@ def test_the_products_of_polynomials_are_named_by_their_powers():
         ("mpg ~ offset(log(am))", "exposure of 0"),
         ("rank ~ wt", "has 3 levels"),
         ("mpg ~ as.Date(british)", "format="),
+        ("mpg ~ as.Date(hp)", "origin="),
         ("mpg ~ X[, 0]", "from 1 to 2"),
     ],
 )

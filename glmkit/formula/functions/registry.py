@@ -83,11 +83,16 @@ def _as_text(x: Any) -> Column:
     return to_column(replace(factor, levels=tuple(map(label, factor.levels))).objects(), "")
 
 
-def _as_date(x: Any, format: str | None = None, origin: str = "1970-01-01") -> Any:
+def _as_date(x: Any, format: str | None = None, origin: Any = None) -> Any:
     """R's `as.Date()`: of text, of a number of days since `origin`, or of a time."""
     if isinstance(x, Times) and x.are_dates:
         return Times(x.values.dt.tz_localize(None).dt.floor("D"))
     if isinstance(x, Numbers):
+        if origin is None:
+            raise FormulaError(
+                "numbers need the day that they count from: origin='1970-01-01' for R's dates, "
+                "or origin='1899-12-30' for Excel's."
+            )
         seconds = (np.floor(x.values) * 86_400).astype("m8[s]")
         return Times(pd.Series(np.datetime64(origin, "s") + seconds))
     texts = [x] if isinstance(x, str) else [*map(label, as_factor(as_column(x)).levels)]
