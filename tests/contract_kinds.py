@@ -201,7 +201,10 @@ KINDS = {
     ),
     "gp": Kind(
         gk.gp,
-        OTHER_LOSS + PENALTY + REFITS + "with_vcov anova:nested collinearity vif standardized pool",
+        OTHER_LOSS
+        + PENALTY
+        + REFITS
+        + "with_vcov anova:nested collinearity vif standardized pool plot:partial",
         "y ~ x + z",
         {"trend": "x + z + g"},
         tolerance=1e-3,

@@ -1,6 +1,6 @@
 """The benchmark: `nox -s bench -- [PART or WORKLOAD ...]`. Prints Markdown tables.
 
-The parts are main, more, scaling, passes, imports, bayes, responses and cluster; by default all.
+The parts are the keys of `PARTS`, such as main, more and scaling; all of them by default.
 Each library runs in its own process, one at a time. The main part also draws the manual's chart.
 """
 

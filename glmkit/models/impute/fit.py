@@ -133,15 +133,20 @@ def imputed(
             "the rows first, as with data.loc[data.index.repeat(freq)]."
         )
 
+    def on(filled: pd.DataFrame) -> ModelData:
+        # The rows are the same ones, so arguments that were given by position still hold.
+        arguments: dict[str, Any] = request.arguments
+        return revise(data, data=filled, **arguments)
+
     def analysis(filled: pd.DataFrame) -> Any:
-        rows = revise(data, data=filled)
+        rows = on(filled)
         return rows, estimator(rows, **options).predictor.model
 
     names = dict.fromkeys([*columns_of([request.formula.response]), *data.recipe.columns])
     table, parts = request.frame.to_pandas(None), list[Fitted[Any]]()
     with progress.task("impute"):
         for frame in imputations(table, names, _IMPUTATIONS, analysis, seed):
-            rows = revise(data, data=frame)
+            rows = on(frame)
             parts.append(
                 estimator(under_recipe(rows, parts[0].recipe) if parts else rows, **options)
             )

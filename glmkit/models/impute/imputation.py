@@ -38,7 +38,7 @@ def impute(data: Any, m: int = 20, *, formula: Any = None, seed: int = 0) -> lis
         m: How many completed frames to make.
         formula: The model that will be fitted. The imputations then agree with its transforms and
             interactions, which they otherwise weaken. A response of two values or of `cbind()`
-            is taken as logistic, and any other as normal.
+            is taken as logistic, and other numbers as normal. For more classes, give no formula.
         seed: Seeds the draws.
 
     Returns:

@@ -63,7 +63,9 @@ def test_an_interaction_survives_gaps_that_depend_on_the_response(family):
 
 
 def test_one_call_does_both_steps():
-    fit = gk.lm("Ozone ~ poly(Solar.R, 2) + Temp", AIR, missing="impute", subset="Month > 5")
+    fit = gk.lm(
+        "Ozone ~ poly(Solar.R, 2) + Temp", AIR, missing="impute", subset=AIR.Month.to_numpy() > 5
+    )
     assert (fit.m, fit.nobs) == (20, 122)
     assert fit.tidy()["fmi"].between(0.05, 0.8).all()
     nested = gk.anova(fit.update(". ~ . - Temp"), fit)
