@@ -64,9 +64,13 @@ MODELS = [
 
 
 def timed(work):
-    """The result, the seconds on the clock and the CPU seconds."""
-    wall, cpu = time.perf_counter(), time.process_time()
-    return work(), time.perf_counter() - wall, time.process_time() - cpu
+    """The result, and the least of three times: on the clock, and in CPU seconds."""
+    times = []
+    for _ in range(3):
+        wall, cpu = time.perf_counter(), time.process_time()
+        result = work()
+        times.append([time.perf_counter() - wall, time.process_time() - cpu])
+    return result, *np.min(times, axis=0)
 
 
 def compare(fitter, response, peer, data):
