@@ -57,6 +57,7 @@ nav:
   - Worked examples:
       - one-way-anova.ipynb
       - admissions.ipynb
+      - birth-weight.md
   - experiments.md
   - Fitting:
       - formulas.md

@@ -94,3 +94,19 @@ figure, both = side_by_side()
 prior = {"NV": stats.norm(0, 2.5)}
 grades = gk.bayes("HG ~ NV + PI + EH", load("endometrial"), "binomial", prior=prior)
 save(grades.plot("posterior", terms=["NV", "EH"], ax=both), "posterior")
+
+births = load("birthwt")
+births["race"] = pd.Categorical.from_codes(births["race"] - 1, ["white", "black", "other"])
+crude = gk.glm("low ~ smoke", births, "binomial")
+adjusted = crude.update(". ~ . + race + lwt + ht")
+figure, (left, right) = side_by_side()
+adjusted.plot("partial", terms="lwt", ax=left)
+gk.roc(adjusted).plot(ax=right)
+save(figure, "birth-weight-checks")
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.9), layout="constrained")
+labels = {"smoke": "Smoked", "race": "Race", "lwt": "Weight (lb)", "ht": "Hypertension"}
+models = {"Crude": crude, "Adjusted": adjusted}
+gk.compare(models, exponentiate=True, drop="Intercept", labels=labels).plot(ax=left)
+adjusted.plot("fit", x="lwt", by="smoke", ax=right)
+save(figure, "birth-weight")

@@ -45,6 +45,8 @@ def effect_sizes(fit: FitBase[Any], type: int | str = 2) -> Table:
         "omega_sq": (squares - terms["df"] * variance) / (total + variance),
     }
     notes = []
+    if fitted.absorbed:
+        notes.append("The total is the sum of squares that the absorbed effects leave.")
     if (sizes["omega_sq"] < 0).any():
         notes.append("omega_sq is negative where F is below 1. It is usually reported as 0.")
     return Table(

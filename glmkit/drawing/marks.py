@@ -47,12 +47,13 @@ def _thin_ticks(axis: Any, room: float) -> None:
     if not isinstance(locator, ticker.MaxNLocator) or not low < high:
         return
     size = axis.get_major_ticks(1)[0].label1.get_size()
-    for count in range(9, 1, -1):
+    # A fixed number, or it would rise again when the layout widens the axes.
+    for count in range(int(np.clip(room / (3 * size), 2, 9)), 1, -1):
+        locator.set_params(nbins=count)
         ticks = locator.tick_values(low, high)
         longest = max(map(len, formatter.format_ticks(ticks)))
         if (0.64 * longest + 1) * size <= room * (ticks[1] - ticks[0]) / (high - low):
             return
-        locator.set_params(nbins=count)
 
 
 def legend(ax: Any, *, needs_room: bool = False) -> None:

@@ -56,7 +56,7 @@ def partial_residuals(
         for term, span in asked.items()
         if term.name not in mixed
     ]
-    notes = ["Dashed: the fitted term. Solid: the trend of the points."]
+    notes = ["Dashed: the fitted term. Solid: the trend."]
     if mixed:
         notes.append(f"Left out, as they are in interactions: {listing(mixed)}.")
     return _draw(points, makers, notes, ax)
@@ -166,7 +166,7 @@ def _added(points: Points, column: int, roots: Floats, residuals: Floats) -> Pan
     direction = root @ row / (row @ row)
 
     def unexplained(x: BlockMatrix, block: Block) -> Floats:
-        return x.times(direction)
+        return fitted.predictor.gradient_times(x, block, direction[:, None])[:, 0]
 
     across, slope = roots * points.values(unexplained), fitted.estimate.coef[column]
     name = coordinates.names[column]

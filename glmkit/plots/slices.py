@@ -99,7 +99,7 @@ class Slices:
         self.notes: list[str] = []
         self.y, adjusted = points.y, "not adjusted"
         if (ratios := self._exposure_ratios(points)) is not None:
-            self.y, adjusted = points.y * ratios, "rescaled to that exposure, and no more"
+            self.y, adjusted = points.y * ratios, "only rescaled to that exposure"
         if shown:
             held = [f"{name} = {_brief(value)}" for name, value in shown.items()]
             more = f" and {len(held) - 8} more" if len(held) > 8 else ""

@@ -83,14 +83,18 @@ def format_column(values: Sequence[float], missing: str, *, is_unitless: bool = 
 
 
 def format_ratios(values: Sequence[float], missing: str) -> list[str]:
-    """Ratios, with bounds for the extreme ones: an intercept mustn't make the rest scientific."""
-    usual = [1.0 if 0 < v < 1e-5 or 1e6 <= v < math.inf else v for v in values]
-    if not any(1e-3 < value < 1e6 for value in values):
+    """Ratios, with extreme ones kept short: an intercept mustn't make the rest hard to read."""
+    if not any(1e-3 < value < 1e3 for value in values):
         return format_column(values, missing)
-    return [
-        cell if shown == value or math.isnan(value) else "<0.0001" if value < 1 else ">999999"
-        for value, shown, cell in zip(values, usual, format_column(usual, missing), strict=True)
-    ]
+    short = [*map(_extreme_ratio, values)]
+    usual = [1.0 if text else value for text, value in zip(short, values, strict=True)]
+    return [text or cell for text, cell in zip(short, format_column(usual, missing), strict=True)]
+
+
+def _extreme_ratio(value: float) -> str:
+    if 1e3 <= value < math.inf:
+        return f"{value:.0f}" if value < 1e6 else ">999999"
+    return "<0.0001" if 0 < value < 1e-5 else ""
 
 
 def _shared_decimals(smallest: float, largest: float) -> int | None:

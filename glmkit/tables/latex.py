@@ -169,7 +169,20 @@ def _row(cells: Iterable[str]) -> str:
 def _cells(column: Column) -> list[str]:
     if column.kind != "number":
         return [escape(cell) for cell in column.cells]
-    return [number(cell.strip()) for cell in column.cells]
+    cells = [cell.strip() for cell in column.cells]
+    if not all("e" in cell for cell in cells if cell):
+        return [*map(number, cells)]
+    # Short exponents get the room of the longest, which lines up the decimal points.
+    exponents = [str(int(cell.partition("e")[2] or 0)) for cell in cells]
+    longest = max(exponents, key=len, default="")
+    return [
+        number(cell).replace(
+            f"^{{{own}}}", rf"^{{\rlap{{$\scriptstyle {own}$}}\hphantom{{{longest}}}}}"
+        )
+        if len(own) < len(longest)
+        else number(cell)
+        for cell, own in zip(cells, exponents, strict=True)
+    ]
 
 
 def number(text: str) -> str:

@@ -45,6 +45,12 @@ def test_added_variables_match_car(data):
     assert_allclose(points(LINEAR.update(data=data).plot("added").axes[0]), R["added"], atol=1e-9)
 
 
+@pytest.mark.parametrize("kind", ["partial", "added"])
+def test_absorbed_effects_are_allowed_for(kind):
+    absorbed = gk.lm("mpg ~ wt + log(hp) | cyl", CARS).plot(kind).axes[0]
+    assert_allclose(points(absorbed), points(LINEAR.plot(kind).axes[0]), atol=1e-9)
+
+
 def test_the_added_variable_slope_is_a_glms_coefficient():
     fit = gk.glm("low ~ I(age + 1e6) * smoke + lwt", BIRTHS, "binomial")
     slopes = [x @ y / (x @ x) for x, y in (points(ax).T for ax in fit.plot("added").axes)]
@@ -87,7 +93,7 @@ def test_the_profile_and_the_roc_curve_draw_their_tables():
 def test_tick_labels_do_not_touch():
     rng = np.random.default_rng(0)
     x = rng.uniform(size=400)
-    fit = gk.lm("y ~ x", {"x": x, "y": 70_000 + 8e4 * x + 1e4 * rng.normal(size=400)})
+    fit = gk.lm("y ~ x", {"x": x, "y": 72_000 + 6.3e4 * x + 3e3 * rng.normal(size=400)})
     figure = fit.plot()
     figure.draw_without_rendering()
     for ax in figure.axes:

@@ -91,7 +91,8 @@ def box_cox(fit: FitBase[Any], *, level: float = 0.95) -> BoxCoxTable:
         ["power"],
         title=f"Box-Cox power for {fitted.recipe.response.name}, with a {percent(level)} interval",
         notes=[
-            f"Likelihood-ratio tests: the log (power 0), {log}; no change (power 1), {none}.",
+            f"Likelihood-ratio test of the log (power 0): {log}.",
+            f"Likelihood-ratio test of no change (power 1): {none}.",
             *table_notes(fitted, uses_covariance=False),
         ],
     )

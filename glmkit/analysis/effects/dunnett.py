@@ -11,7 +11,7 @@ from scipy import special
 from glmkit.arrays import Floats
 
 _BOUNDS = np.append(np.arange(0, 5, 0.2), [5, 5.5, 6, 7, 8, 10, 13, 17, 23, 31, 43])
-_WORK = 2**18  # Points times the square of the number of statistics.
+_WORK = 2**20  # Points times the square of the number of statistics.
 
 
 def largest_normal(correlation: Floats) -> Callable[[Floats], Floats]:

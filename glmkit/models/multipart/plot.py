@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from functools import partial
 from typing import Any
 
@@ -57,7 +58,7 @@ def probabilities(
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= min(ax.get_ylim()[1], 1.001)])
     title = "Probabilities" + (f" with {percent(level)} intervals" if interval else "")
     # No rows are drawn here, so the remark about them would puzzle.
-    notes = [note.replace("; the points are not adjusted", "") for note in slices.notes]
+    notes = [re.sub("; the points are [^.]*", "", note) for note in slices.notes]
     quantity = f"Probability of each class of {fitted.recipe.response.name}"
     marks.describe(ax, title, slices.x.title, quantity, [*notes, *table_notes(fitted)])
     marks.legend(ax, needs_room=True)
