@@ -47,16 +47,18 @@ def test_freq_is_repeating_rows(function):
 @pytest.mark.parametrize("unit", [1, 1e-30, 1e30])
 def test_box_cox_matches_the_profile_in_mass(unit):
     fit = LINEAR.update(data=CARS.assign(mpg=unit * CARS.mpg))
-    assert_allclose(gk.box_cox(fit).iloc[0], R["box_cox"][0], atol=1e-4)
-    assert_allclose(gk.box_cox(fit.update(weights="carb")).iloc[0], R["box_cox"][1], atol=1e-4)
+    assert_allclose(gk.box_cox(fit).iloc[0], R["box_cox"], atol=1e-4)
 
 
-def test_box_cox_without_an_intercept_maximises_the_likelihood():
+@pytest.mark.parametrize(
+    "model", [ORIGIN, LINEAR.update(weights="carb")], ids=["origin", "weights"]
+)
+def test_box_cox_bounds_are_where_the_likelihood_falls(model):
     def loglik(power):
-        fit = ORIGIN.update(data=CARS.assign(mpg=(CARS.mpg**power - 1) / power))
+        fit = model.update(data=CARS.assign(mpg=(CARS.mpg**power - 1) / power))
         return fit.loglik + (power - 1) * np.log(CARS.mpg).sum()
 
-    best, *bounds = map(loglik, gk.box_cox(ORIGIN, level=0.9).iloc[0])
+    best, *bounds = map(loglik, gk.box_cox(model, level=0.9).iloc[0])
     assert_allclose(2 * (best - np.array(bounds)), stats.chi2.ppf(0.9, 1))
 
 

@@ -39,7 +39,7 @@ jsonlite::write_json(
   list(
     reset = lapply(list(linear, origin), function(fit) result(lmtest::resettest(fit))),
     godfrey = lapply(list(linear, origin), function(fit) result(lmtest::bgtest(fit, 3))),
-    box_cox = list(power(linear), power(update(linear, weights = carb))),
+    box_cox = power(linear),
     levene = list(spread(Days ~ Age * Sex), spread(Days ~ Age, center = mean)),
     squares = car::Anova(linear)[, 1],
     add_lm = additions(linear, ~ . + qsec + wt:factor(cyl), "F"),
