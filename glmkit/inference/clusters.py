@@ -19,6 +19,7 @@ from glmkit.inference import cr2, sandwich
 from glmkit.inference.contract import Fitted, Sandwich, need
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.tests import Tests
+from glmkit.inference.wide import WideBread
 from glmkit.solvers.triangle import solve_upper, upper_factor
 
 _FEW = 50
@@ -109,6 +110,10 @@ def _root(fitted: Fitted[Any], specs: list[Any], ways: list[Clusters]) -> Floats
     """Cameron, Gelbach and Miller's: add each way's meat, and take off what they count twice."""
     scores, design = need(fitted.scores), fitted.design
     bread = scores.bread(design)
+    if len(ways) == 1 and (wide := WideBread.of(design.storage, bread)):
+        rows, count, _ = ways[0]
+        totals = scores.cluster_totals(design.on(rows), count)
+        return wide.clustered(totals * math.sqrt(count / (count - 1)))
     meat = np.zeros((bread.shape[1],) * 2)
     for depth in range(1, len(ways) + 1):
         for chosen in itertools.combinations(range(len(ways)), depth):

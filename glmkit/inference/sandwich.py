@@ -18,6 +18,7 @@ from glmkit.errors import FitError, counted
 from glmkit.families.family import Contributions
 from glmkit.inference.predictor import LinearPredictor
 from glmkit.inference.residuals import Residuals, leverages
+from glmkit.inference.wide import WideBread
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
 _CHUNK = 4096
@@ -54,15 +55,19 @@ class Scores(ABC):
 
         return design.reduce(summarise, dense=True)
 
-    def cluster_meat(self, design: Design, bread: Floats, count: int) -> Floats:
-        """The sum of squares of each cluster's whitened total. The rows carry their cluster."""
+    def cluster_totals(self, design: Design, count: int) -> Any:
+        """Each cluster's total score, dense or sparse. The rows carry their cluster."""
 
         def summarise(x: BlockMatrix, block: Block) -> Any:
             copies = np.ones(block.size) if block.freq is None else block.freq
             members = (copies, block.groups, np.arange(block.size + 1))
             return self.totals(x, block, sparse.csc_array(members, (count, block.size)))
 
-        totals, meat = design.reduce(summarise, least_rows=count), np.zeros((bread.shape[1],) * 2)
+        return design.reduce(summarise, least_rows=count)
+
+    def cluster_meat(self, design: Design, bread: Floats, count: int) -> Floats:
+        """The sum of squares of each cluster's whitened total."""
+        totals, meat = self.cluster_totals(design, count), np.zeros((bread.shape[1],) * 2)
         for start in range(0, count, _CHUNK):
             whitened = totals[start : start + _CHUNK] @ bread
             meat += whitened.T @ whitened
@@ -141,6 +146,8 @@ def serial(design: Design, scores: Scores, lags: int) -> Floats:
     if block.freq is not None:
         rows = scores.whitened(BlockMatrix(design.storage, block), block, bread)
         return root_of(bread, _repeated_meat(rows, block.freq, lags + 1))
+    if wide := WideBread.of(design.storage, bread):
+        return wide.serial(scores.rows(BlockMatrix(design.storage, block), block), lags)
     meat = np.zeros((bread.shape[1],) * 2)
     size = max(_CHUNK, lags)
     for start in range(0, block.size + lags, size):

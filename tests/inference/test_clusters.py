@@ -6,6 +6,7 @@ from helpers import reference
 from scipy import stats
 
 import glmkit as gk
+from glmkit.inference import wide
 
 R = reference("clusters")
 DATA = gk.datasets.load("birthwt").assign(
@@ -114,3 +115,23 @@ def test_the_residual_df_and_the_note_on_few_clusters():
 def test_bad_cluster_requests_are_refused(options):
     with pytest.raises(gk.GlmkitError):
         FITS["lm"].with_vcov(**options)
+
+
+@pytest.mark.filterwarnings("ignore:There are only", "ignore:1 coefficient")
+@pytest.mark.parametrize(
+    "options", [{"cluster": "firm"}, {"cluster": "year"}, {"lags": 3}], ids=str
+)
+@pytest.mark.parametrize("tie", [None, "C(firm)[T.1] = C(firm)[T.2]"])
+def test_a_wide_factor_has_the_errors_of_its_written_out_columns(options, tie, monkeypatch):
+    rng, rows = np.random.default_rng(0), np.arange(1100)
+    data = {"firm": rows // 5, "year": rows % 5, "x": rng.normal(2000, 1, 1100)}
+    data |= {"y": rng.poisson(9, 1100), "twice": 2 * data["x"]}
+    fit = gk.glm("y ~ x + twice + C(year) + C(firm)", data, "poisson", constraints=tie)
+    assert (wide.WideBread.of(fit._fitted.design.storage, fit._fitted.glm.root) is None) == bool(
+        tie
+    )
+    found = fit.with_vcov(**options)
+    monkeypatch.setattr(wide, "_WIDE", 1000)
+    expected = fit.with_vcov(**options)
+    np.testing.assert_allclose(found.vcov, expected.vcov, rtol=1e-6, atol=1e-12)
+    close(found.glance()["statistic"], expected.glance()["statistic"], rtol=1e-5)
