@@ -285,7 +285,8 @@ def learn_recipe(
 
 
 def _level_warnings(name: str, factor: Factor) -> list[str]:
-    warnings = warnings_about_levels(name, factor.levels, factor.kind != "text")
+    is_text = str in set(map(type, factor.levels))
+    warnings = warnings_about_levels(name, factor.levels, factor.kind != "text") if is_text else []
     if isinstance(factor.levels[0], float) and may_be_rounded(pd.Series(factor.levels)):
         warnings.append(rounded_ids(name))
     if len(factor.levels) > 1:

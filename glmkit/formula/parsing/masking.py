@@ -24,8 +24,8 @@ _ADVICE = {
 }
 _RANDOM_EFFECT = (
     "asks for random effects, as (1 | g) does in lme4, and glmkit doesn't fit mixed models. For "
-    "fixed effects write + C(g), for errors that allow for the groups use with_vcov(cluster='g'), "
-    "and for 'or' write I(a | b)"
+    "fixed effects write + C(g) or y ~ x | g, for errors that allow for the groups use "
+    "with_vcov(cluster='g'), and for 'or' write I(a | b)"
 )
 _NOT_AN_OPERATOR = (
     "is not a formula operator. Put arithmetic and comparisons in I(...), and a name with "

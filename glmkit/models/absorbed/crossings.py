@@ -21,6 +21,7 @@ Tables = dict[tuple[int, int], Any]
 """By two factors' places, the wider first: a dense or a sparse array of weights."""
 
 _CELLS_PER_ROW = 2  # A table with no more cells than this is dense.
+_LINKS_PER_LEVEL = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,9 +100,16 @@ class Crossings:
 
 def components(table: Any) -> Integers:
     """For each level of a table's two factors, the number of the group that rows connect it to."""
-    if not sparse.issparse(table) and table.all(axis=1).any():
-        is_empty = np.append(~table.any(axis=1), np.zeros(table.shape[1], dtype=bool))
+    sizes = np.diff(table.indptr) if sparse.issparse(table) else np.count_nonzero(table, axis=1)
+    # Often the first rows connect all of the second factor already, and the rest need no search.
+    count = int(np.searchsorted(np.cumsum(sizes), _LINKS_PER_LEVEL * table.shape[1])) + 1
+    if 2 * count < len(sizes) and not np.ptp(_search(table[:count])[count:]):
+        is_empty = np.append(sizes == 0, np.zeros(table.shape[1], dtype=bool))
         return np.cumsum(is_empty) * is_empty
+    return _search(table)
+
+
+def _search(table: Any) -> Integers:
     table, count = sparse.csr_array(table), sum(table.shape)
     indptr = np.append(table.indptr, np.repeat(table.indptr[-1:], table.shape[1]))
     graph = sparse.csr_array((table.data, table.indices + table.shape[0], indptr), (count, count))

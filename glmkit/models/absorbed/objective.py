@@ -23,6 +23,7 @@ from glmkit.solvers.newton import Iterate, Iteration, Objective, State, minimise
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import EPSILON, solve_upper
 
+_TRUSTED = 1e-6
 _LOOSE = 1e-3  # How far each iteration shrinks the error of the last one's effects.
 _LEAST_CURVATURE = 1e-3  # Of the expected information, where the observed is less.
 _RUNS_OFF = 0.02  # A step in eta this long, when the deviance has stopped falling.
@@ -165,6 +166,8 @@ class PanelObjective(Objective[PanelState]):
             running = self._running(current.step) if is_slow and current.length < 1e-3 else 0
             return running > 0
 
+        # The step's length sums over all the effects, and `tol` is meant for one of them.
+        tol = max(tol, min(tol * math.sqrt(len(state.coef)), _TRUSTED))
         found = minimise(self, state, tol=tol, max_iter=max_iter, stop=runs_off)
         point, deviance, state = found.state.coef, found.state.deviance, found.last.state
         step = self._step(state, TOLERANCE, is_again=True)

@@ -20,8 +20,7 @@ from glmkit.models.absorbed.within import Panel, Within
 
 
 def absorbs(data: ModelData) -> bool:
-    part = data.recipe.parsed.second
-    return part is not None and bool(part.terms)
+    return bool(data.request.absorbed)
 
 
 def refuse_options(options: dict[str, Any], **usual: Any) -> None:

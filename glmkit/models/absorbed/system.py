@@ -206,17 +206,20 @@ class System:
         links, count = self.links, len(self.weights) - 1
         blocks: list[list[Any]] = [[None] * count for _ in links]
         for a, link in enumerate(links):
-            is_sparse = sparse.issparse(link)
-            means = (
-                sparse.diags_array(self.shares) @ link if is_sparse else link * self.shares[:, None]
-            )
+            means = self._means(link).T
             for b in range(a, count):
                 own = (
                     self.tables[a + 1, b + 1] if b > a else sparse.diags_array(self.weights[a + 1])
                 )
-                blocks[a][b] = sparse.csr_array(own) - sparse.csr_array(means.T @ links[b])
-                blocks[b][a] = blocks[a][b].T
+                blocks[a][b] = sparse.csr_array(own) - sparse.csr_array(means @ links[b])
+                blocks[b][a] = sparse.csr_array(blocks[a][b].T)
         return sparse.csr_array(sparse.block_array(blocks, format="csr"))
+
+    def _means(self, link: Any) -> Any:
+        if not sparse.issparse(link):
+            return link * self.shares[:, None]
+        shares = np.repeat(self.shares, np.diff(link.indptr))
+        return sparse.csr_array((link.data * shares, link.indices, link.indptr), link.shape)
 
     @cached_property
     def _cheap_factor(self) -> Callable[[Floats], Floats] | None:

@@ -13,6 +13,7 @@ from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.centring import Centring
 from glmkit.design.design import Design
+from glmkit.design.kernels import TILE, weighted_square
 from glmkit.design.layout import Layout
 from glmkit.design.storage import Storage
 from glmkit.errors import DataError
@@ -115,10 +116,18 @@ class Panel:
 
 
 def _columns(x: BlockMatrix, response: Floats) -> Floats:
-    """V and a column of ones, by rows, as the totals by level read them."""
-    columns = np.empty((x.size, x.storage.width + 2))
-    columns[:, :-2], columns[:, -2], columns[:, -1] = x.matrix(), response, 1
+    """V and a column of ones, transposed."""
+    columns = np.empty((x.storage.width + 2, x.size))
+    columns[:-2], columns[-2], columns[-1] = x.matrix().T, response, 1
     return columns
+
+
+def _by_rows(columns: Floats) -> Floats:
+    """The transpose, as the totals by level read it. Copied in pieces that stay in the cache."""
+    rows = np.empty(columns.shape[::-1])
+    for start in range(0, len(rows), TILE):
+        rows[start : start + TILE] = columns[:, start : start + TILE].T
+    return rows
 
 
 class Absorber:
@@ -134,12 +143,15 @@ class Absorber:
         def summarise(x: BlockMatrix, block: Block) -> tuple[Any, ...]:
             weights, response, own = problem(x, block)
             columns = _columns(x, response)
-            weighted = columns if weights is None else columns * weights[:, None]
-            totals = factors.totals(block, weights, columns)
-            return weighted.T @ columns, totals, cross(block, weights), own
+            totals = factors.totals_by_factor(block, weights, _by_rows(columns))
+            return weighted_square(columns[:-1], weights), totals, cross(block, weights), own
 
-        gram, totals, crossings, own = factors.reduce(self.design, summarise)
-        return Sums(gram[:-1, :-1], totals[:, :-1], totals[:, -1].copy(), crossings, own)
+        gram, parts, crossings, own = factors.reduce(self.design, summarise)
+        totals, weights = (
+            np.vstack([p[:, :-1] for p in parts]),
+            np.hstack([p[:, -1] for p in parts]),
+        )
+        return Sums(gram, totals, weights, crossings, own)
 
     def system(self, sums: Sums) -> System:
         return System(self.factors.split(sums.weights), self._crossings.tables(sums.crossings))
@@ -182,7 +194,7 @@ class Absorber:
 
         def left(x: BlockMatrix, block: Block, projection: Floats) -> tuple[Any, Floats]:
             weights, response, _ = problem(x, block)
-            return weights, _columns(x, response)[:, :-1] - factors.spread(projection, block)
+            return weights, _columns(x, response)[:-1].T - factors.spread(projection, block)
 
         def summarise(x: BlockMatrix, block: Block) -> tuple[Floats, Floats]:
             weights, columns = left(x, block, first)
