@@ -65,6 +65,7 @@ nav:
       - missing-data.md
       - linear-models.md
       - glm.md
+      - panels.md
       - multinomial.md
       - ordinal.md
       - zero-inflated.md

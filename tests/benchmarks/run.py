@@ -1,7 +1,7 @@
 """The benchmark: `nox -s bench -- [PART or WORKLOAD ...]`. Prints Markdown tables.
 
-The parts are the keys of `PARTS`, such as main, more and scaling; all of them by default.
-Each library runs in its own process, one at a time. The main part also draws the manual's chart.
+The parts are the keys of `PARTS`, such as main, more and scaling; all of them by default. Each
+library runs in its own process, one at a time. The main part also draws the manual's chart.
 """
 
 import json
@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import panels
 from tabulate import tabulate
 from workloads import BY_NAME, MAIN, MORE, SCALING
 
@@ -145,6 +146,7 @@ PARTS = {
     "imports": imports,
     "bayes": lambda: subprocess.run([sys.executable, HERE / "posterior.py"], check=True),
     "cluster": cluster,
+    "panels": lambda: panels.report(child, duration, show),
     "responses": responses,
     "gp": lambda: subprocess.run([sys.executable, HERE / "gaussian_process.py"], check=True),
 }
