@@ -92,6 +92,20 @@ def may_be_rounded(values: Any) -> bool:
     return values.dtype == np.float64 and bool((np.abs(values) >= LONGEST_EXACT).any())
 
 
+def counted_codes(values: Any) -> tuple[Integers, Any] | None:
+    """Codes and sorted distinct values without hashing, for many integers in a narrow range."""
+    if not isinstance(values, np.ndarray) or values.dtype.kind != "i" or len(values) < 10_000:
+        return None
+    low, high = int(values.min()), int(values.max())
+    if high - low > len(values):
+        return None
+    places = values.astype(np.intp, copy=False) - low if low else values
+    occurs = np.zeros(high - low + 1, dtype=bool)
+    occurs[places] = True
+    distinct = np.flatnonzero(occurs) + low
+    return (np.cumsum(occurs) - 1).astype(code_type(len(distinct))).take(places), distinct
+
+
 def as_factor(column: Column) -> Factor:
     """A column's distinct values as levels, in order."""
     if isinstance(column, Factor):
@@ -100,7 +114,8 @@ def as_factor(column: Column) -> Factor:
         codes, dates = pd.factorize(column.values, sort=True)
         return Factor(codes, tuple(dates), "declared")
     exact = column.exact if isinstance(column, Numbers) else None
-    codes, distinct = pd.factorize(as_numbers(column) if exact is None else exact, sort=True)
+    stored = as_numbers(column) if exact is None else exact
+    codes, distinct = counted_codes(stored) or pd.factorize(stored, sort=True)
     distinct = np.asarray(distinct)
     if distinct.dtype.kind != "f" or len(distinct) > options.max_columns:
         return Factor(codes.astype(code_type(len(distinct))), tuple(distinct.tolist()), "declared")

@@ -12,7 +12,7 @@ import pandas as pd
 from glmkit.arrays import Flags, Floats, Integers
 from glmkit.data.columns import Column, Factor, take
 from glmkit.data.csv_mistakes import rounded_ids
-from glmkit.data.dtypes import may_be_rounded, to_column
+from glmkit.data.dtypes import counted_codes, may_be_rounded, to_column
 from glmkit.data.libraries import is_lazy
 from glmkit.data.missing import MissingMask, RowCounts, RowExamples, without_unused_levels
 from glmkit.design.block import Block
@@ -175,7 +175,7 @@ class ModelData:
 def cluster_codes(values: pd.Series) -> tuple[Integers, Any]:
     """Each row's cluster as a code, -1 where it is missing, and the clusters' labels."""
     try:
-        codes, distinct = pd.factorize(values)
+        codes, distinct = counted_codes(values.values) or pd.factorize(values)
     except (TypeError, NotImplementedError):
         raise DataError("cluster must be one label a row, such as a number or text.") from None
     if may_be_rounded(labels := np.asarray(distinct)):

@@ -18,6 +18,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from glmkit.arrays import Floats
+from glmkit.design.threads import in_parallel
 from glmkit.models.absorbed.crossings import Tables
 from glmkit.solvers.triangle import invert_upper
 
@@ -28,6 +29,7 @@ _PATIENCE = 100  # Iterations before a costlier factorisation is worth it.
 _ROUNDING = 1e-12
 _RIDGE = 1e-11  # S is singular. Refinement removes what this changes.
 _NARROW = 100
+_PIECE = 2**14
 
 
 class Solved(NamedTuple):
@@ -40,6 +42,34 @@ class Solved(NamedTuple):
 
 def _inverse(values: Floats, least: Any = 0.0) -> Floats:
     return np.divide(1, values, out=np.zeros(len(values)), where=values > least)
+
+
+class _Piece(NamedTuple):
+    """Levels of the widest factor: 1 over their weights, and their rows of each table."""
+
+    shares: Floats
+    links: list[Any]
+
+    def to_first(self, parts: list[Floats]) -> Floats:
+        """The mean in each level of the other factors' values."""
+        total, *others = (link @ part for link, part in zip(self.links, parts, strict=True))
+        for other in others:
+            total += other
+        total *= self.shares[:, None]
+        return np.asarray(total)
+
+    def to_rest(self, values: Floats) -> Floats:
+        return np.vstack([link.T @ values for link in self.links])
+
+
+def _rows(table: Any, rows: slice) -> Any:
+    """As `table[rows]`, which checks and copies every entry of a sparse one."""
+    if not sparse.issparse(table):
+        return table[rows]
+    edges = table.indptr[rows.start : rows.stop + 1]
+    entries = slice(edges[0], edges[-1])
+    arrays = table.data[entries], table.indices[entries], edges - edges[0]
+    return sparse.csr_array(arrays, (len(edges) - 1, table.shape[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +98,8 @@ class System:
         means = right[:count] * self.shares[:, None]
         if len(self.weights) == 1:
             return Solved(means, np.zeros((0, right.shape[1])), True)
-        reduced = right[count:] - self._to_rest(means)
+        whole = _Piece(self.shares, self.links)
+        reduced = right[count:] - whole.to_rest(means)
         target = TOLERANCE**2 * self._size(reduced) + _ROUNDING**2 * squares
         if start is None:
             rest, residual = np.zeros_like(reduced), reduced
@@ -76,7 +107,8 @@ class System:
             rest, residual = start[count:].copy(), reduced - self._times(start[count:])
         target = np.maximum(target, tolerance**2 * self._size(residual))
         converged = self._iterate(rest, residual, target)
-        return Solved(np.vstack([means - self._to_first(rest), rest]), residual, converged)
+        means -= whole.to_first(self._parts(rest))
+        return Solved(np.vstack([means, rest]), residual, converged)
 
     def times(self, values: Floats) -> Floats:
         """D'WD times a matrix."""
@@ -159,18 +191,6 @@ class System:
     def _parts(self, rest: Floats) -> list[Floats]:
         return np.split(rest, np.cumsum([len(w) for w in self.weights[1:-1]], dtype=np.intp))
 
-    def _to_first(self, rest: Floats) -> Floats:
-        """The mean, in each level of the widest factor, of the other factors' values."""
-        pairs = zip(self.links, self._parts(rest), strict=True)
-        total, *others = (link @ part for link, part in pairs)
-        for other in others:
-            total += other
-        total *= self.shares[:, None]
-        return np.asarray(total)
-
-    def _to_rest(self, first: Floats) -> Floats:
-        return np.vstack([link.T @ first for link in self.links])
-
     def _products(self, parts: list[Floats], skipped: int) -> list[Floats]:
         """D'WD times the parts, for the factors after the first `skipped`."""
         found = [w[:, None] * part for w, part in zip(self.weights[skipped:], parts, strict=True)]
@@ -184,7 +204,24 @@ class System:
         """S times a matrix."""
         if self._explicit is not None:
             return self._explicit @ rest
-        return np.vstack(self._products(self._parts(rest), 1)) - self._to_rest(self._to_first(rest))
+        parts = self._parts(rest)
+
+        def through_first(piece: _Piece) -> Floats:
+            return piece.to_rest(piece.to_first(parts))
+
+        product = np.vstack(self._products(parts, 1))
+        for shared in in_parallel(through_first, self._pieces):
+            product -= shared
+        return product
+
+    @cached_property
+    def _pieces(self) -> list[_Piece]:
+        """Stretches of the widest factor's levels. Each suits the cache, and can have a thread."""
+        size = max(_PIECE, 2 * len(self._rest_weights))
+        stretches = [slice(start, start + size) for start in range(0, len(self.shares), size)]
+        return [
+            _Piece(self.shares[at], [_rows(link, at) for link in self.links]) for at in stretches
+        ]
 
     @cached_property
     def _cost(self) -> float:

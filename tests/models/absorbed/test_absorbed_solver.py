@@ -27,7 +27,8 @@ def panel(moves, workers=6000, firms=1200):
 
 @pytest.mark.parametrize("moves", ["often", "seldom", "nearby"])
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_residuals_are_orthogonal_to_every_effect(moves, family):
+def test_residuals_are_orthogonal_to_every_effect(moves, family, monkeypatch):
+    monkeypatch.setattr(system, "_PIECE", 1)
     data, formula = panel(moves), "y ~ x | worker + firm + year"
     fit = gk.lm(formula, data) if family == "gaussian" else gk.glm(formula, data, family)
     residuals = fit.residuals("response")
