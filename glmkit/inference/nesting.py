@@ -18,6 +18,7 @@ from glmkit.design.rows import MemoryRows, Rows
 from glmkit.design.storage import Storage
 from glmkit.errors import FitError
 from glmkit.inference.contract import Fitted, need
+from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.parts import LinearPart, Offset
 from glmkit.inference.restrictions import Hypothesis
 from glmkit.solvers.factorise import Weights, find_rank, prior_weights
@@ -90,7 +91,31 @@ def _beside_effects(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None
         return None
     if small.estimate.constraint is not None and not small.absorbed:
         return None
-    return _by_names(small, large, implied={"Intercept"})
+    implied = {"Intercept"}
+    for term, own in zip(small.design.layout.terms, small.estimate.coordinates.terms, strict=True):
+        sources = {f"factor({_column_of(small, part.name)})" for part in term.parts}
+        if not term.numerics and any(sources <= absorbed for absorbed in outer):
+            implied |= {small.estimate.coordinates.names[column] for column in own.columns}
+    if (hypothesis := _by_names(small, large, implied)) is not None:
+        return hypothesis
+    if large.estimate.rank < large.design.width or small.estimate.constraint is not None:
+        return None
+    found = _by_columns(_with_intercept(small), _with_intercept(large), Offset(), Offset())
+    return found and Hypothesis(found.rows[:, 1:], found.values)
+
+
+def _column_of(fitted: Fitted[Any], variable: str) -> str:
+    return ", ".join(fitted.recipe.variables[variable].columns)
+
+
+def _with_intercept(fitted: Fitted[Any]) -> Fitted[Any]:
+    """A fit's columns after a constant, which stands in for its absorbed effects."""
+    if not fitted.absorbed:
+        return fitted
+    design = Design.of(Layout((Term(()), *fitted.design.layout.terms)), fitted.design.rows)
+    coordinates = Coordinates.of(design, find_rank(design), fitted.nobs)
+    estimate = replace(fitted.estimate, coordinates=coordinates)
+    return replace(fitted, estimate=estimate, sample=replace(need(fitted.sample), design=design))
 
 
 def _alone(fitted: Fitted[Any], part: LinearPart) -> Fitted[Any]:

@@ -163,6 +163,8 @@ def _parse(
     found, parts = masker.found, [first, *rest]
     offsets = _offsets(found, first)
     terms = _model_terms(found, first)
+    if rest and second_part == "factors":  # A dot leaves out what is absorbed.
+        terms = [term for term in terms if not (term in rest[0].terms and term[0] in masker.dot)]
     places = {old: new for new, old in enumerate(sorted({i for term in terms for i in term}))}
     variables = [found[i] for i in places]
     second = _second_part(found, rest[0], variables, second_part == "factors") if rest else None

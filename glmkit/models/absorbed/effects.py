@@ -154,6 +154,7 @@ class Effects(Absorbed):
 
         def compute(block: Block) -> Floats:
             total = shares[first.codes(block)]
+            total[np.isinf(self.factors.spread(self.values, block))] = np.nan
             for start in range(0, block.size, size):
                 columns = rest(block.take(slice(start, start + size)))
                 total[start : start + size] += np.einsum("ij,ij->i", columns, columns)

@@ -111,11 +111,12 @@ def outcome(
     if solution.separation is not None:
         found.append(SeparationWarning(_separation(solved, coordinates, nobs)))
     elif not solution.converged:
+        remedy = "C() in place of the bar" if solved.has_effects else "algorithm='newton'"
         found.append(
             ConvergenceWarning(
                 f"The fit did not converge in {counted(len(solution.history), 'iteration')}, so "
                 "the estimates are not the optimum. Look at `history`; raise max_iter, or try "
-                "algorithm='newton' or another link."
+                f"{remedy} or another link."
             )
         )
     if solution.on_boundary:

@@ -109,6 +109,11 @@ def test_the_effects_themselves_can_be_tested(name):
     expected = [dummies.update(". ~ . - C(firm) - C(year)"), dummies.update(". ~ . - C(year)")]
     same(gk.anova(*fewer, fit), gk.anova(*expected, dummies))
     same(fewer[0].update(". ~ . | firm + year").coef, fit.coef)
+    for small, large in [("z", "poly(z, 2)"), ("I(x + z)", "x + z + g")]:
+        pairs = zip(both(name, slopes=small), both(name, slopes=large), strict=True)
+        same(*(gk.anova(first, second, test="all") for first, second in pairs))
+    written = fit.update(". ~ x + C(year) | firm")
+    same(gk.anova(written, fit), gk.anova(dummies.update(". ~ . - z - g"), dummies))
     with pytest.raises(gk.FitError, match="only test='F'"):
         gk.anova(fewer[1], fit.with_vcov("HC1"))
     with pytest.raises(gk.FitError, match="not nested"):
@@ -196,6 +201,16 @@ def test_an_exact_fit_and_a_model_of_effects_alone():
         assert "Absorbed year" in str(fit.with_vcov(cluster="firm").summary())
 
 
+def test_a_dot_leaves_out_the_absorbed_factors():
+    assert list(gk.lm("y ~ . | job", DATA[["y", "x", "job"]]).coef.index) == ["x"]
+
+
+def test_checks_of_the_mean_allow_for_the_effects():
+    fit, dummies = both("lm")
+    same(gk.box_cox(fit), gk.box_cox(dummies))
+    same(gk.reset_test(fit), gk.reset_test(dummies))
+
+
 def test_new_rows():
     data = DATA[(DATA.firm < 6) == (DATA.year < 2002)]
     fit = pickle.loads(pickle.dumps(gk.lm("y ~ x | firm + year", data)))
@@ -224,6 +239,8 @@ def test_groups_that_separate_are_dropped_and_counted(is_lazy):
     assert f"2 groups of firm and 1 group of year ({np.sum(~left)} rows)" in text
     assert len(fit.fixed_effects()["firm"]) == 10
     assert fit.predict({"x": 0, "firm": [0, 1], "year": 2000}).tolist() == [0, 1]
+    bounds = fit.predict({"x": 0, "firm": 0, "year": 2000}, interval="confidence")
+    assert bounds.iloc[0].isna().tolist() == [False, True, True, True]
 
 
 def test_what_goes_wrong_is_said():
