@@ -15,6 +15,7 @@ import pytest
 from formula_helpers import X, matrix, names, new_matrix, rows_used, said, sample, with_gaps
 from numpy.testing import assert_allclose, assert_array_equal
 
+import glmkit as gk
 from glmkit.errors import DataError, FormulaError
 from glmkit.prepare import prepare, revise
 
@@ -240,3 +241,10 @@ def test_unused_columns_of_a_large_frame_are_checked_before_use():
     del data
     gc.collect()
     assert list(rows_used(model).columns) == ["y", "x"]
+
+
+@pytest.mark.parametrize("dtype", ["int8", "int64"])
+def test_many_integers_in_a_narrow_range_keep_their_levels(dtype):
+    ids = np.tile([100, -100, 7], 4000)
+    fit = gk.lm("y ~ 0 + C(id)", {"y": ids + np.arange(12_000) % 2, "id": ids.astype(dtype)})
+    assert fit.coef.round(6).to_dict() == {f"C(id)[{v}]": v + 0.5 for v in (-100, 7, 100)}
