@@ -23,6 +23,8 @@ from glmkit.solvers.newton import Iterate, Iteration, Objective, State, minimise
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import EPSILON, solve_upper
 
+_USUAL_STEPS = 5
+_OPPOSED_UNTIL = 1e-6
 _TRUSTED = 1e-6
 _LOOSE = 1e-3  # How far each iteration shrinks the error of the last one's effects.
 _LEAST_CURVATURE = 1e-3  # Of the expected information, where the observed is less.
@@ -158,17 +160,14 @@ class PanelObjective(Objective[PanelState]):
                 f"No start was found that gives every row a valid mean with the "
                 f"{self._model.link.name} link. Use the log link, or write the factors as C()."
             )
-        running = 0
 
         def runs_off(current: Iterate[PanelState]) -> bool:
-            nonlocal running
-            is_slow = current.number > 5 and math.isinf(current.shrinkage)
-            running = self._running(current.step) if is_slow and current.length < 1e-3 else 0
-            return running > 0
+            return current.length < 1e-3 and self._running(current) > 0
 
         # The step's length sums over all the effects, and `tol` is meant for one of them.
         tol = max(tol, min(tol * math.sqrt(len(state.coef)), _TRUSTED))
         found = minimise(self, state, tol=tol, max_iter=max_iter, stop=runs_off)
+        running = self._running(found.last) if found.last.length < max(tol, 1e-3) else 0
         point, deviance, state = found.state.coef, found.state.deviance, found.last.state
         step = self._step(state, TOLERANCE, is_again=True)
         if point is not state.coef:  # The last step is taken on trust, so it must be a precise one.
@@ -186,14 +185,21 @@ class PanelObjective(Objective[PanelState]):
             self._step(state, TOLERANCE)
         return self._last
 
-    def _running(self, step: Floats) -> int:
-        factors, model = self._absorber.factors, self._model
+    def _running(self, current: Iterate[PanelState]) -> int:
+        """How many rows a step that barely lowers the deviance still moves towards an end."""
+        if current.number <= _USUAL_STEPS or math.isfinite(current.shrinkage):
+            return 0
+        factors, model, step = self._absorber.factors, self._model, current.step
 
-        def count(x: BlockMatrix, block: Block) -> float:
+        def count(x: BlockMatrix, block: Block) -> tuple[float, float]:
             move = eta_at(factors, step, x, replace(block, offset=None))
-            return block.total(1.0 * (move * model.escape(block.y) > _RUNS_OFF))
+            towards = move * model.escape(block.y) > _RUNS_OFF
+            against = (np.abs(move) > _RUNS_OFF) & ~towards
+            return block.total(1.0 * towards), block.total(1.0 * against)
 
-        return int(self._absorber.design.reduce(count))
+        running, opposed = self._absorber.design.reduce(count)
+        # A group that is only nearly separated also walks for a while, but against some rows.
+        return 0 if opposed and current.length > _OPPOSED_UNTIL else int(running)
 
 
 def _is_canonical(model: ResponseModel) -> bool:

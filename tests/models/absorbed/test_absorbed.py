@@ -243,6 +243,15 @@ def test_groups_that_separate_are_dropped_and_counted(is_lazy):
     assert bounds.iloc[0].isna().tolist() == [False, True, True, True]
 
 
+def test_a_group_that_is_only_nearly_separated_converges():
+    far = pd.DataFrame({"x": [-30, 40], "firm": 99, "year": 2000, "won": [False, True]})
+    data = pd.concat([DATA.assign(won=DATA.y > 50.2), far], ignore_index=True)
+    fit, dummies = both("logit", data=data, slopes="x")
+    assert fit.converged
+    assert "perfectly" not in str(fit.summary())
+    np.testing.assert_allclose(fit.predict(scale="link"), dummies.predict(scale="link"), atol=1e-4)
+
+
 def test_what_goes_wrong_is_said():
     data = DATA.assign(rare=DATA.index < 5, count=DATA["count"] * (DATA.index >= 5))
     with pytest.warns(gk.SeparationWarning, match="'rare'.* 5 rows"):
