@@ -46,6 +46,7 @@ from glmkit.models.glm.fit import GeneralizedLinearFit, glm
 from glmkit.models.gp.fit import GaussianProcessFit, gp
 from glmkit.models.impute.fit import PooledFit, pool
 from glmkit.models.impute.imputation import impute
+from glmkit.models.lasso.fit import LassoFit, lasso
 from glmkit.models.linear.crossproducts import lm_from_crossproducts
 from glmkit.models.linear.fit import LinearFit, lm
 from glmkit.models.mle.fit import MaximumLikelihoodFit, mle
@@ -73,6 +74,7 @@ __all__ = [
     "GlmkitError",
     "GlmkitWarning",
     "HurdleFit",
+    "LassoFit",
     "LinearFit",
     "MaximumLikelihoodFit",
     "MultinomialFit",
@@ -112,6 +114,7 @@ __all__ = [
     "hosmer_lemeshow",
     "hurdle",
     "impute",
+    "lasso",
     "levene",
     "lm",
     "lm_from_crossproducts",

@@ -49,11 +49,13 @@ class Fit(FitBase[Solution]):
     @property
     def se(self) -> pd.Series:
         """The standard errors."""
+        need(self._fitted.standard_errors)
         return pd.Series(self._fitted.estimate.se.copy(), self._names, name="se", copy=False)
 
     @property
     def vcov(self) -> pd.DataFrame:
         """The covariance matrix of the estimates."""
+        need(self._fitted.standard_errors)
         return pd.DataFrame(self._fitted.estimate.covariance(), self._names, self._names)
 
     @property

@@ -93,6 +93,8 @@ PLOTS = [
     "calibration",
     "convergence",
     "trace",
+    "path",
+    "cv",
     "probabilities",
     "counts",
 ]

@@ -22,6 +22,8 @@ SPECIAL = {
     "plot:probabilities": (gk.multinomial, gk.ordinal),
     "plot:counts": (gk.zero_inflated, gk.hurdle),
     "plot:posterior": (gk.bayes,),
+    "plot:path": (gk.lasso,),
+    "plot:cv": (gk.lasso,),
 }
 
 
@@ -117,6 +119,7 @@ ONE_MEAN = (
 )
 CLASSES = MULTIPART.replace(" classify ", " ") + ONE_MEAN
 ZEROS = MULTIPART + "residuals:deviance"
+LASSO = OTHER_LOSS + PENALTY + LIKELIHOOD + DISTRIBUTION + TESTS + "with_vcov se vcov "
 glm = functools.partial(Kind, gk.glm)
 
 KINDS = {
@@ -165,6 +168,14 @@ KINDS = {
         gk.ridge,
         OTHER_LOSS + LIKELIHOOD + DISTRIBUTION + TESTS + "with_vcov",
         options={"penalty": "loocv"},
+        varies_with="labels",
+    ),
+    "lasso": Kind(gk.lasso, LASSO, options={"folds": 3}, varies_with="labels order"),
+    "elastic_net": Kind(
+        gk.lasso,
+        LASSO.replace(" classify ", " "),
+        "won ~ x + z + g",
+        {"family": "binomial", "penalty": 0.02, "l1_ratio": 0.5, "folds": 3},
         varies_with="labels",
     ),
     "nls": Kind(

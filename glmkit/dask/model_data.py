@@ -100,6 +100,19 @@ class PartitionedData(ModelData):
         rows = DaskRows(partitions, ClusterReader(read, label, labels), sizes, self.rows.width + 1)
         return rows, len(labels), check_clusters(name, missing)
 
+    def numbered(self) -> Rows:
+        rows, read = self.rows, self.read
+
+        def count(partition: pd.DataFrame, number: int) -> dict[int, int]:
+            block = read(partition)[0]
+            return {number: round(block.total(np.ones(block.size)))}
+
+        copies = rows.sizes
+        if self.nobs != rows.count:
+            copies = rows.partitions.reduce(count, dict.__or__, {it: it for it in rows.sizes})
+        starts = np.cumsum([0, *(copies[number] for number in rows.sizes)]).tolist()
+        return replace(rows, starts=dict(zip(rows.sizes, starts, strict=False)))
+
     def crossed(self, specs: list[Any]) -> Any:
         source, labels = self.rows.partitions.source, list[str]()
         for spec in specs:

@@ -48,6 +48,7 @@ class DaskRows:
         sizes: By number, how many rows each partition has in use, if any.
         width: How many arrays a block has.
         shown: The data's columns, if per-row results are to come beside them.
+        starts: By partition, its first row's number, if `reduce` is to number the rows.
     """
 
     partitions: Partitions
@@ -55,10 +56,18 @@ class DaskRows:
     sizes: dict[int, int]
     width: int
     shown: tuple[Hashable, ...] = ()
+    starts: dict[int, int] = field(default_factory=dict)
     _samples: dict[int, Rows] = field(default_factory=dict, init=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return DaskRows, (self.partitions, self.read, self.sizes, self.width, self.shown)
+        return DaskRows, (
+            self.partitions,
+            self.read,
+            self.sizes,
+            self.width,
+            self.shown,
+            self.starts,
+        )
 
     @property
     def count(self) -> int:
@@ -72,10 +81,14 @@ class DaskRows:
     ) -> Partial:
         read = self.read
 
-        def work(partition: pd.DataFrame, expected: int) -> Partial:
-            return reduce_block(_unchanged(read, partition, expected)[0], summarise, merge, size)
+        def work(partition: pd.DataFrame, detail: tuple[int, int | None]) -> Partial:
+            expected, start = detail
+            block = _unchanged(read, partition, expected)[0]
+            block = block if start is None else block.numbered(start)
+            return reduce_block(block, summarise, merge, size)
 
-        return self.partitions.reduce(work, merge, self.sizes)
+        details = {number: (count, self.starts.get(number)) for number, count in self.sizes.items()}
+        return self.partitions.reduce(work, merge, details)
 
     def per_row(
         self, compute: Callable[[Block], Floats], names: str | Sequence[Hashable], size: int

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Block:
         freq: How many times each row counts.
         offset: The sum of all offsets.
         trials: The row totals of `cbind()`.
-        groups: Each row's cluster, as a code from 0.
+        groups: Each row's cluster, as a code from 0; or its number, after `numbered`.
     """
 
     size: int
@@ -47,6 +47,13 @@ class Block:
             tuple([column[rows] for column in self.codes]),
             **{name: a if a is None or not len(a) else a[rows] for name, a in arrays.items()},
         )
+
+    def numbered(self, first: int) -> Block:
+        """With `groups` counting up from `first`. A row takes a number for each of its copies."""
+        if self.freq is None:
+            return replace(self, groups=np.arange(first, first + self.size))
+        copies = self.freq.astype(np.int64)
+        return replace(self, groups=first + np.cumsum(copies) - copies)
 
     @property
     def mass(self) -> Floats | None:

@@ -116,6 +116,11 @@ class ModelData:
         block = replace(self.rows.whole("Clustering"), groups=codes)
         return MemoryRows(block, values.index), len(distinct), name
 
+    def numbered(self) -> Rows:
+        """The rows, numbered from 0 in `Block.groups`. Each takes `freq` numbers."""
+        assert isinstance(self.rows, MemoryRows)
+        return replace(self.rows, block=self.rows.block.numbered(0))
+
     def crossed(self, specs: list[Any]) -> Any:
         """What `clustered` takes to give a cluster for each combination of several columns."""
         cells = np.zeros(self.rows.count, dtype=np.int64)

@@ -65,6 +65,7 @@ class Report:
         warnings: Given when the fit is made, and repeated in its summary.
         sigma_name: "sigma" if that is a standard deviation, and "scale" if it isn't.
         ratio_name: What the exponential of a coefficient is, if the link doesn't tell.
+        is_sparse: Whether coefficients may be exactly 0. A long printed table leaves those out.
     """
 
     title: str
@@ -81,6 +82,7 @@ class Report:
     warnings: Sequence[GlmkitWarning] = ()
     sigma_name: str = "sigma"
     ratio_name: str = "exponentiated coefficient"
+    is_sparse: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +181,7 @@ class Fitted(Generic[Solution]):
         recipe: Turns new data into a block of rows.
         mean: What is predicted: one value a row, or one for each outcome by its label.
         solution: What else the estimator found. Only its own folder reads it.
+        standard_errors: A refusal, if the estimate has no covariance. Its root is then NaN.
         plots: The estimator's own kinds of plot by name. Each takes this record, then options.
         sandwich: The robust covariance that `estimate` and `tests` hold, if they hold one.
     """
@@ -202,6 +205,7 @@ class Fitted(Generic[Solution]):
     predictive: Predictive | Refusal = field(default=_no("prediction intervals"))
     glm: GeneralizedLinear | Refusal = field(default=_no("variance function"))
     squares: SumsOfSquares | Refusal = field(default=_no("sums of squares"))
+    standard_errors: Literal[True] | Refusal = True
     plots: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     sandwich: Sandwich | None = None
 

@@ -31,6 +31,7 @@ Solution = TypeVar("Solution")
 AnyTable = TypeVar("AnyTable", bound=Table)
 
 _LONGEST_UNFOLDED = 8
+_MOST_ZEROS = 12
 NO_RATIO = "exponentiated coefficient"
 
 UNIDENTIFIED = "(a)"
@@ -113,6 +114,7 @@ def coefficient_table(fitted: Fitted[Any], exponentiate: bool) -> Table:
     notes, marks = ratio_notes(fitted) if exponentiate else [], _marks(fitted)
     if not (fitted.posterior or (exponentiate and fitted.tests)):
         shown = frame.drop(columns=["lower", "upper"]) if fitted.tests else frame[COLUMNS[:2]]
+        shown = _informative(shown, fitted, notes)
         return folded(Table(shown, title=title, notes=notes, headers=headers, marks=marks), fitted)
     title = f"{title or 'Coefficients'} with 95% {'credible ' if fitted.posterior else ''}intervals"
     table = EstimatesTable(frame, title=title, notes=notes, headers=headers, marks=marks)
@@ -124,7 +126,7 @@ def folded(table: AnyTable, fitted: Fitted[Any]) -> AnyTable:
     coordinates = fitted.estimate.coordinates
     factors = {name for name, variable in fitted.recipe.variables.items() if variable.levels}
     table._folds = {
-        term.name: [coordinates.names[column] for column in term.columns]
+        term.name: [name for j in term.columns if (name := coordinates.names[j]) in table.index]
         for term in coordinates.terms
         if len(term.columns) > _LONGEST_UNFOLDED and term.variables & factors
     }
@@ -153,13 +155,24 @@ def brief(fitted: Fitted[Any]) -> Summary:
     """What a fit prints as. It needs no pass over the rows."""
     estimate, marks = fitted.estimate, _marks(fitted)
     columns = {"estimate": estimate.coef, "se": estimate.se}
+    notes = [UNIDENTIFIED_NOTE] if marks else []
+    shown = _informative(pd.DataFrame(columns, estimate.coordinates.index), fitted, notes)
     return Summary(
         fitted.report.title,
         facts=facts(fitted),
-        tables=[folded(Table(columns, estimate.coordinates.index, marks=marks), fitted)],
-        notes=[UNIDENTIFIED_NOTE] if marks else [],
+        tables=[folded(Table(shown, marks=marks), fitted)],
+        notes=notes,
         warnings=list(map(str, warnings_of(fitted))),
     )
+
+
+def _informative(frame: pd.DataFrame, fitted: Fitted[Any], notes: list[str]) -> pd.DataFrame:
+    """Without errors that the fit lacks, or a sparse fit's many zeros, which get a note."""
+    is_zero = fitted.estimate.coef == 0
+    if fitted.report.is_sparse and is_zero.sum() > _MOST_ZEROS:
+        notes.append(f"Not shown: {is_zero.sum():,} coefficients that are exactly 0.")
+        frame = frame[~is_zero]
+    return frame if fitted.standard_errors else frame.drop(columns="se")
 
 
 def _marks(fitted: Fitted[Any]) -> dict[str, str]:
@@ -268,7 +281,9 @@ def _is_log(response: str) -> bool:
 
 
 def ratio_notes(fitted: Fitted[Any]) -> list[str]:
-    notes = ["se is that of the coefficient, before it was exponentiated."]
+    notes = []
+    if fitted.standard_errors:
+        notes.append("se is that of the coefficient, before it was exponentiated.")
     if fitted.posterior:
         notes.append("The estimate is the ratio's geometric mean over the posterior.")
     if fitted.is_linear and ratio_name(fitted) == NO_RATIO:

@@ -32,7 +32,9 @@ _OTHERS = {
     "probabilities": "This plot is for multinomial() and ordinal(). Use plot('fit').",
     "counts": "This plot is for zero_inflated() and hurdle(). Use plot('qq').",
     "posterior": "This fit has no posterior. Use bayes(), or plot('coefficients').",
-    "trace": "The ridge trace follows a penalty, which this fit lacks. Use ridge().",
+    "trace": "The ridge trace is for ridge(). A lasso() fit has plot('path').",
+    "path": "This plot is for lasso(). A ridge() fit has plot('trace').",
+    "cv": "This plot shows how cross-validation chooses a penalty. Use lasso().",
 }
 
 

@@ -42,6 +42,11 @@ class Triangle:
     null: Floats
     norms: Floats
 
+    @classmethod
+    def unfactored(cls, kept: Integers, width: int) -> Triangle:
+        """For a fit that chose its columns without factoring X'WX. It tells only the rank."""
+        return cls(kept, np.empty((0, 0)), np.empty((width, 0)), np.full(width, np.nan))
+
     @property
     def rank(self) -> int:
         return len(self.kept)

@@ -149,6 +149,7 @@ PARTS = {
     "panels": lambda: panels.report(child, duration, show),
     "responses": responses,
     "gp": lambda: subprocess.run([sys.executable, HERE / "gaussian_process.py"], check=True),
+    "lasso": lambda: subprocess.run([sys.executable, HERE / "lasso.py"], check=True),
 }
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
@@ -19,7 +18,6 @@ from glmkit.errors import (
     FitError,
     GlmkitError,
     GlmkitWarning,
-    RankWarning,
     check_choice,
     listing,
     shorten,
@@ -40,7 +38,8 @@ from glmkit.inference.estimate import Estimate
 from glmkit.inference.predictor import LinearPredictor
 from glmkit.inference.residuals import Residuals
 from glmkit.models.common import describe, dispersion_warnings
-from glmkit.models.ridge.path import RidgePath, RidgeSolution, read_numbers, ridge_path, trace
+from glmkit.models.penalty_path import check_penalty, constant_columns, is_size, read_numbers
+from glmkit.models.ridge.path import RidgePath, RidgeSolution, ridge_path, trace
 from glmkit.models.ridge.solver import Spectrum, best_penalty, leave_one_out
 from glmkit.prepare import prepare
 from glmkit.solvers.least_squares import least_squares
@@ -190,7 +189,7 @@ class RidgeFit(Fit[RidgeSolution]):
         """
         spectrum = self._fitted.solution.spectrum
         slopes = self._true_slopes(beta)
-        if not _is_size(sigma):
+        if not is_size(sigma):
             raise GlmkitError(f"sigma must be a number of at least 0, not {shorten(repr(sigma))}.")
         penalties = {"ridge": self.penalty}
         if len(spectrum.values) == len(slopes):
@@ -222,13 +221,7 @@ class RidgeFit(Fit[RidgeSolution]):
 
 def fit_ridge(data: ModelData, **options: Any) -> Fitted[RidgeSolution]:
     rule = options["penalty"]
-    if isinstance(rule, str):
-        check_choice("penalty", rule, _RULES)
-    elif not _is_size(rule):
-        raise GlmkitError(
-            f"penalty must be a number of at least 0, or one of {listing(_RULES)}, not "
-            f"{shorten(repr(rule))}. For several penalties, use ridge(...).path(penalties)."
-        )
+    check_penalty(rule, _RULES, "ridge")
     data.recipe.response.check_numeric("ridge()")
     design = Design.of(data.recipe.layout, data.rows)
     with design.running("ridge"):
@@ -287,11 +280,6 @@ def _statistics(fitted: Fitted[RidgeSolution]) -> Lines:
     ]
 
 
-def _is_size(value: Any) -> bool:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    return is_number and 0 <= float(value) < math.inf
-
-
 def _choose(rule: Any, design: Design, spectrum: Spectrum) -> tuple[float, tuple[str, ...]]:
     """The penalty, and what the summary should say of the choice."""
     if rule == "hkb":
@@ -327,8 +315,4 @@ def _warnings(
         found = [DataWarning(message)]
     else:
         found = []
-    pairs = zip(layout.names[layout.has_intercept :], spectrum.lengths, strict=True)
-    if constant := [name for name, length in pairs if not length]:
-        message = f"{listing(constant)}: constant in these rows, so given a coefficient of 0."
-        found.append(RankWarning(f"{message} Drop such terms."))
-    return found
+    return found + constant_columns(layout, spectrum.lengths)
