@@ -73,6 +73,7 @@ nav:
       - nonlinear.md
       - gaussian-processes.md
       - ridge.md
+      - lasso.md
       - robust-regression.md
       - bayes.md
       - computing.md

@@ -89,7 +89,9 @@ _ARGUMENTS = {
     "nls.p0": "the first guesses are start=dict(a=1, b=0.5)",
     "nls.lower nls.upper": "write bounds=dict(b=(lower, upper))",
     "rq.q": "write tau=",
-    "ridge.alpha lasso.alpha lambda_ lam": "the penalty's size is penalty=",
+    "ridge.alpha lambda_ lam": "the penalty's size is penalty=",
+    "lasso.alpha lasso.L1_wt": "the penalty's size is penalty=, and glmnet's alpha is l1_ratio=",
+    "lasso.cv lasso.foldid": "write folds=, with a number or each row's fold",
     "alpha conf_level": "write level=0.95",
 }
 _FAMILIES = {

@@ -173,7 +173,7 @@ KINDS = {
     "lasso": Kind(gk.lasso, LASSO, options={"folds": 3}, varies_with="labels order"),
     "elastic_net": Kind(
         gk.lasso,
-        LASSO.replace(" classify ", " "),
+        LASSO.replace(" classify ", " ").replace(" roc ", " "),
         "won ~ x + z + g",
         {"family": "binomial", "penalty": 0.02, "l1_ratio": 0.5, "folds": 3},
         varies_with="labels",

@@ -110,3 +110,9 @@ models = {"Crude": crude, "Adjusted": adjusted}
 gk.compare(models, exponentiate=True, drop="Intercept", labels=labels).plot(ax=left)
 adjusted.plot("fit", x="lwt", by="smoke", ax=right)
 save(figure, "birth-weight")
+
+figure, (left, right) = side_by_side()
+sparse = gk.lasso("mpg ~ .", load("mtcars"))
+sparse.plot("path", ax=left)
+sparse.plot("cv", ax=right)
+save(figure, "lasso")

@@ -111,5 +111,5 @@ def _draw(slopes: pd.DataFrame, chosen: float, title: str, label: str, ax: Any) 
         ax.set_xscale("log")
     notes = [f"The {others.shape[1]:,} in grey are the smallest."] if others.shape[1] > 1 else []
     marks.describe(ax, title, "Penalty", label, notes)
-    marks.legend(ax)
+    marks.legend(ax, needs_room=True)
     return figure

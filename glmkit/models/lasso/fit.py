@@ -192,8 +192,9 @@ def fit_lasso(data: ModelData, **options: Any) -> Fitted[LassoSolution]:
     facts = [
         ("Family", f"{model.family.name}, {model.link.name} link"),
         ("Penalty", format_number(penalty) + chosen_by),
-        ("L1 ratio", f"{l1_ratio:g}" if l1_ratio < 1 else ""),
     ]
+    if l1_ratio < 1:
+        facts.append(("L1 ratio", f"{l1_ratio:g}"))
     return Fitted(
         estimate=estimate,
         recipe=data.recipe,

@@ -177,6 +177,6 @@ def _summarise(loss: Loss, held_out: Floats) -> tuple[Floats, Floats]:
     weights = np.array([moments.held_weight for moments in loss.moments[:ALL_ROWS]])
     mean = held_out.sum(axis=0) / weights.sum()
     # As shares of the mean, since a deviance's square may overflow.
-    shares = held_out / weights[:, None] / np.where(mean > 0, mean, 1)
+    shares = held_out / weights[:, None] / np.where((mean > 0) & (mean < math.inf), mean, np.nan)
     variance = np.average((shares - 1) ** 2, axis=0, weights=weights)
-    return mean, mean * np.sqrt(variance / (len(weights) - 1))
+    return mean, np.where(mean > 0, mean * np.sqrt(variance / (len(weights) - 1)), 0)
