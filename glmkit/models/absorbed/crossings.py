@@ -36,7 +36,8 @@ class _Pattern:
     @classmethod
     def of(cls, first: Integers, second: Integers, shape: tuple[int, int], n_rows: int) -> _Pattern:
         if shape[0] * shape[1] <= _CELLS_PER_ROW * n_rows:
-            return cls(shape, first.astype(np.intp) * shape[1] + second)
+            kind = np.int32 if shape[0] * shape[1] < 2**31 else np.int64
+            return cls(shape, first.astype(kind) * shape[1] + second)
         # SciPy's change of format is a counting sort, which takes linear time.
         count = len(first)
         steps = np.arange(count + 1, dtype=np.int32 if count < 2**31 - 1 else np.int64)
@@ -47,7 +48,7 @@ class _Pattern:
         is_new[1:-1] = table.indices[1:] != table.indices[:-1]
         is_new[table.indptr] = True
         numbers = np.cumsum(is_new, dtype=steps.dtype) - 1
-        places = np.empty(count, dtype=np.intp)
+        places = np.empty(count, dtype=steps.dtype)
         places[table.data] = numbers[:-1]
         return cls(shape, places, table.indices[is_new[:-1]], numbers[table.indptr])
 

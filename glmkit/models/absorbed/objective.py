@@ -16,12 +16,14 @@ from glmkit.design.block_matrix import BlockMatrix, linear_predictor, product
 from glmkit.errors import FitError
 from glmkit.families.links import Power
 from glmkit.families.response_model import ResponseModel
+from glmkit.models.absorbed.effects import Counts
 from glmkit.models.absorbed.factors import Factors
-from glmkit.models.absorbed.system import TOLERANCE
+from glmkit.models.absorbed.system import TOLERANCE, System
 from glmkit.models.absorbed.within import Absorber, Problem, Sums, Within, Working
+from glmkit.solvers.least_squares import restricted
 from glmkit.solvers.newton import Iterate, Iteration, Objective, State, minimise
 from glmkit.solvers.subspace import Subspace
-from glmkit.solvers.triangle import EPSILON, solve_upper
+from glmkit.solvers.triangle import EPSILON, Triangle, solve_upper
 
 _USUAL_STEPS = 5
 _OPPOSED_UNTIL = 1e-6
@@ -62,11 +64,37 @@ def _at_point(
     return _working(model, block, eta_at(factors, point, x, block), observed)
 
 
-def from_data(model: ResponseModel, typical: float, x: BlockMatrix, block: Block) -> Working:
+def _from_data(model: ResponseModel, typical: float, x: BlockMatrix, block: Block) -> Working:
     """The first step's problem, which needs no coefficients."""
     eta = model.start(block.y, block.weights, typical)
     weights, residuals, _ = _working(model, block, eta, False)
     return Working(weights, eta + residuals - (0 if block.offset is None else block.offset))
+
+
+class FirstStep(NamedTuple):
+    """The least-squares fit to a transform of the data, which decides the ranks."""
+
+    triangle: Triangle
+    total_weight: float
+    counts: Counts
+    coef: Floats
+    projection: Floats
+
+    @classmethod
+    def of(cls, absorber: Absorber, model: ResponseModel, typical: float) -> FirstStep:
+        problem, whole = partial(_from_data, model, typical), Subspace.whole(absorber.design.width)
+        with np.errstate(all="ignore"):
+            within = absorber.within(problem, absorber.sums(problem), whole, tolerance=_LOOSE)
+        triangle, system = within.triangle, within.system
+        coef = whole.keep(triangle.kept).lift(solve_upper(triangle.upper, within.effects))
+        return cls(triangle, system.weights[0].sum(), Counts.of(system), coef, within.projection)
+
+    def point(self, space: Subspace) -> Floats:
+        """Its slopes and effects, moved to satisfy any constraints."""
+        coef = self.coef
+        if len(space.free) < self.triangle.rank:
+            coef = restricted(self.triangle, coef, space)[0]
+        return np.append(coef, self.projection @ np.append(-coef, 1))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -98,13 +126,14 @@ class Reached(NamedTuple):
 
 
 class PanelObjective(Objective[PanelState]):
-    """The slopes move in `space`, and the effects freely."""
+    """The slopes move in `space`, and the effects freely. `near` is a nearby projection."""
 
     def __init__(
-        self, absorber: Absorber, model: ResponseModel, space: Subspace, df_resid: int, last: Within
+        self, absorber: Absorber, model: ResponseModel, space: Subspace, df_resid: int, near: Floats
     ) -> None:
         self._absorber, self._model, self._space = absorber, model, space
-        self._df_resid, self._last = df_resid, last
+        self._df_resid, self._near = df_resid, near
+        self._system: System | None = None
         self._is_observed = not _is_canonical(model)
 
     @property
@@ -132,21 +161,26 @@ class PanelObjective(Objective[PanelState]):
         return max(state.deviance, 0) / max(self._df_resid, 1)
 
     def aim(self, state: PanelState, space: Subspace) -> Iterate[PanelState]:
-        step = self._step(state, _LOOSE)
+        step = self._step(self._within(state, _LOOSE))
         return Iterate(state, step, noise=(32 * EPSILON) ** 2 * state.magnitude)
 
-    def _step(self, state: PanelState, tolerance: float, is_again: bool = False) -> Floats:
-        start = self._last.projection.copy()
+    def _within(self, state: PanelState, tolerance: float, is_again: bool = False) -> Within:
+        """`is_again` goes on from the last call, which was at the same state."""
+        start = self._near.copy()
         if not is_again:
-            start[:, -1] = 0
-        self._last = within = self._absorber.within(
+            start[:, -1], self._system = 0, None  # The old tables go before new ones are made.
+        within = self._absorber.within(
             state.problem,
             state.sums,
             self._space,
-            system=self._last.system if is_again else None,
+            system=self._system,
             start=start,
             tolerance=tolerance,
         )
+        self._near, self._system = within.projection, within.system
+        return within
+
+    def _step(self, within: Within) -> Floats:
         free = solve_upper(within.triangle.upper, within.effects)
         slopes = self._space.keep(within.triangle.kept).lift(free)
         return np.append(slopes, within.level_effects(slopes))
@@ -169,21 +203,21 @@ class PanelObjective(Objective[PanelState]):
         found = minimise(self, state, tol=tol, max_iter=max_iter, stop=runs_off)
         running = self._running(found.last) if found.last.length < max(tol, 1e-3) else 0
         point, deviance, state = found.state.coef, found.state.deviance, found.last.state
-        step = self._step(state, TOLERANCE, is_again=True)
+        within = self._within(state, TOLERANCE, is_again=True)
+        step = self._step(within)
         if point is not state.coef:  # The last step is taken on trust, so it must be a precise one.
             point = state.coef + step
         if self._is_observed:
-            self.expected_at(point)
-        converged = found.converged and self._last.converged
+            within = self.expected_at(point) or within
+        converged = found.converged and within.converged
         return Reached(
-            point, deviance, state.magnitude, self._last, found.history, converged, running, step
+            point, deviance, state.magnitude, within, found.history, converged, running, step
         )
 
-    def expected_at(self, point: Floats) -> Within:
-        """The least-squares problem of a step from a valid point, by the expected information."""
-        if state := self.evaluate(point, observed=False):
-            self._step(state, TOLERANCE)
-        return self._last
+    def expected_at(self, point: Floats) -> Within | None:
+        """The least-squares problem of a step from a point, by the expected information."""
+        state = self.evaluate(point, observed=False)
+        return None if state is None else self._within(state, TOLERANCE)
 
     def _running(self, current: Iterate[PanelState]) -> int:
         """How many rows a step that barely lowers the deviance still moves towards an end."""

@@ -23,9 +23,9 @@ from glmkit.inference.estimate import Estimate
 from glmkit.inference.restrictions import Hypothesis
 from glmkit.inference.tests import NullFit, Refit
 from glmkit.models.absorbed import report
-from glmkit.models.absorbed.effects import AbsorbedPredictor, Counts
+from glmkit.models.absorbed.effects import AbsorbedPredictor
 from glmkit.models.absorbed.factors import Factors
-from glmkit.models.absorbed.objective import PanelObjective, Reached, eta_at, from_data
+from glmkit.models.absorbed.objective import FirstStep, PanelObjective, Reached, eta_at
 from glmkit.models.absorbed.separated import without_separated
 from glmkit.models.absorbed.within import Absorber, Panel, Within
 from glmkit.models.common import constraint_option, dispersion_warnings, read_constraint
@@ -37,9 +37,6 @@ from glmkit.models.glm.solution import Settings, Solution
 from glmkit.models.glm.start import InitialInformation
 from glmkit.solvers.least_squares import restricted
 from glmkit.solvers.subspace import Subspace
-from glmkit.solvers.triangle import solve_upper
-
-_ROUGH = 1e-3
 
 
 def fit_absorbed(
@@ -62,18 +59,18 @@ def fit_absorbed(
         if is_theta_free:
             model = ResponseModel(NegativeBinomial(1.0), model.link)
 
-        first, whole = partial(from_data, model, typical), Subspace.whole(design.width)
-        with np.errstate(all="ignore"):
-            within = absorber.within(first, absorber.sums(first), whole, tolerance=_ROUGH)
-        counts = Counts.of(within.system)
-        coordinates = Coordinates.of(design, within.triangle, within.system.weights[0].sum())
+        first = FirstStep.of(absorber, model, typical)
+        coordinates, counts = (
+            Coordinates.of(design, first.triangle, first.total_weight),
+            first.counts,
+        )
         constraint = read_constraint(options["constraints"], coordinates)
         space = coordinates.space
         if constraint is not None:
             space = constraint.hypothesis.within(space, coordinates)
         df_resid = left.nobs - counts.rank - len(space.free)
         solver = _Solver(panel, model, settings, df_resid)
-        reached = solver.from_data(absorber, space, within)
+        reached = solver.run(absorber, space, first.projection, [first.point(space)])
         theta_se = None
         if is_theta_free:
             solver, reached, theta_se = solver.with_theta(absorber, space, reached)
@@ -91,8 +88,8 @@ def fit_absorbed(
             coef, reached.deviance, np.zeros(len(coef)), np.empty((0, 0)), True, reached.magnitude,
             total_weight=total_weight, least_slack=math.inf, mean_slack=math.inf,
         )  # fmt: skip
-        sizes = within.triangle.norms / math.sqrt(coordinates.total_weight)
-        initial = InitialInformation(within.triangle, space, sizes, coordinates.total_weight)
+        sizes = first.triangle.norms / math.sqrt(coordinates.total_weight)
+        initial = InitialInformation(first.triangle, space, sizes, coordinates.total_weight)
         running = _running_terms(reached, coordinates)
         converged = not running if reached.n_running else reached.converged
         solution = Solution(state, initial, reached.history, converged)
@@ -167,26 +164,16 @@ class _Solver:
     df_resid: int
 
     def run(
-        self, absorber: Absorber, space: Subspace, near: Within, starts: list[Floats]
+        self, absorber: Absorber, space: Subspace, near: Floats, starts: list[Floats]
     ) -> Reached:
         """Each start is tried in turn, and then a constant mean."""
-        constant = np.append(space.origin, np.zeros(len(near.projection)))
+        constant = np.append(space.origin, np.zeros(len(near)))
         typical = self.settings.typical
         first = slice(len(space.origin), len(space.origin) + self.panel.factors.sizes[0])
         with np.errstate(all="ignore"):
             constant[first] = self.model.start(np.array([typical]), None, typical)
         objective = PanelObjective(absorber, self.model, space, self.df_resid, near)
         return objective.solve([*starts, constant], self.settings.tol, self.settings.max_iter)
-
-    def from_data(self, absorber: Absorber, space: Subspace, within: Within) -> Reached:
-        triangle = within.triangle
-        coef = (
-            Subspace.whole(len(space.origin))
-            .keep(triangle.kept)
-            .lift(solve_upper(triangle.upper, within.effects))
-        )
-        coef = restricted(triangle, coef, space)[0] if len(space.free) < triangle.rank else coef
-        return self.run(absorber, space, within, [np.append(coef, within.level_effects(coef))])
 
     def with_theta(
         self, absorber: Absorber, space: Subspace, reached: Reached
@@ -200,7 +187,7 @@ class _Solver:
             solver = replace(
                 self, model=ResponseModel(NegativeBinomial(search.theta), self.model.link)
             )
-            reached = solver.run(absorber, space, reached.within, [reached.point])
+            reached = solver.run(absorber, space, reached.within.projection, [reached.point])
             history += reached.history[1:]
         return solver, reached._replace(history=history, converged=False), search.error
 
@@ -225,7 +212,9 @@ class _AbsorbedRefit(Refit):
         starts = [] if self.is_separated else [start]
         with self.solver.panel.design.running("refit"):
             try:
-                found = self.solver.run(Absorber(self.solver.panel), space, full.within, starts)
+                found = self.solver.run(
+                    Absorber(self.solver.panel), space, full.within.projection, starts
+                )
             except FitError:
                 return NullFit(math.inf)
         is_optimum = found.converged or bool(found.n_running)
@@ -236,6 +225,6 @@ class _AbsorbedRefit(Refit):
         if point is None:
             return math.nan
         solver, space = self.solver, within.within(self.space, self.coordinates)
-        objective = PanelObjective(Absorber(solver.panel), solver.model, space, 1, self.full.within)
-        effects = objective.expected_at(point).effects
-        return float(effects @ effects)
+        absorber, near = Absorber(solver.panel), self.full.within.projection
+        found = PanelObjective(absorber, solver.model, space, 1, near).expected_at(point)
+        return math.nan if found is None else float(found.effects @ found.effects)
