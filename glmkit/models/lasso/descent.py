@@ -25,7 +25,7 @@ _SHRINKAGE = 0.03
 _NEGLIGIBLE = 1e-11
 _FEW_COLUMNS = 64
 # Where passes are dear, a point on the path may be off by this share of the (squared) move to it.
-_SHORTFALL, _MOST_SHORTFALL = 1e-3, 1e-7
+_SHORTFALL, _MOST_SHORTFALL = 1e-2, 2e-5
 
 
 class Penalty(NamedTuple):
@@ -61,6 +61,15 @@ class Descent:
         )
         self._columns = loss.order if self._takes_all else np.union1d(np.flatnonzero(start), [0])
         self._is_stale, self._least_scale = False, 0.0
+
+    def deviances(self) -> tuple[float, float]:
+        """At `coef`: the deviance of the fit's own rows, and of those held out."""
+        point, moments = self.point, self._loss.moments[self.fold]
+        step = (self.coef - point.coef)[self._columns]
+        change = step @ (2 * point.gradient[self._columns] + self._gram.times(step))
+        # The step is negligible or the rows are many, so the held-out ones change about as much.
+        own, held = point.deviance + change, point.held_out + change * moments.held_weight
+        return max(float(own), 0) * moments.weight, max(float(held), 0)
 
     def begin(self) -> Steps:
         point = yield Query(self.fold, self.coef, self._columns)

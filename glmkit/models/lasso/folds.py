@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
+from glmkit.design.block_matrix import product
 from glmkit.design.rows import Rows
 from glmkit.errors import DataError, check_count, counted
 from glmkit.formula import ModelData
@@ -28,29 +31,31 @@ class Folds:
     count: int
     seed: int | None = None
 
-    def weights(self, block: Block, folds: list[int]) -> tuple[Floats, Floats]:
+    def weights(self, block: Block, folds: list[int]) -> Iterator[tuple[Floats, Floats]]:
         """The rows' weights in the fit without each of these folds, and in the fold itself."""
         copies = np.ones(block.size) if block.freq is None else block.freq
-        which = np.array(folds)[:, None]
-        if block.groups is None:
-            held = np.zeros((len(folds), block.size))
-        elif self.seed is None:
-            held = (block.groups == which) * copies
-        elif block.freq is None:
-            turn = self._turn(block.groups // self.count)
-            held = ((block.groups + turn) % self.count == which).astype(float)
-        else:
-            ends = block.groups + copies.astype(np.int64)
-            dealt = self._dealt(ends, which) - self._dealt(block.groups, which)
-            held = np.where(which == ALL_ROWS, 0.0, dealt)
-        if block.weights is None:
-            return copies - held, held
-        return (copies - held) * block.weights, held * block.weights
+        held_copies = self._dealer(block)
+        for fold in folds:
+            held = np.zeros(block.size) if fold == ALL_ROWS else held_copies(fold)
+            yield product(copies - held, block.weights), product(held, block.weights)
 
-    def _dealt(self, copies: Integers, folds: Integers) -> Integers:
-        """How many of the first so many copies each fold gets."""
+    def _dealer(self, block: Block) -> Callable[[int], Floats]:
+        """Gives how many of each row's copies are in a fold."""
+        groups = np.zeros(block.size, np.int64) if block.groups is None else block.groups
+        if self.seed is not None and block.freq is not None:
+            ends = groups + block.freq.astype(np.int64)
+            return lambda fold: (self._dealt(ends, fold) - self._dealt(groups, fold)).astype(float)
+        if self.seed is not None:  # The numbers are consecutive, so whole runs can be dealt.
+            first, skipped = divmod(int(groups[0]), self.count)
+            turns = self._turn(np.arange(first, groups[-1] // self.count + 1))
+            orders = sliding_window_view(np.tile(np.arange(self.count), 2), self.count)
+            groups = orders[turns].ravel()[skipped : skipped + block.size]
+        return lambda fold: product((groups == fold).astype(float), block.freq)
+
+    def _dealt(self, copies: Integers, fold: int) -> Integers:
+        """How many of the first so many copies a fold gets."""
         runs, rest = np.divmod(copies, self.count)
-        return runs + ((folds - self._turn(runs)) % self.count < rest)
+        return runs + ((fold - self._turn(runs)) % self.count < rest)
 
     def _turn(self, runs: Integers) -> Integers:
         """A random fold for each run, by a hash, as no block knows what the others drew."""

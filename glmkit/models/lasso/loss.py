@@ -18,7 +18,7 @@ from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix, product
 from glmkit.design.design import Design
-from glmkit.design.kernels import weighted_square
+from glmkit.design.kernels import TILE, weighted_square
 from glmkit.design.rows import Rows
 from glmkit.design.storage import Storage
 from glmkit.errors import DataError
@@ -127,22 +127,22 @@ class Loss:
 
         def summarise(x: BlockMatrix, block: Block) -> tuple[Any, ...]:
             x, y = _centred(x, centres), block.y - level
-            etas = np.ascontiguousarray(x.times(coefs.T).T) if x.coded else coefs @ x.dense
+            etas = _times(x, coefs)
             if block.offset is not None:
                 etas += block.offset
-            scores, held = folds.weights(block, which)
             deviances, counts = np.empty((len(which), 2)), []
-            for i, (eta, weights, columns) in enumerate(zip(etas, scores, wanted, strict=True)):
+            for i, (weights, held) in enumerate(folds.weights(block, which)):
+                eta, columns = etas[i], wanted[i]
                 observed = is_concave and columns is not None
                 deviance, score, information = model.contributions(y, eta, observed=observed)
-                deviances[i] = weights @ deviance, held[i] @ deviance
+                deviances[i] = weights @ deviance, held @ deviance
                 if not np.isfinite(deviances[i]).all():
                     # A mean out of range spoils only the sum that its row belongs to.
-                    deviances[i] = [w[w > 0] @ deviance[w > 0] for w in (weights, held[i])]
+                    deviances[i] = [w[w > 0] @ deviance[w > 0] for w in (weights, held)]
                     score, information = np.where(weights > 0, [score, information], 0)
                 counts.append(_counts(x, columns, information, weights))
-                weights *= score
-            return deviances, _transposed(x, scores), tuple(counts), _checksum(block)
+                np.multiply(weights, score, out=eta)  # Its memory is still in the cache.
+            return deviances, _transposed(x, etas), tuple(counts), _checksum(block)
 
         deviances, scores, counts, checksum = self.design.reduce(summarise)
         if checksum != self.checksum:
@@ -216,8 +216,7 @@ def _moments(design: Design, folds: Folds, means: Floats) -> list[Moments]:
     def summarise(x: BlockMatrix, block: Block) -> Floats:
         x, parts = _centred(x, means), []
         squares = x.dense**2
-        for fold in which:
-            (weights,), (held,) = folds.weights(block, [fold])
+        for weights, held in folds.weights(block, which):
             second = np.empty(len(means))
             second[x.storage.dense_at] = squares @ weights
             for strip, (cells, values) in zip(x.storage.strips, x.coded, strict=True):
@@ -243,9 +242,26 @@ def _centred(x: BlockMatrix, centres: Floats) -> BlockMatrix:
     return x.with_dense(x.dense - centres[x.storage.dense_at, None]) if centres.any() else x
 
 
+def _tiles(count: int) -> list[slice]:
+    """BLAS multiplies small matrices without copying them first, which here halves the time."""
+    return [slice(start, start + TILE) for start in range(0, count, TILE)]
+
+
+def _times(x: BlockMatrix, coefs: Floats) -> Floats:
+    """X times each row of coefficients, as rows."""
+    if x.coded:
+        return np.array([x.times(coef) for coef in coefs])
+    etas = np.empty((len(coefs), x.size))
+    for rows in _tiles(x.size):
+        np.matmul(coefs, x.dense[:, rows], out=etas[:, rows])
+    return etas
+
+
 def _transposed(x: BlockMatrix, rows: Floats) -> Floats:
     """Each row times X."""
-    return np.array([x.transpose_times(row) for row in rows]) if x.coded else (x.dense @ rows.T).T
+    if x.coded:
+        return np.array([x.transpose_times(row) for row in rows])
+    return np.sum([rows[:, tile] @ x.dense[:, tile].T for tile in _tiles(x.size)], axis=0)
 
 
 def _counts(x: BlockMatrix, columns: Integers | None, information: Floats, weights: Floats) -> Any:

@@ -22,7 +22,7 @@ _FIT_TOLERANCE = 1e-22
 # The grid is glmnet's. It goes on past its end only while the held-out deviance falls fast.
 _POINTS, _MOST_POINTS, _LEAST_POINTS = 100, 150, 5
 _LEAST_L1_RATIO = 1e-3  # Without the absolute values, no penalty makes every slope zero.
-_MANY_ROWS = 10_000
+_MANY_ROWS = 10_000  # Beyond this, about one pass for each penalty of the grid has to do.
 _MOST_TOGETHER = 16
 _GRAM_FLOATS = 2**22  # For all the fits that share their passes.
 
@@ -74,16 +74,15 @@ class _Team:
         is_quadratic &= border < design.rows.count and border**2 <= _GRAM_FLOATS
         self._source = Squares(loss, folds) if is_quadratic else loss
         self._l1_ratio = l1_ratio
-        self._is_rough = not is_exact and design.rows.count > _MANY_ROWS
         self.fits = [Descent(loss, fold, loss.start, is_quadratic=is_quadratic) for fold in folds]
         together(self._source, [fit.begin() for fit in self.fits])
         # The fit to all rows sets the largest penalty, at which its slopes must stay zero.
         runs = [fit.solve(NO_SLOPES, _FIT_TOLERANCE) for fit in self.fits if fit.fold == ALL_ROWS]
         together(self._source, runs)
 
-    def solve(self, size: float, tolerance: float) -> None:
+    def solve(self, size: float, tolerance: float, *, is_rough: bool = False) -> None:
         penalty = Penalty(size * self._l1_ratio, size * (1 - self._l1_ratio))
-        runs = [fit.solve(penalty, tolerance, is_rough=self._is_rough) for fit in self.fits]
+        runs = [fit.solve(penalty, tolerance, is_rough=is_rough) for fit in self.fits]
         together(self._source, runs)
 
 
@@ -118,6 +117,7 @@ def fit_at(loss: Loss, penalty: float, l1_ratio: float, start: Floats | None = N
 def follow(loss: Loss, l1_ratio: float, penalties: Floats | None = None) -> Path:
     """The path of the fit to all rows and of each fold's. Any `penalties` given must fall."""
     count = loss.folds.count
+    is_rough = penalties is None and loss.design.rows.count > _MANY_ROWS
     sizes, coefs, deviances = [] if penalties is None else penalties.tolist(), [], []
     held_out, n_failed = np.zeros((count, len(sizes) or _MOST_POINTS)), 0
     for folds in _teams(loss, l1_ratio):
@@ -125,15 +125,16 @@ def follow(loss: Loss, l1_ratio: float, penalties: Floats | None = None) -> Path
         which = f"fold {folds[-1] + 1} of {count}, " if len(folds) <= count else ""
         for place, size in enumerate(list(sizes) or _grid(loss, team.fits, l1_ratio)):
             progress.stage(f"{which}penalty {place + 1} ({size:.3g})")
-            team.solve(size, _PATH_TOLERANCE)
+            team.solve(size, _PATH_TOLERANCE, is_rough=is_rough)
             sizes[place : place + 1] = [size]
             for fit in team.fits:
                 n_failed += not fit.converged
+                own, held = fit.deviances()
                 if fit.fold == ALL_ROWS:
                     coefs.append(fit.coef)
-                    deviances.append(fit.point.deviance * loss.moments[ALL_ROWS].weight)
+                    deviances.append(own)
                 else:
-                    held_out[fit.fold, place] = fit.point.held_out
+                    held_out[fit.fold, place] = held
     mean, se = _summarise(loss, held_out[:, : len(sizes)]) if count else (None, None)
     coef = loss.original(np.array(coefs))
     return Path(np.array(sizes), coef, np.array(deviances), mean, se, n_failed)

@@ -183,9 +183,40 @@ def test_the_path_goes_on_while_the_held_out_deviance_falls():
     assert (gk.lasso("y ~ .", data.assign(y=y)).coef[["x0", "x1"]].abs() > 0.2).all()
 
 
+def test_the_quick_path_of_many_rows_is_near_the_exact_one():
+    data, responses = simulate(10_500, 4)
+    y = responses["binomial"]
+    fit = gk.lasso("y ~ .", data.assign(y=y), "binomial", folds=2)
+    quick = fit.path()
+    exact = fit.path(quick.index[::5])
+    assert_allclose(quick.standardized[::5], exact.standardized, atol=1e-3)
+    assert_allclose(quick["cv_deviance"][::5], exact["cv_deviance"], rtol=1e-4)
+    assert_optimal(fit, y, "binomial")
+
+
+def test_a_held_out_row_with_an_impossible_mean_rules_a_penalty_out():
+    x = np.append(np.linspace(0, 1, 29), 3)
+    data = {"x": x, "y": np.append(1 / (1.1 - x[:-1]), 9)}
+    fit = gk.lasso("y ~ x", data, "gamma", folds=2)
+    assert fit.path()["cv_deviance"].iloc[-1] == np.inf
+    assert np.isfinite(fit.glance()["cv_deviance"][0])
+    assert fit.plot("cv").axes[0].get_ylabel() == "Mean held-out deviance"
+
+
+def test_rows_that_move_between_passes_are_refused():
+    lazy = dd.from_pandas(CARS, npartitions=1).map_partitions(
+        lambda part: part.iloc[np.random.default_rng().permutation(len(part))], meta=CARS[:0]
+    )
+    with pytest.raises(gk.DataError, match="change their order"):
+        gk.lasso("mpg ~ wt", lazy)
+
+
 def test_random_folds_are_even_and_follow_the_seed():
     block = Block(103, (), (), np.zeros(103)).numbered(0)
-    first, second = (Folds(10, seed).weights(block, list(range(10)))[1] for seed in (0, 1))
+    first, second = (
+        np.array([held for _, held in Folds(10, seed).weights(block, list(range(10)))])
+        for seed in (0, 1)
+    )
     assert_array_equal(first.sum(axis=0), 1)
     assert set(first.sum(axis=1)) == {10, 11}
     assert (first != second).any()
