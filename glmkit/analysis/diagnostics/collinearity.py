@@ -130,7 +130,9 @@ def standardized(fit: FitBase[Any]) -> Table:
         )
     triangle = prior_triangle(fitted)
     lengths = np.linalg.norm(_centred(fitted, triangle), axis=0)
-    if not fitted.predictor.model.is_normal_identity:
+    if (
+        fitted.glm and not fitted.is_least_squares
+    ) or fitted.predictor.model.link.name != "identity":
         total, model = float(triangle.norms[0] ** 2), fitted.predictor.model
         count = max(total, fitted.nobs) if model.is_proportion else fitted.nobs
         squares, unit = total * (count - 1) / count, f"on the {model.link.name} scale"
