@@ -11,7 +11,9 @@ from scipy import sparse
 from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.kernels import cell_totals, weighted_square
-from glmkit.design.storage import Lookup, Shifted, Storage, Strip
+from glmkit.design.storage import ByCell, Lookup, Shifted, Storage, Strip
+
+_PIECE = 2**15  # Floats that stay in the core's own cache.
 
 
 class BlockMatrix:
@@ -51,6 +53,25 @@ class BlockMatrix:
         for strip, (cells, values) in zip(self.storage.strips, self.coded, strict=True):
             totals = np.bincount(cells, product(vector, values), strip.cells)
             result[strip.at] = strip.collect @ totals
+        return result
+
+    def times_each(self, coefs: ByCell) -> Floats:
+        """Xb for many b, with a row for each."""
+        result: Floats = coefs.dense @ self.dense
+        for table, (cells, values) in zip(coefs.strips, self.coded, strict=True):
+            size = max(_PIECE // max(self.size, 1), 1)
+            for start in range(0, len(table), size):
+                part = table[start : start + size].take(cells, axis=1, mode="clip")
+                result[start : start + size] += product(part, values)
+        return result
+
+    def transpose_times_each(self, vectors: Floats) -> Floats:
+        """X'v for each row v."""
+        result = np.empty((len(vectors), self.storage.width))
+        result[:, self.storage.dense_at] = vectors @ self.dense.T
+        for strip, (cells, values) in zip(self.storage.strips, self.coded, strict=True):
+            totals = [np.bincount(cells, product(v, values), strip.cells) for v in vectors]
+            result[:, strip.at] = (strip.collect @ np.transpose(totals)).T
         return result
 
     def counts(self, weights: Floats | None) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -58,6 +58,13 @@ class Strip:
     def collect(self) -> Any:
         """The contrast's transpose, which takes sums by cell to sums by column."""
         return self.contrast.T
+
+
+class ByCell(NamedTuple):
+    """Coefficient vectors, one a row: the dense columns' part, and each strip's value by cell."""
+
+    dense: Floats
+    strips: list[Floats]
 
 
 class Storage:
@@ -123,6 +130,11 @@ class Storage:
     def dense_block_size(self) -> int:
         """Rows a block, for work that writes out every column."""
         return min(max(_CACHE_FLOATS // 4 // max(self.width, 1), 2 * self.width, 1024), 16384)
+
+    def by_cell(self, coefs: Floats) -> ByCell:
+        """Rows of coefficients with the contrasts applied, once for all blocks."""
+        strips = [np.ascontiguousarray((s.contrast @ coefs.T[s.at]).T) for s in self.strips]
+        return ByCell(coefs[:, self.dense_at], strips)
 
     def assemble(self, counts: tuple[Any, ...]) -> Floats:
         """X'WX, from the merged results of `BlockMatrix.counts`."""

@@ -94,11 +94,12 @@ def _depends_on_coding(layout: Layout) -> bool:
     return shares_intercept or any(len(term.parts) > 1 for term in coded)
 
 
-def _comparisons(coordinates: Coordinates, kind: int | str) -> Iterator[Comparison]:
+def _nested_pairs(coordinates: Coordinates, kind: int | str) -> Iterator[list[Hypothesis]]:
+    """For each row of the table, the model without its term and the model with it."""
     terms, within = coordinates.tested_terms, None
     if kind == "overall":
         null = without_terms(coordinates, terms)
-        yield Comparison("Regression", null, without_terms(coordinates, []))
+        yield [null, without_terms(coordinates, [])]
         return
     for place, term in enumerate(terms):
         others: Sequence[TermColumns] = []
@@ -109,7 +110,7 @@ def _comparisons(coordinates: Coordinates, kind: int | str) -> Iterator[Comparis
         # In sequence, one row's wider model is the next one's null, and is fitted only once.
         null = within if kind == 1 and within else without_terms(coordinates, [term, *others])
         within = without_terms(coordinates, others)
-        yield Comparison(term.name, null, within)
+        yield [null, within]
 
 
 def _table(tests: Tests, kind: int | str, names: Sequence[str], notes: Sequence[str]) -> Table:
@@ -119,7 +120,9 @@ def _table(tests: Tests, kind: int | str, names: Sequence[str], notes: Sequence[
     if tests.effects is not None and kind in (1, "overall") and not tests.only_wald:
         entries: Iterable[_Entry] = _from_effects(tests, tests.effects, kind, names)
     else:
-        pairs = _comparisons(coordinates, kind)
+        nested = tests.together(_nested_pairs(coordinates, kind))
+        labels = ["Regression"] if kind == "overall" else [t.name for t in coordinates.tested_terms]
+        pairs = (Comparison(label, *pair) for label, pair in zip(labels, nested, strict=True))
         entries = (_compare(tests, pair, names, running=kind == 1) for pair in pairs)
     for term, shared, results in entries:
         if not shared["df"]:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Generator
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from glmkit.errors import ConvergenceWarning, FitError, check_choice, check_frac
 from glmkit.inference import credible, distributions, report
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.restrictions import Hypothesis
-from glmkit.inference.tests import Tests
+from glmkit.inference.tests import NullFit, Tests
 from glmkit.tables import Table, format_number
+
+_Search: TypeAlias = Generator[float, float, float]
 
 _MOST_STEPS = 200
 # A bound further out than this many first steps is taken to be infinite.
@@ -88,14 +90,20 @@ def _profile_bounds(tests: Tests, critical: float) -> Floats:
     assert tests.refit is not None
     usual *= math.sqrt(tests.scale) * tests.refit.unit
     steps = critical * np.where(estimate.se < usual / 10, usual, np.fmin(estimate.se, 10 * usual))
-    doubtful = []
-    for column in np.flatnonzero((estimate.se != 0) & ~np.isnan(estimate.coef)).tolist():
-        for side, step in enumerate((-steps[column], steps[column])):
-            bounds[column, side], is_sure = _profile_bound(
-                tests, rows[[column]], estimate.coef[column], step, critical
-            )
-            if not is_sure:
-                doubtful.append(coordinates.names[column])
+    searches = [
+        _Profile(column, side, estimate.coef[column], step, tests.refit.is_separated)
+        for column in np.flatnonzero((estimate.se != 0) & ~np.isnan(estimate.coef)).tolist()
+        for side, step in enumerate((-steps[column], steps[column]))
+    ]
+    # The searches advance together, so that their refits can share passes.
+    while active := [search for search in searches if search.trial is not None]:
+        nulls = [Hypothesis(rows[[one.column]], np.array([one.trial])) for one in active]
+        fits = tests.refit.solve_all(nulls, [search.point for search in active])
+        for search, found in zip(active, fits, strict=True):
+            search.advance(found, math.sqrt(max(found.excess, 0) / tests.scale) / critical)
+    for search in searches:
+        bounds[search.column, search.side] = search.bound
+    doubtful = [coordinates.names[search.column] for search in searches if search.is_doubtful]
     if (limits := tests.refit.limits) is not None:
         # The search closes in on a limit without landing on it.
         gaps = np.abs(np.where(np.isinf(bounds), np.nan, bounds) - limits)
@@ -110,46 +118,68 @@ def _profile_bounds(tests: Tests, critical: float) -> Floats:
     return bounds
 
 
-def _profile_bound(
-    tests: Tests, row: Floats, centre: float, step: float, critical: float
-) -> tuple[float, bool]:
-    """The bound in the direction of `step`, and whether the refits that fix it converged."""
-    if not 0 < abs(step) < math.inf:
-        return math.nan, True
-    refit, failed = tests.refit, []
-    assert refit is not None
+class _Profile:
+    """The search for one bound, in the direction of `step`.
 
-    def distance(value: float) -> float:
-        found = refit.solve(Hypothesis(row, np.array([value])))
-        if not found.converged:
-            failed.append(value)  # Harmless in a trial that overshoots, as the search comes back.
-        return math.sqrt(max(found.excess, 0) / tests.scale) / critical
+    Attributes:
+        trial: The value at which it next needs a refit. None once it has its `bound`.
+        point: That of its last refit.
+    """
 
+    def __init__(
+        self, column: int, side: int, centre: float, step: float, is_separated: bool
+    ) -> None:
+        self.column, self.side, self.bound, self._step = column, side, math.nan, step
+        self._centre = centre
+        self._trials, self._failed = _trials(centre, step, is_separated), list[float]()
+        self.trial = next(self._trials) if 0 < abs(step) < math.inf else None
+        self.point: Floats | None = None
+
+    def advance(self, found: NullFit, distance: float) -> None:
+        """Take the trial's refit, whose `distance` is 1 at the bound."""
+        if not found.converged and self.trial is not None:
+            # Harmless in a trial that overshoots, as the search comes back.
+            self._failed.append(self.trial)
+        self.point = found.point if found.converged else None
+        try:
+            self.trial = self._trials.send(distance)
+        except StopIteration as end:
+            self.trial, self.bound = None, end.value
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether a refit at the bound failed."""
+        margin = 1e-6 * max(abs(self._step), abs(self.bound - self._centre))
+        if math.isinf(margin):
+            return False
+        return any(abs(value - self.bound) <= margin for value in self._failed)
+
+
+def _trials(centre: float, step: float, is_separated: bool) -> _Search:
+    """Yields values to try, is sent the distance of each, and returns the bound."""
     # An estimate that ran off stopped at an arbitrary size. Twice that is clearly beyond it.
     beyond, origin = math.copysign(2 * centre, step), centre
-    if refit.is_separated and abs(centre) > abs(step):
+    if is_separated and abs(centre) > abs(step):
         if centre * step < 0:
             # The bound may be millions of steps back from there, so look outwards from zero.
             origin = 0.0
-            while abs(origin) < abs(centre) and not distance(origin) < 1:
+            while abs(origin) < abs(centre) and not (yield origin) < 1:
                 origin = 4 * origin or -step
             origin = min(origin, centre, key=abs)
-        elif distance(beyond) < _FLAT:
-            return math.copysign(math.inf, step), True
-    reached = _crossing(lambda t: distance(origin + t * step), (beyond - origin) / step)
-    is_doubtful = any(math.isclose((v - origin) / step, reached, rel_tol=1e-6) for v in failed)
-    return origin + reached * step, not is_doubtful
+        elif (yield beyond) < _FLAT:
+            return math.copysign(math.inf, step)
+    return origin + step * (yield from _crossing(origin, step, (beyond - origin) / step))
 
 
-def _crossing(distance: Callable[[float], float], beyond: float) -> float:
-    """Where a function that rises from near 0 reaches 1. It is nearly straight: use secants.
+def _crossing(origin: float, unit: float, beyond: float) -> _Search:
+    """After how many units the distance reaches 1. It is nearly straight: use secants.
 
     If it is still flat at `beyond`, as under separation, it never rises.
     """
     inside, outside = 0.0, math.inf
     last, last_value, trial = 0.0, 0.0, 1.0
     for step in range(_MOST_STEPS):
-        value = distance(trial)
+        value = yield origin + trial * unit
         if abs(value - 1) < 1e-9 or math.isnan(value):
             return math.nan if math.isnan(value) else trial
         inside, outside = (trial, outside) if value < 1 else (inside, trial)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -13,6 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from glmkit.arrays import Floats
+from glmkit.design.rows import Rows
 from glmkit.errors import ConvergenceWarning, FitError, check_choice, warn
 from glmkit.inference import distributions
 from glmkit.inference.estimate import Estimate
@@ -22,6 +24,7 @@ from glmkit.solvers.triangle import solve_upper, upper_factor
 TESTS = ("F", "lr", "wald", "score")
 TEST_NAMES = {"F": "F", "lr": "likelihood-ratio", "wald": "Wald", "score": "score"}
 _SPELLINGS = {"f": "F", "lrt": "lr", "chisq": "lr", "rao": "score"}
+_BATCH = 2**19  # Floats in the hypotheses that are held at once.
 
 
 class NullFit(NamedTuple):
@@ -49,6 +52,20 @@ class Refit(ABC):
     @abstractmethod
     def solve(self, hypothesis: Hypothesis) -> NullFit:
         """Fit, without a warning."""
+
+    def solve_all(
+        self, hypotheses: Sequence[Hypothesis], near: Sequence[Floats | None]
+    ) -> Iterable[NullFit]:
+        """`solve` for each, which may share passes. `near` has a like null fit's point, or None."""
+        return map(self.solve, hypotheses)
+
+    def on_rows(self, rows: Rows) -> Floats | None:
+        """The working coefficients on a resample of the fit's rows, starting from its own.
+
+        None if this kind of fit has no such shortcut, or the resample has no regular optimum of
+        the same rank. The estimator itself must then be run.
+        """
+        return None
 
     def score(self, hypothesis: Hypothesis, within: Hypothesis) -> float:
         """The unscaled score statistic for freeing the first to the second, which it implies."""
@@ -79,15 +96,25 @@ class Refit(ABC):
 
     def null_fit(self, hypothesis: Hypothesis) -> NullFit:
         """`solve`, remembered while the hypothesis is in use, and with a warning if it fails."""
-        if hypothesis not in self._null_fits:
-            self._null_fits[hypothesis] = found = self.solve(hypothesis)
+        self._remember([hypothesis])
+        return self._null_fits[hypothesis]
+
+    def expect(self, hypotheses: Iterable[Hypothesis]) -> None:
+        """Fit together the hypotheses whose `excess` is about to be asked for."""
+        self._remember(hypothesis for hypothesis in hypotheses if hypothesis.df)
+
+    def _remember(self, hypotheses: Iterable[Hypothesis]) -> None:
+        new = [one for one in dict.fromkeys(hypotheses) if one not in self._null_fits]
+        if not new:
+            return
+        for hypothesis, found in zip(new, self.solve_all(new, [None] * len(new)), strict=True):
+            self._null_fits[hypothesis] = found
             if not found.converged:
                 message = (
                     "A refit under the null hypothesis did not converge, so its statistic is "
                     "unsafe, and may be too large. Compare with test='wald'."
                 )
                 warn(ConvergenceWarning(message))
-        return self._null_fits[hypothesis]
 
     @cached_property
     def _null_fits(self) -> _NullFits:
@@ -213,6 +240,19 @@ class Tests:
         if self.estimate.df_rule is None:
             return ["statistic", "p_value"]
         return ["statistic", "df_denom", "p_value"]
+
+    def together(self, groups: Iterable[Sequence[Hypothesis]]) -> Iterator[Sequence[Hypothesis]]:
+        """Each group of hypotheses in turn, refitted with as many others as memory allows."""
+        batch, size = [], 0
+        for group in itertools.chain(groups, [None]):
+            if group is not None:
+                batch.append(group)
+                size += sum(hypothesis.rows.size for hypothesis in group)
+            if group is None or size > _BATCH:
+                if self.refit is not None:
+                    self.refit.expect(itertools.chain(*batch))
+                yield from batch
+                batch, size = [], 0
 
     def nothing(self) -> Hypothesis:
         """The hypothesis that restricts nothing."""

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from glmkit.arrays import Floats
+import numpy as np
+
+from glmkit.arrays import Flags, Floats
 
 _MOST_STEPS = 20
 # Steps that shrink by less than this are better left to Newton's method.
@@ -55,3 +57,59 @@ def _updated_solve(
     share = step @ gradient / (step @ fall)
     inner = _updated_solve(solve, earlier, gradient - share * fall)
     return inner + (share - fall @ inner / (step @ fall)) * step
+
+
+class Searches:
+    """BFGS steps for many searches at once, a row for each. Each information starts as the identity.
+
+    Attributes:
+        decrements: The fall in deviance that each last step promised.
+    """
+
+    def __init__(self, normals: Sequence[Floats]) -> None:
+        """Each search's steps are orthogonal to its own orthonormal rows, at least one."""
+        self._normals, self._counts = np.vstack(normals), np.array([len(own) for own in normals])
+        self._secants: list[tuple[Floats, Floats]] = []
+        self._last: tuple[Floats, Floats] | None = None
+        self.decrements = np.full(len(normals), math.inf)
+
+    def step(self, scores: Floats) -> Floats:
+        """The next steps, from the scores where the last ones ended."""
+        # Twice, as nearly all of a score lies along the normals, and its rounding with it.
+        scores = self._free_part(self._free_part(scores))
+        if self._last is not None:
+            steps, earlier = self._last
+            curvature = _dots(steps, earlier - scores)
+            # Scaled so that step @ fall is 1. Zeros make no update.
+            scale = np.where(curvature > 0, curvature, math.inf) ** -0.5
+            self._secants.append((scale * steps, scale * (earlier - scores)))
+        steps, shares = scores.copy(), []
+        for step, fall in reversed(self._secants):
+            shares.append(_dots(step, steps))
+            steps -= shares[-1] * fall
+        for step, fall in self._secants:
+            steps += (shares.pop() - _dots(fall, steps)) * step
+        self._last, self.decrements = (steps, scores), np.abs(_dots(steps, scores)[:, 0])
+        return steps
+
+    def keep(self, wanted: Flags) -> None:
+        """Go on with only these searches."""
+        if wanted.all() or self._last is None:
+            return
+        self._normals = self._normals[np.repeat(wanted, self._counts)]
+        self._counts, self.decrements = self._counts[wanted], self.decrements[wanted]
+        self._last, *self._secants = [
+            (a[wanted], b[wanted]) for a, b in [self._last, *self._secants]
+        ]
+
+    def _free_part(self, vectors: Floats) -> Floats:
+        normals, counts = self._normals, self._counts
+        along = normals * _dots(normals, np.repeat(vectors, counts, axis=0))
+        if len(normals) > len(vectors):
+            along = np.add.reduceat(along, np.cumsum(counts) - counts)
+        return vectors - along
+
+
+def _dots(left: Floats, right: Floats) -> Floats:
+    """A column of the rows' inner products."""
+    return np.einsum("ij,ij->i", left, right)[:, None]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -92,6 +92,14 @@ def droppable(coordinates: Coordinates) -> list[TermColumns]:
     return [own for own in terms if not any(own.variables < other.variables for other in terms)]
 
 
+def deletions(
+    tests: Tests, terms: Sequence[TermColumns]
+) -> Iterator[tuple[TermColumns, Hypothesis]]:
+    """Each term with the hypothesis that drops it. Their refits share passes."""
+    nulls = tests.together([without_terms(tests.estimate.coordinates, [term])] for term in terms)
+    return ((term, null) for term, (null,) in zip(terms, nulls, strict=True))
+
+
 def drop1(
     fit: FitBase[Any],
     scope: str | Sequence[str] | None = None,
@@ -118,8 +126,7 @@ def drop1(
     score = None if no_criterion(fitted) else Criterion(fitted, name)
 
     rows = {"<none>": {"deviance": tests.deviance, name: score.value if score else math.nan}}
-    for term in _in_scope(coordinates, scope):
-        null = without_terms(coordinates, [term])
+    for term, null in deletions(tests, _in_scope(coordinates, scope)):
         rows[term.name] = row = {"df": float(null.df)}
         if tests.refit is not None:
             row["deviance"] = tests.deviance + max(tests.refit.excess(null), 0)

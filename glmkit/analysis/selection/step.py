@@ -12,6 +12,7 @@ import pandas as pd
 from glmkit.analysis.selection.drop1 import (
     Criterion,
     check_selectable,
+    deletions,
     deviance_name,
     droppable,
     no_criterion,
@@ -188,10 +189,10 @@ class _Search:
         coordinates = fitted.estimate.coordinates
         by_deviance = need(fitted.tests).refit if score.by_deviance else None
         kept = [name for key, name in terms_of(fitted.recipe.parsed).items() if key in self._lower]
-        for columns in droppable(coordinates):
-            term, null = columns.name, without_terms(coordinates, [columns])
-            if term in kept:
-                continue
+        terms = [term for term in droppable(coordinates) if term.name not in kept]
+        nulls = ((term, without_terms(coordinates, [term])) for term in terms)
+        for columns, null in nulls if by_deviance is None else deletions(need(fitted.tests), terms):
+            term = columns.name
             if not null.df:
                 value = -math.inf
             elif by_deviance is not None:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.design.design import Design
+from glmkit.design.rows import Rows
 from glmkit.errors import FitError
 from glmkit.families.response_model import ResponseModel
 from glmkit.inference.coordinates import Coordinates
@@ -18,13 +21,18 @@ from glmkit.models.glm.irls import Guess, best_optimum, fit_glm
 from glmkit.models.glm.likelihood import GlmObjective
 from glmkit.models.glm.solution import Settings, Solution
 from glmkit.models.glm.start import InfeasibleError
+from glmkit.models.glm.warm import WarmStart
 from glmkit.solvers.factorise import factorise
+from glmkit.solvers.secant import approach
 from glmkit.solvers.triangle import solve_upper, upper_factor
+
+# Beyond this, steps by the covariance's root would drift off a hypothesis.
+_MOST_INFLATION = 1e8
 
 
 @dataclass(frozen=True, eq=False)
 class GeneralizedRefit(Refit):
-    """Runs IRLS on the hypothesis's subspace."""
+    """Steps by the full fit's information, or failing that runs IRLS, on each subspace."""
 
     design: Design
     model: ResponseModel
@@ -49,6 +57,43 @@ class GeneralizedRefit(Refit):
         return float(score @ triangle.solve(score))
 
     def solve(self, hypothesis: Hypothesis) -> NullFit:
+        (found,) = self.solve_all([hypothesis], [None])
+        return found
+
+    def solve_all(
+        self, hypotheses: Sequence[Hypothesis], near: Sequence[Floats | None]
+    ) -> Iterable[NullFit]:
+        if not self._starts_warm or not all(hypothesis.df for hypothesis in hypotheses):
+            return map(self._by_newton, hypotheses)
+        warm = WarmStart(self.design, self.model, self.full.state, self.root)
+        return (
+            found if found.converged else self._by_newton(hypothesis, found.point)
+            for hypothesis, found in zip(hypotheses, warm.null_fits(hypotheses, near), strict=True)
+        )
+
+    def on_rows(self, rows: Rows) -> Floats | None:
+        if not self._starts_warm:
+            return None
+        design, root, full = self.design.on(rows), self.root, self.full
+        tol = self.settings.tol * math.sqrt(abs(full.state.deviance) / self.design.rows.count)
+        try:
+            with np.errstate(all="ignore"), design.running("refit"):
+                score = GlmObjective(design, self.model).score
+                coef = approach(score, lambda score: root @ (score @ root), full.coef, tol)
+                found = fit_glm(design, self.model, full.space, self.settings, guess=Guess(coef))
+        except FitError:
+            return None
+        return found.coef if found.is_regular and not found.triangle.null.size else None
+
+    @cached_property
+    def _starts_warm(self) -> bool:
+        """Whether there is one optimum, and the information at the full fit can lead to it."""
+        full = self.full
+        is_plain = full.is_regular and self.settings.penalised is None and self.model.is_concave
+        is_sharp = full.triangle.inflation < _MOST_INFLATION and np.isfinite(self.root).all()
+        return bool(is_plain and is_sharp)
+
+    def _by_newton(self, hypothesis: Hypothesis, near: Floats | None = None) -> NullFit:
         least = self.full.state.deviance
         space = hypothesis.within(self.full.space, self.coordinates)
         if self.full.separation is not None and hypothesis.df == 1:
@@ -61,7 +106,7 @@ class GeneralizedRefit(Refit):
                 return NullFit(deviance - least, coef)
         # A loose or short run was the user's choice for the fit, not for its tests.
         settings = replace(self.settings, algorithm="irls", tol=1e-6, max_iter=300)
-        guess = self._guess(hypothesis)
+        guess = self._guess(hypothesis) if near is None else Guess(near)
         if guess is not None:
             guess = replace(guess, coef=space.point(guess.coef[space.free]))
         best = NullFit(math.inf, converged=False)
