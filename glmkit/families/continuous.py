@@ -178,13 +178,26 @@ class Tweedie(Family):
         scale = dispersion / weights * mu ** (self.power - 1)
         rate, shape = mu / (scale * (2 - self.power)), (2 - self.power) / (self.power - 1)
         size = np.maximum(y, 0) / (scale * (self.power - 1))
-        reach = 8 * np.sqrt(rate) + 12
-        # With many claims the terms change slowly, so every few stand for their neighbours.
-        stride = np.maximum(np.floor(np.sqrt(rate / (1 + shape)) / 2), 1)
-        first = np.maximum(np.floor(rate - reach), 1)
-        total = np.exp(-rate) + np.zeros_like(size)
-        for step in range(int(np.max(2 * reach / stride, initial=0)) + 1):
-            claims = first + step * stride
-            chance = np.exp(special.xlogy(claims, rate) - rate - special.gammaln(claims + 1))
-            total += stride * chance * special.gammainc(claims * shape, size)
+        rate, size = np.broadcast_arrays(rate, size)
+        total = _compound_cdf(rate.ravel(), size.ravel(), shape).reshape(size.shape)
         return np.where(y < 0, 0.0, np.minimum(total, 1))
+
+
+def _compound_cdf(rate: Floats, size: Floats, shape: float) -> Floats:
+    """The chance that a Poisson number of gamma claims, of unit scale, add up to at most `size`."""
+    # With many claims the terms change slowly, so every few stand for their neighbours.
+    stride = np.maximum(np.floor(np.sqrt(rate / (1 + shape)) / 2), 1)
+    claims = np.maximum(np.floor(rate - 8 * np.sqrt(rate) - 12), 1)
+    total, rows = np.exp(-rate), np.arange(len(rate))
+    while len(rows):
+        chance = stride * np.exp(special.xlogy(claims, rate) - rate - special.gammaln(claims + 1))
+        below = special.gammainc(claims * shape, size)
+        total[rows] += chance * below
+        # `below` only falls from here on, and so does the chance once it is past its peak.
+        rest = below * np.where(claims > rate, chance, 1)
+        goes_on = (rest > 1e-16 * total[rows]) & (claims < rate + 8 * np.sqrt(rate) + 12)
+        claims = claims + stride
+        if not goes_on.all():
+            rows, rate, size = rows[goes_on], rate[goes_on], size[goes_on]
+            claims, stride = claims[goes_on], stride[goes_on]
+    return total

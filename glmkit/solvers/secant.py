@@ -60,7 +60,7 @@ def _updated_solve(
 
 
 class Searches:
-    """BFGS steps for many searches at once, a row for each. Each information starts as the identity.
+    """BFGS steps for many searches at once, a row for each, from the identity as information.
 
     Attributes:
         decrements: The fall in deviance that each last step promised.

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from glmkit.arrays import Floats
+from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.families.response_model import ResponseModel
+from glmkit.inference.inversion import quantile
 from glmkit.inference.posterior import Posterior, means_of
-from glmkit.inference.predictive import Predictive, quantile
+from glmkit.inference.predictive import Predictive
 from glmkit.inference.predictor import LinearPredictor
 
 _COMPONENTS = 500
@@ -79,19 +80,18 @@ class PosteriorPredictive(Predictive):
         means = np.clip(means, max(model.mean_range[0], -1e150), 1e150)
         means[means == 0] = 1e-150
 
-        def cdf(y: Floats) -> Floats:
+        def cdf(y: Floats, rows: Integers) -> Floats:
+            mu, scale, prior = means[:, rows], sigma[:, rows], weights[rows]
             if not self.has_theta:
-                return _family_cdf(model, y, means, sigma, weights).mean(axis=0)
-            events, theta = np.floor(y * weights + 1e-7), sigma**-2
-            inner = special.betainc(
-                theta * weights, np.maximum(events, 0) + 1, theta / (theta + means)
-            )
+                return _family_cdf(model, y, mu, scale, prior).mean(axis=0)
+            events, theta = np.floor(y * prior + 1e-7), scale**-2
+            inner = special.betainc(theta * prior, np.maximum(events, 0) + 1, theta / (theta + mu))
             return np.where(events < 0, 0, inner.mean(axis=0))
 
         low, centre, high = np.quantile(means, [0.16, 0.5, 0.84], axis=0)
         noise = np.sqrt(self._variances(centre, np.median(self.sigma, keepdims=True)) / weights)
         spread = np.hypot(noise, (high - low) / 2)
-        return [quantile(cdf, p, model, centre, spread, weights) for p in (tail, 1 - tail)]
+        return [quantile(cdf, p, model.family, centre, spread, weights) for p in (tail, 1 - tail)]
 
     def _variances(self, means: Floats, sigma: Floats) -> Floats:
         if self.has_theta:

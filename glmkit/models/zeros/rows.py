@@ -8,10 +8,12 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from glmkit.arrays import Floats
+from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
-from glmkit.inference.predictive import Predictive, quantile
+from glmkit.families import Poisson
+from glmkit.inference.inversion import quantile
+from glmkit.inference.predictive import Predictive
 from glmkit.models.multipart.rows import Estimated, MultipartPredictor, MultipartResiduals
 from glmkit.models.multipart.stack import Parameters
 from glmkit.models.zeros.distributions import COUNT, ZeroHeavy
@@ -78,10 +80,11 @@ class ZeroHeavyPredictive(Predictive):
         nodes, shares = np.polynomial.hermite_e.hermegauss(3 if error.max() < 0.02 else _NODES)
         near = [Parameters(np.array([log_mean + z * error, log_odds]), constants) for z in nodes]
 
-        def cdf(y: Floats) -> Floats:
-            return shares @ [estimated.distribution.cdf(y, at) for at in near] / shares.sum()
+        def cdf(y: Floats, rows: Integers) -> Floats:
+            own = (Parameters(at.etas[:, rows], constants) for at in near)
+            return shares @ [estimated.distribution.cdf(y, at) for at in own] / shares.sum()
 
-        mean = np.exp(eta)
+        mean, family = np.exp(eta), Poisson()  # For the search, any count will do.
         spread, ones = np.sqrt(self.variance(x, block, mean)), np.ones(block.size)
-        lower, upper = (quantile(cdf, p, self.model, mean, spread, ones) for p in (tail, 1 - tail))
+        lower, upper = (quantile(cdf, p, family, mean, spread, ones) for p in (tail, 1 - tail))
         return lower, upper
