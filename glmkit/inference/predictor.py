@@ -64,6 +64,10 @@ class Predictor(ABC):
     def gradient_times(self, x: BlockMatrix, block: Block, matrix: Floats) -> Floats:
         return self.gradient(x, block) @ matrix
 
+    def products(self, matrix: Floats) -> PerRow:
+        """`gradient_times` for a wide matrix, with what all blocks share done once."""
+        return lambda x, block: self.gradient_times(x, block, matrix)
+
     def total_gradient(self, x: BlockMatrix, block: Block, weights: Floats) -> Floats:
         """G'w."""
         return weights @ self.gradient(x, block)
@@ -112,6 +116,12 @@ class LinearPredictor(Predictor):
 
     def gradient_times(self, x: BlockMatrix, block: Block, matrix: Floats) -> Floats:
         return x.times(matrix)
+
+    def products(self, matrix: Floats) -> PerRow:
+        if self.absorbed is not None:
+            return super().products(matrix)
+        columns = self.design.storage.by_cell(matrix.T)
+        return lambda x, block: x.times_each(columns).T
 
     def total_gradient(self, x: BlockMatrix, block: Block, weights: Floats) -> Floats:
         return x.transpose_times(weights)

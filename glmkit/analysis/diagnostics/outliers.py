@@ -40,16 +40,17 @@ def dfbetas(fit: FitBase[Any]) -> Table:
         root[estimate.constraint.determines(np.eye(width))[0][kept]] = 0
     errors = np.linalg.norm(root, axis=1)
     directions = influence.root @ (root.T / np.where(errors > 0, errors, np.inf))
+    along = predictor.products(directions)
 
     def compute(x: BlockMatrix, block: Block) -> Floats:
         leverage, residuals = leverages(x, block), influence.residuals.deviance(x, block)
         information = influence.residuals.contributions(x, block).information
-        pulls = predictor.gradient_times(x, block, directions) * np.sqrt(information)[:, None]
+        values, roots, alone = along(x, block), np.sqrt(information), leverage == 1
+        pulls = values[alone] * roots[alone, None]
         sizes = residuals / ((1 - leverage) * influence.deleted_sigma(residuals, leverage))
-        values = pulls * sizes[:, None]
+        values *= (roots * sizes)[:, None]
         # Without a row of leverage 1, what rests on it has no estimate, and the rest don't move.
-        alone = leverage == 1
-        values[alone] = np.where(np.abs(pulls[alone]) < _NO_EFFECT, 0, np.nan)
+        values[alone] = np.where(np.abs(pulls) < _NO_EFFECT, 0, np.nan)
         return values
 
     notes = table_notes(fitted, uses_covariance=False)

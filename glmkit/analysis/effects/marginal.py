@@ -17,6 +17,7 @@ from glmkit.analysis.effects.posterior import (
     total_by_draw,
 )
 from glmkit.analysis.effects.scenarios import Key, Scenarios
+from glmkit.analysis.effects.shifts import level_means
 from glmkit.analysis.effects.slopes import is_step, slopes, spread_of
 from glmkit.analysis.effects.variables import (
     Variables,
@@ -236,6 +237,12 @@ class _Averages:
             for e in readers
             if e.columns == (name,)
         }
+        factors = [variable for variable in alone if variables.is_factor(variable)]
+        reference = (
+            np.argmax(alone[factors[0]] == self._reference_code(factors[0])) if factors else 0
+        )
+        if (totals := level_means(self._fitted, variables, self._block, name, alone)) is not None:
+            return self._contrasts(name, labels, [*totals / self._total], int(reference))
         means, blocks = [], []
         for place in range(count):
             values = {variable: value[..., [place]] for variable, value in alone.items()}
@@ -249,10 +256,6 @@ class _Averages:
             is_known = all(is_defined(value).all() for value in values.values())
             means.append(self._mean(block) if is_known else self._undefined)
             blocks.append(block)
-        factors = [variable for variable in alone if variables.is_factor(variable)]
-        reference = (
-            np.argmax(alone[factors[0]] == self._reference_code(factors[0])) if factors else 0
-        )
         if self._fitted.predictor.has_own_error:
             errors = [self._own_error(blocks[reference], block) for block in blocks]
             means = [np.append(mean[:-1], error) for mean, error in zip(means, errors, strict=True)]

@@ -19,6 +19,7 @@ LogTail = Callable[[Floats], Floats]
 ADJUSTMENTS = ("tukey", "dunnett", "holm", "bonferroni", "fdr", "none")
 
 _WIDEST_RANGE = 60.0  # The chance of a wider range of standard normals underflows.
+_KNOTS, _LAST_KNOT = 2**14, 1e3
 
 
 class Family:
@@ -77,6 +78,8 @@ def _studentised(log_tail: LogTail, q: Floats, df: Any) -> Floats:
         return np.full(len(q), np.nan)
     if math.isinf(df):
         return np.minimum(np.exp(log_tail(q)), 1)
+    if len(q) > 2 * _KNOTS:
+        return _interpolated(log_tail, q, df)
     # The trapezoid rule over u = log(s / sigma), about the point where the integrand peaks.
     reach = 9 / math.sqrt(2 * df)
     low = -reach - 30 / df
@@ -88,6 +91,24 @@ def _studentised(log_tail: LogTail, q: Floats, df: Any) -> Floats:
         log_density = constant + df * (u - np.expm1(2 * u) / 2)
         tails.append(np.exp(log_density + log_tail(part * np.exp(u))).sum(axis=1))
     return np.minimum(np.concatenate(tails), 1)
+
+
+def _interpolated(log_tail: LogTail, q: Floats, df: float) -> Floats:
+    """`_studentised` for very many values, by a spline that is far finer than the tail's own."""
+    from scipy.interpolate import CubicSpline  # Slow to import.
+
+    at, result = np.arcsinh(q), np.full(len(q), np.nan)
+    knots = np.linspace(0, np.arcsinh(_LAST_KNOT), _KNOTS)
+    tails = _studentised(log_tail, np.sinh(knots), df)
+    count = np.count_nonzero(tails > 1e-290)  # Further out, underflow takes the digits.
+    is_inside = at <= knots[count - 1]
+    logs = CubicSpline(knots[:count], np.log(tails[:count]))(at[is_inside])
+    result[is_inside] = np.exp(np.minimum(logs, 0))
+    result[at >= knots[tails == 0].min(initial=np.inf)] = 0
+    rest = np.flatnonzero(np.isnan(result) & ~np.isnan(q))
+    for part in np.array_split(rest, 1 + len(rest) // _KNOTS):
+        result[part] = _studentised(log_tail, q[part], df)
+    return result
 
 
 @functools.lru_cache(maxsize=8)

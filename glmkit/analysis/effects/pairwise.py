@@ -14,7 +14,7 @@ from glmkit.analysis.effects.emmeans import Means, mean_at, slope_at, transforme
 from glmkit.analysis.effects.grid import level_text
 from glmkit.analysis.effects.multiplicity import ADJUSTMENTS, Family
 from glmkit.analysis.effects.posterior import posterior_notes, posterior_pairs
-from glmkit.analysis.effects.variables import in_batches, with_errors, without_rounding
+from glmkit.analysis.effects.variables import with_errors, without_rounding
 from glmkit.arrays import Floats, Integers
 from glmkit.data.columns import positions_in
 from glmkit.drawing.intervals import EstimatesTable
@@ -35,6 +35,9 @@ from glmkit.inference.estimate import Estimate, with_df
 from glmkit.inference.report import for_each_outcome
 
 Pairs = tuple[Integers, Integers]  # The positions of the first means, and of the second.
+
+_PAIRS_PER_MEAN = 10  # With fewer, each pair is worked out alone.
+_MOST_CANCELLED = 1e-3  # A variance this small beside its terms still has 13 digits.
 
 
 def pairwise(
@@ -108,12 +111,15 @@ def _table(means: Means, adjust: str, ref: Any, reverse: bool, level: float) -> 
     kind, sign, names = "difference", "-", [*map(_pair_name, cells)]
     if is_ratio:
         kind, sign = "odds ratio" if means.undo[0].link.name == "logit" else "ratio", "/"
-    labels = [f"{names[a]} {sign} {names[b]}" for a, b in zip(*pairs, strict=True)]
-    groups = means.grid.index(means.by) if means.by else [()]
-    index = pd.MultiIndex.from_tuples(
-        [(*group, label) for group in groups for label in labels],
-        names=[*means.by, " ".join(means.factors)],
-    )
+    starts = np.array([f"{name} {sign} " for name in names], dtype=object)
+    labels = starts[pairs[0]] + np.array(names, dtype=object)[pairs[1]]
+    index = pd.Index(labels, name=" ".join(means.factors))
+    if means.by:
+        groups = means.grid.index(means.by).repeat(len(labels))
+        columns = [groups.get_level_values(name) for name in means.by]
+        index = pd.MultiIndex.from_arrays(
+            [*columns, index.take(np.arange(len(groups)) % len(index))]
+        )
     quantity = f"{kind} of {means.quantity}"
     title = f"Pairwise {kind}s of {means.quantity}, with {distributions.percent(level)} intervals"
     table = means.table(np.vstack(parts), index, title, notes, quantity, float(is_ratio))
@@ -164,11 +170,30 @@ def _choose_pairs(cells: pd.MultiIndex, ref: Any, reverse: bool) -> Pairs:
 
 def _differences(estimate: Estimate, values: Floats, rows: Floats, pairs: Pairs) -> Floats:
     """Differences of means, with their errors. One may be estimable though its means are not."""
-    spread, parts = rows[:, : len(estimate.working)] @ estimate.root, []
-    for a, b in in_batches(pairs, len(rows)):
+    spread, (first, second) = rows[:, : len(estimate.working)] @ estimate.root, pairs
+    result = np.column_stack([values[first] - values[second], np.full(len(first), np.nan)])
+    if len(first) > _PAIRS_PER_MEAN * len(rows):
+        result[:, 1] = _clear_errors(estimate, values, rows, spread)[pairs]
+    for places in np.array_split(
+        rest := np.flatnonzero(np.isnan(result[:, 1])), 1 + len(rest) // len(rows)
+    ):
+        a, b = first[places], second[places]
         gradients = without_rounding(rows[a] - rows[b], np.abs(rows[a]))
-        parts.append(with_errors(estimate, values[a] - values[b], gradients, spread[a] - spread[b]))
-    return np.vstack(parts)
+        result[places] = with_errors(estimate, result[places, 0], gradients, spread[a] - spread[b])
+    return result
+
+
+def _clear_errors(estimate: Estimate, values: Floats, rows: Floats, spread: Floats) -> Floats:
+    """The errors of all differences from one matrix product. NaN where a pair needs more care."""
+    # About the best-known mean, so that what all means share doesn't cancel later.
+    origin = np.argmin(np.nan_to_num(np.linalg.norm(spread, axis=1) + 0 * values, nan=np.inf))
+    rows, spread = without_rounding(rows - rows[origin], np.abs(rows)), spread - spread[origin]
+    own, width = with_errors(estimate, values, rows, spread)[:, 1], len(estimate.working)
+    roots = np.hstack([spread, rows[:, width:]])
+    squares = np.where(own > 0, own**2, np.nan)
+    least = _MOST_CANCELLED * squares + 2 * estimate.least_error(rows[:, :width]) ** 2
+    variances = np.add.outer(squares, squares) - 2 * (roots @ roots.T)
+    return np.sqrt(np.where(variances > np.add.outer(least, least), variances, np.nan))
 
 
 def _pair_name(cell: tuple[Any, ...]) -> str:
