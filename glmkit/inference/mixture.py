@@ -116,9 +116,18 @@ class Mixture:
         while pending:
             patch, rows = pending.pop()
             left, right, bottom, top = patch
-            if len(rows) < math.prod(_PATCH) or min(right - left, top - bottom) < 1e-6:
+            if len(rows) < 2 * math.prod(_PATCH) or min(right - left, top - bottom) < 1e-6:
                 continue
-            series = _series(standard, patch)
+            middle, cut = (left + right) / 2, bottom + (top - bottom) / (2 if bottom else 8)
+            is_left, is_low = across[rows] < middle, up[rows] < cut
+            # A patch that is mostly empty isn't worth a fit that may fail.
+            series: Floats | str
+            if right - left > 1 and not 0.05 < is_left.mean() < 0.95:
+                series = "too wide"
+            elif top > RATIOS[0] ** 2 and not bottom and is_low.mean() > 0.5:
+                series = "too tall"
+            else:
+                series = _series(standard, patch)
             if isinstance(series, np.ndarray):
                 along = series.T @ chebyshev.terms(across[rows], left, right, _PATCH[0]).T
                 logs = (along * chebyshev.terms(up[rows], bottom, top, _PATCH[1]).T).sum(axis=0)
@@ -126,13 +135,11 @@ class Mixture:
             elif series == "zero":
                 result[rows] = 0
             elif series == "too wide":
-                is_left = across[rows] < (middle := (left + right) / 2)
                 pending.append((patch._replace(right=middle), rows[is_left]))
                 pending.append((patch._replace(left=middle), rows[~is_left]))
             else:
-                is_low = up[rows] < (middle := bottom + (top - bottom) / (2 if bottom else 8))
-                pending.append((patch._replace(top=middle), rows[is_low]))
-                pending.append((patch._replace(bottom=middle), rows[~is_low]))
+                pending.append((patch._replace(top=cut), rows[is_low]))
+                pending.append((patch._replace(bottom=cut), rows[~is_low]))
         return result
 
 

@@ -302,8 +302,10 @@ def interval_name(fitted: Fitted[Any]) -> str:
 
 
 def row_table(values: Any, title: str, notes: Sequence[str] = ()) -> Any:
-    """A frame with a row an observation, as a Table. A lazy one stays lazy."""
-    return Table(values, title=title, notes=notes) if isinstance(values, pd.DataFrame) else values
+    """A new frame with a row an observation, as a Table that takes it over. Lazy stays lazy."""
+    if not isinstance(values, pd.DataFrame):
+        return values
+    return Table(values, title=title, notes=notes, copy=False)
 
 
 def for_each_outcome(fitted: Fitted[Any], make: Callable[[Fitted[Any]], Any]) -> Any:

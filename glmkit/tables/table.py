@@ -53,8 +53,9 @@ class Table(Guarded, HeadedFrame):
         notes: Iterable[str] = (),
         headers: Mapping[Any, str] | None = None,
         marks: Mapping[Any, str] | None = None,
+        copy: bool = True,
     ) -> None:
-        super().__init__(data, index=index, columns=columns, copy=True)
+        super().__init__(data, index=index, columns=columns, copy=copy)
         self.title = title
         self.notes = sentences(notes)
         self._headers: dict[Hashable, str] = dict(headers or {})

@@ -122,7 +122,9 @@ def _table(means: Means, adjust: str, ref: Any, reverse: bool, level: float) -> 
         )
     quantity = f"{kind} of {means.quantity}"
     title = f"Pairwise {kind}s of {means.quantity}, with {distributions.percent(level)} intervals"
-    table = means.table(np.vstack(parts), index, title, notes, quantity, float(is_ratio))
+    table = means.table(
+        np.vstack(parts) if means.by else parts[0], index, title, notes, quantity, float(is_ratio)
+    )
     return with_df(table, df)
 
 
