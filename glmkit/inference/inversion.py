@@ -21,7 +21,7 @@ _CLOSE = 1e-9  # A miss in the normal score, from which one more secant leaves o
 
 
 def quantile(
-    cdf: Cdf, chance: Floats | float, family: Family, fit: Floats, se: Floats, weights: Floats
+    cdf: Cdf, chance: float, family: Family, fit: Floats, se: Floats, weights: Floats
 ) -> Floats:
     """The least response at which the cdf reaches `chance`. NaN where there is no spread.
 
@@ -29,7 +29,8 @@ def quantile(
     secants of the cdf's normal score, within a bracket, on a scale that is logarithmic far out.
     """
     (least, most), is_count = family.mean_range, family.discrete
-    target, result = special.ndtri(chance) + np.zeros(len(fit)), np.full(len(fit), np.nan)
+    chance = min(max(chance, 1e-290), 1 - 1e-15)  # A cdf has no digits beyond these.
+    target, result = float(special.ndtri(chance)), np.full(len(fit), np.nan)
     unit = weights if is_count else np.ones(len(fit))
     with np.errstate(all="ignore"):
         trial, fit, se = _guess(family, fit, se, target) * unit, fit * unit, se * unit
@@ -46,19 +47,19 @@ def quantile(
         high_miss = np.full(len(fit), 1.0 if is_count and np.isfinite(most) else np.nan)
         slope, last = np.hypot(trial - origin, width) / se, np.full(len(fit), np.nan)
         state = np.array([trial, low, high, low_miss, high_miss, slope, last, last])[:, rows]
-        given = np.array([origin, width, unit, target, chance + 0 * target])[:, rows]
+        given = np.array([origin, width, unit])[:, rows]
 
         for step in range(_MOST_STEPS):
             if not len(rows):
                 break
             trial, low, high, low_miss, high_miss, slope, last, last_miss = state
-            origin, width, unit, target, wanted = given
+            origin, width, unit = given
             if is_count:
                 trial = np.maximum(np.minimum(np.ceil(trial), high - 1), low + 1)
             trial = np.clip(trial, low, high)
             value = cdf(trial / unit, rows)
             miss = special.ndtri(np.clip(value, 1e-300, 1 - 2e-16)) - target
-            is_reached = value >= wanted
+            is_reached = value >= chance
             low, low_miss = np.where(is_reached, (low, low_miss), (trial, miss))
             high, high_miss = np.where(is_reached, (trial, miss), (high, high_miss))
 
@@ -74,7 +75,7 @@ def quantile(
             )
 
             is_closed = high - low <= np.maximum(is_count, 4e-16 * np.abs(high))
-            is_close = (np.abs(miss) <= _CLOSE) & (secant > 0) & (not is_count)
+            is_close = (np.abs(miss) <= np.where(secant > 0, _CLOSE, 1e-14)) & (not is_count)
             is_done = is_closed | is_close | np.isnan(value)
             found = np.where(is_closed, high, np.clip(ahead, low, high)) / unit
             # Where the mean may lie past the link's pole, no finite response reaches the chance.
@@ -82,7 +83,7 @@ def quantile(
             found[is_closed & np.isnan(low_miss)] = least
             result[rows[is_done]] = np.where(np.isnan(value), np.nan, found)[is_done]
 
-            leaves = ((ahead <= low - is_count) | (ahead >= high + is_count)) & (miss != 0)
+            leaves = (ahead <= low - is_count) | (ahead >= high + is_count)
             halves = (leaves | (step > _SECANT_STEPS and step % 2)) & ~np.isnan(
                 low_miss + high_miss
             )
@@ -94,7 +95,7 @@ def quantile(
     return result
 
 
-def _guess(family: Family, fit: Floats, se: Floats, score: Floats) -> Floats:
+def _guess(family: Family, fit: Floats, se: Floats, score: float) -> Floats:
     """Cornish and Fisher's, with the skewness that the variance function implies."""
     skew = np.nan_to_num(se * family.variance_derivative(fit) / family.variance(fit))
     guess = fit + se * (score + np.clip(skew, -2, 2) * (score**2 - 1) / 6)

@@ -60,7 +60,7 @@ def as_hypothesis(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None:
     if small.absorbed or large.absorbed:
         return _beside_effects(small, large)
     if small.is_linear and large.is_linear:
-        return _by_columns(small, large, Offset(), Offset())
+        return _by_terms(small, large) or _by_columns(small, large, Offset(), Offset())
     if not large.parts or len(small.parts) != len(large.parts):
         return _by_names(small, large)
     if large.data.paired(small.data, partial(_joined, Offset(), Offset())) is None:
@@ -123,6 +123,40 @@ def _alone(fitted: Fitted[Any], part: LinearPart) -> Fitted[Any]:
     estimate = replace(fitted.estimate, coordinates=part.coordinates)
     sample = replace(need(fitted.sample), design=part.design)
     return replace(fitted, estimate=estimate, sample=sample)
+
+
+def _by_terms(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None:
+    """The usual case, without factorising: the small fit has some of the large one's very terms."""
+    a, b, coordinates = small.design.rows, large.design.rows, large.estimate.coordinates
+    if not (isinstance(a, MemoryRows) and isinstance(b, MemoryRows)) or len(coordinates.aliased):
+        return None
+    if (
+        small.estimate.constraint
+        or large.estimate.constraint
+        or len(small.estimate.coordinates.aliased)
+    ):
+        return None
+    inner, outer = a.whole("anova()"), b.whole("anova()")
+
+    def is_same(own: Numeric | Coded, other: Numeric | Coded) -> bool:
+        if isinstance(own, Coded) and isinstance(other, Coded):
+            return np.array_equal(
+                inner.codes[own.slot], outer.codes[other.slot]
+            ) and np.array_equal(own.dense_contrast(), other.dense_contrast())
+        if isinstance(own, Coded) or isinstance(other, Coded) or len(own.slots) != len(other.slots):
+            return False
+        slots = zip(own.slots, other.slots, strict=True)
+        return all(np.array_equal(inner.numbers[i], outer.numbers[j]) for i, j in slots)
+
+    layout = large.design.layout
+    rest = {term.name: (term, span) for term, span in zip(layout.terms, layout.spans, strict=True)}
+    for term in small.design.layout.terms:
+        if term.name not in rest or not all(map(is_same, term.parts, rest.pop(term.name)[0].parts)):
+            return None
+    if not np.array_equal(Offset().of(inner), Offset().of(outer)):
+        return None
+    dropped = [column for _, span in rest.values() for column in span]
+    return Hypothesis.zero(coordinates.dropping(np.array(dropped, dtype=np.intp)))
 
 
 def _by_columns(

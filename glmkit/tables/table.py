@@ -26,13 +26,14 @@ class Table(Guarded, HeadedFrame):
     and the notes may no longer be true of it.
 
     Args:
-        data: The values, as for a DataFrame. They are copied.
+        data: The values, as for a DataFrame.
         index: The row labels, as for a DataFrame.
         columns: The column names, as for a DataFrame.
         title: The line printed above the table.
         notes: The sentences printed below it.
         headers: What to print above a column in place of its name, by name. Either is a key.
         marks: What to print after a row's label, by label.
+        copy: False to take the values over instead of copying them.
 
     Attributes:
         title: The line printed above the table.

@@ -143,6 +143,7 @@ PARTS = {
     "more": lambda: compare(MORE),
     "scaling": lambda: compare(SCALING),
     "passes": passes,
+    "after": lambda: subprocess.run([sys.executable, HERE / "after.py"], check=True),
     "imports": imports,
     "bayes": lambda: subprocess.run([sys.executable, HERE / "posterior.py"], check=True),
     "cluster": cluster,

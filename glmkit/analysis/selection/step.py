@@ -249,5 +249,6 @@ def terms_of(formula: Formula) -> Terms:
 
 def _formula(like: Formula, terms: Iterable[str]) -> str:
     """Other terms, with the same response, intercept and offsets."""
-    pieces = ["1" if like.intercept else "0", *terms, *(offset.text for offset in like.offsets)]
-    return f". ~ {' + '.join(pieces)}"
+    pieces = [*terms, *(offset.text for offset in like.offsets)]
+    # As a formula prints, so that the tidied text needn't be parsed anew.
+    return f". ~ {' + '.join(pieces) or 1}{'' if like.intercept else ' - 1'}"
