@@ -72,9 +72,10 @@ class Guarded:
                 setattr(cls, name, member.getter(guarded(member.fget)))
 
 
-def guard_functions(namespace: dict[str, Any]) -> None:
-    """Guard the functions in a module's `__all__`."""
-    for name in namespace["__all__"]:
-        if inspect.isfunction(namespace[name]):
-            namespace[name] = guarded(namespace[name])
-            namespace[name].__module__ = namespace["__name__"]  # Where pickle must look for it.
+def public(member: object) -> object:
+    """A name of the top level, guarded if it is a function."""
+    if not inspect.isfunction(member):
+        return member
+    function = guarded(member)
+    function.__module__ = "glmkit"  # Where pickle must look for it.
+    return function

@@ -178,7 +178,15 @@ def test_progress_shows_in_a_terminal_unless_turned_off(frame, monkeypatch, stre
     assert ("glm: iteration 2" in text and text.endswith(" \r")) if shown else not text
 
 
-def test_import_leaves_the_slow_libraries_alone():
-    slow = ["matplotlib", "dask", "scipy.stats", "scipy.optimize"]
-    script = f"import sys, glmkit; print([name for name in {slow} if name in sys.modules])"
+@pytest.mark.parametrize(
+    ("work", "slow"),
+    [
+        ("pass", ["scipy", "formulaic", "glmkit.models"]),
+        ("glmkit.lm('y ~ x', {'x': [1, 2, 4], 'y': [1, 3, 2]})", ["glmkit.models.bayes"]),
+        ("[getattr(glmkit, name) for name in glmkit.__all__]", []),
+    ],
+)
+def test_import_leaves_the_slow_libraries_alone(work, slow):
+    slow = [*slow, "matplotlib", "dask", "scipy.stats", "scipy.optimize", "sklearn"]
+    script = f"import sys, glmkit; {work}; print([name for name in {slow} if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
