@@ -47,7 +47,9 @@ def test_the_members_of_one_kind_work(kind):
         if not name.startswith("_"):
             is_method = callable(getattr(type(fit), name))
             ask = getattr(fit, name) if is_method else lambda name=name: getattr(fit, name)
-            assert outcome(ask, *ARGUMENTS.get(name, ())) == "works", name
+            is_lacking = name == "fixed_effects" and "|" not in KINDS[kind].formula
+            expected = "refuses" if is_lacking else "works"
+            assert outcome(ask, *ARGUMENTS.get(name, ())) == expected, name
 
 
 @each_kind

@@ -11,7 +11,7 @@ from glmkit.analysis.requirements import unsuited
 from glmkit.arrays import Floats, Integers
 from glmkit.errors import FitError, check_count, counted
 from glmkit.families import Binomial
-from glmkit.inference.contract import FitBase, Fitted, contract_of
+from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.distributions import chi_square_tail
 from glmkit.inference.report import table_notes
 from glmkit.tables import Table
@@ -64,6 +64,7 @@ def hosmer_lemeshow(fit: FitBase[Any], groups: int = 10) -> Table:
         One row: `statistic`, `df` and `p_value`.
     """
     fitted = contract_of(fit, "hosmer_lemeshow")
+    need(fitted.sample)
     if not fitted.glm or not isinstance(fitted.predictor.model.family, Binomial):
         remedy = "Use calibration(), or for counts goodness_of_fit()."
         raise unsuited(fitted, "hosmer_lemeshow", "family='binomial'", remedy)

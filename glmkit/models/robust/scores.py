@@ -33,6 +33,9 @@ class RobustScores(ResidualScores):
             plain.deviance, plain.score * robustness, plain.information * robustness
         )
 
+    def scores(self, x: BlockMatrix, block: Block) -> Floats:
+        return self.contributions(x, block).score
+
     def bread(self, design: Design) -> Floats:
         """A root of the inverse of X' diag(w psi') X, or NaN if that isn't positive definite."""
         weighting, whitening = self.weighting, self.whitening
