@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 from glmkit import progress
 from glmkit.dask.aggregates import MOST_LEVELS, Levels
@@ -30,11 +31,11 @@ from glmkit.formula.request import Request
 
 def learn(
     request: Request, template: Template, partitions: Partitions, inherited: dict[Node, LearntState]
-) -> tuple[Recipe, PartitionSummary, list[str]]:
-    """The recipe, the count of the rows, and sentences for warnings."""
+) -> tuple[Recipe, PartitionSummary, list[str], Any]:
+    """The recipe, the count of the rows, sentences for warnings, and the last pass as held."""
     states = callers_objects(request.expressions, inherited)
     with progress.task("Reading the data"):
-        result = _scan_until_known(Scan(template, states), partitions)
+        result, held = _scan_until_known(Scan(template, states, partitions.first_draw), partitions)
     summary = result.summary
     assert summary is not None
 
@@ -51,7 +52,8 @@ def learn(
     else:
         response = Response(name, "counts" if summary.has_trials else "numeric")
     columns = [_column(name, outline) for name, outline in variables]
-    return learn_recipe(request, response, columns, environment), summary, environment.warnings
+    recipe = learn_recipe(request, response, columns, environment)
+    return recipe, summary, environment.warnings, held
 
 
 def callers_objects(
@@ -68,20 +70,19 @@ def callers_objects(
     return states
 
 
-def _scan_until_known(scan: Scan, partitions: Partitions) -> ScanResult:
+def _scan_until_known(scan: Scan, partitions: Partitions) -> tuple[ScanResult, Any]:
     passes, knows_levels = 0, False
     while True:
         passes += 1
         progress.stage(f"pass {passes}")
-        result: ScanResult | None = partitions.reduce(
-            scan, ScanResult.merge, finish=scan.check_user_calls
-        )
+        held = partitions.reduce(scan, ScanResult.merge, finish=scan.check_user_calls, hold=True)
+        result: ScanResult | None = partitions.fetch(_without_rows, held)
         if result is None:
             raise no_rows()
         stored = result.stored
         mixed = {name: s.schema for name, s in stored.items() if len(s.schemas) > 1}
         if mixed.keys() - scan.casts.keys():
-            scan = Scan(scan.template, scan.states, casts=scan.casts | mixed)
+            scan = Scan(scan.template, scan.states, scan.draw, casts=scan.casts | mixed)
             continue
         factors = {
             n: s.levels.factor() for n, s in stored.items() if s.levels and not s.levels.is_cut
@@ -97,9 +98,13 @@ def _scan_until_known(scan: Scan, partitions: Partitions) -> ScanResult:
         for (_, is_response), levels in result.texts.items():
             refuse_numbers_as_text(levels.factor(), is_response)
         if not result.pending:
-            return result
+            return result, held
         known = {(tree, asked.step): asked.share for tree, asked in result.pending.items()}
         scan, knows_levels = replace(scan, known=scan.known | known), True
+
+
+def _without_rows(result: ScanResult | None) -> ScanResult | None:
+    return None if result is None else replace(result, offered={})
 
 
 def _in_order(row_counts: RowCounts, request: Request) -> RowCounts:

@@ -70,7 +70,8 @@ class PartitionedData(ModelData):
         partitions, label, name = self._with_column("The column", spec)
         if label not in self._samples.get(count, ()):
             sample = self.rows.thinned(count).whole("A plot")
-            self._samples[count] = self._rows_on(partitions).thinned_data(count, sample)
+            positions = self.rows.thinned_positions(count)
+            self._samples[count] = self._rows_on(partitions).data_at(positions, sample)
         return self._samples[count][label].rename(name)
 
     def where(self, keep: Callable[[Block], Flags]) -> ModelData:
@@ -84,7 +85,7 @@ class PartitionedData(ModelData):
         sizes = {number: size for number, (size, _) in counts.items() if size}
         nobs = round(sum([total for _, total in counts.values()]))
         rows = replace(self.rows, read=read, sizes=sizes)
-        return replace(self, rows=rows, read=read, nobs=nobs, unfiltered=self)
+        return replace(self, rows=rows, read=read, nobs=nobs, unfiltered=self, response_totals=None)
 
     def clustered(self, spec: Any) -> tuple[Rows, int, str]:
         (partitions, label, name), read = self._with_column("cluster", spec), self.read
@@ -194,12 +195,16 @@ def _learnt(
     }
     template = Template(replace(request, arguments=arguments), attached, only)
     partitions = Partitions(source, template.labels)
-    recipe, summary, warnings = learn(request, template, partitions, inherited)
+    recipe, summary, warnings, scanned = learn(request, template, partitions, inherited)
     read = BlockReader(template, recipe)
     width = recipe.n_numbers + recipe.n_codes
+    rows = DaskRows(partitions, read, summary.sizes, width + 2 + len(arguments))
+    rows.keep_first_sample(scanned)
+    totals = summary.response_totals
     return PartitionedData(
         recipe=recipe,
-        rows=DaskRows(partitions, read, summary.sizes, width + 2 + len(arguments)),
+        rows=rows,
+        response_totals=totals.coded(recipe.response) if totals else None,
         nobs=summary.nobs,
         positions=None,
         origin=origin,

@@ -17,6 +17,8 @@ import numpy as np
 import pandas as pd
 
 from glmkit import progress
+from glmkit.dask.sampling import FirstDraw
+from glmkit.design.scratch import reusing_memory
 from glmkit.design.threads import single_blas_thread
 from glmkit.errors import DataError, GlmkitError, shorten
 from glmkit.formula.evaluation.caller_names import pickled
@@ -70,6 +72,10 @@ class Partitions:
         return frame[[label for label in frame.columns.unique() if label in wanted]]
 
     @property
+    def first_draw(self) -> FirstDraw:
+        return FirstDraw(len(self), max(len(self.labels), 1))
+
+    @property
     def client(self) -> Any:
         """The `distributed.Client` that passes run on, or None for a local scheduler."""
         owner = getattr(self._scheduler(), "__self__", None)
@@ -109,6 +115,16 @@ class Partitions:
                 "A later part of the file doesn't suit the column types that Dask guessed from "
                 f"its start. Give dd.read_csv the types with dtype=. Dask says: {detail}"
             ) from None
+
+    def apply(self, work: Callable[[Any], Any], held: Any) -> Any:
+        """What `work` makes of a result that `reduce` has held. On a cluster, that is held too."""
+        client = self.client
+        return work(held) if client is None else client.submit(work, held, pure=False)
+
+    def fetch(self, work: Callable[[Any], Any], held: Any) -> Any:
+        """As `apply`, but brought to the client."""
+        result = self.apply(work, held)
+        return result if self.client is None else result.result()
 
     def _scheduler(self) -> Any:
         from dask.base import get_scheduler
@@ -184,7 +200,7 @@ def _error_in(result: Any) -> GlmkitError | None:
 def _guarded(function: Callable[..., Any], *arguments: Any) -> Any:
     try:
         # Dask already runs a task on every core.
-        with single_blas_thread(), np.errstate(all="ignore"):
+        with single_blas_thread(), reusing_memory(), np.errstate(all="ignore"):
             return function(*arguments)
     except GlmkitError as error:
         return error.with_traceback(None)

@@ -13,6 +13,7 @@ import pandas as pd
 from glmkit import progress
 from glmkit.arrays import Flags, Floats, Integers
 from glmkit.dask.partitions import Partitions, lazily, no_rows_of
+from glmkit.dask.sampling import sample_size
 from glmkit.design.block import Block
 from glmkit.design.rows import (
     MemoryRows,
@@ -25,14 +26,9 @@ from glmkit.design.rows import (
     reduce_block,
     spread,
 )
+from glmkit.design.scratch import reusing_memory
 from glmkit.design.threads import single_blas_thread
 from glmkit.errors import DataError, FitError, counted
-
-# One sample serves the centring, a GLM's start and the plots, so that it costs one pass.
-_SAMPLE_SHARE = 20  # As large as the share that a GLM starts from.
-_LEAST_SAMPLE = 50_000
-_MOST_SAMPLE = 500_000
-_MOST_SAMPLE_VALUES = 2**23
 
 # From a partition to its block, and the flags of the rows that are in it.
 ReadBlock = Callable[[pd.DataFrame], tuple[Block, Flags]]
@@ -109,7 +105,7 @@ class DaskRows:
 
     def thinned(self, count: int) -> Rows:
         """A sample of bounded size. It is small enough that its `whole` and `per_row` collect."""
-        drawn = self._drawn(count)
+        drawn = sample_size(self.count, self.width, count)
         sample, client = self._samples.get(drawn), self.partitions.client
         if sample is None or (isinstance(sample, HeldRows) and not sample.is_held_by(client)):
             read = self.read
@@ -119,22 +115,46 @@ class DaskRows:
                 block, used = _unchanged(read, partition, expected)
                 return [MemoryRows(block.take(rows), index[np.flatnonzero(used)[rows]])]
 
-            details = self._by_partition(spread(self.count, drawn))
+            positions = self._sample_positions(drawn)
+            details = self._by_partition(positions)
             with progress.task("Drawing a sample"):
                 held = self.partitions.reduce(work, list.__add__, details, _joined, hold=True)
-            sample = self._samples[drawn] = held if client is None else HeldRows(held, drawn)
+            sample = held if client is None else HeldRows(held, len(positions))
+            self._samples[drawn] = sample
         return sample.thinned(count)
 
-    def thinned_data(self, count: int, sample: Block) -> pd.DataFrame:
-        """The partitions' own columns on the rows of `sample`, the block of `thinned(count)`."""
-        read, drawn, wanted = self.read, self._drawn(count), _row_keys(sample)
+    def keep_first_sample(self, scanned: Any) -> None:
+        """Make the usual sample from the rows that a held `ScanResult` offers, to save a pass."""
+        read, drawn = self.read, sample_size(self.count, self.width)
+        shares = self.partitions.first_draw.accepted(self.sizes, drawn)
+
+        def build(result: Any) -> MemoryRows:
+            parts = []
+            for number, share in shares.items():
+                offered = result.offered[number]
+                with single_blas_thread(), np.errstate(all="ignore"):
+                    block = _unchanged(read, offered, len(offered))[0]
+                parts.append(MemoryRows(block, offered.index).thinned(share))
+            return _joined(parts)
+
+        if count := sum(shares.values()):
+            held = self.partitions.apply(build, scanned)
+            self._samples[drawn] = held if self.partitions.client is None else HeldRows(held, count)
+
+    def thinned_positions(self, count: int) -> Integers:
+        """Where the rows of `thinned(count)` are among all the rows."""
+        positions = self._sample_positions(sample_size(self.count, self.width, count))
+        return positions[spread(len(positions), min(count, len(positions)))]
+
+    def data_at(self, positions: Integers, sample: Block) -> pd.DataFrame:
+        """The partitions' own columns on the rows of `sample`, which came from these positions."""
+        read, wanted = self.read, _row_keys(sample)
 
         def work(partition: pd.DataFrame, detail: tuple[int, Integers]) -> list[_Keyed]:
             expected, rows = detail
             block, used = _unchanged(read, partition, expected)
             return [_Keyed(partition.iloc[np.flatnonzero(used)[rows]], _row_keys(block.take(rows)))]
 
-        positions = spread(self.count, drawn)[spread(drawn, min(count, drawn))]
         details = self._by_partition(positions)
         found: _Keyed = self.partitions.reduce(work, list.__add__, details, _Keyed.joined)
         # After a shuffle or a merge, each pass may meet a partition's rows in another order.
@@ -173,10 +193,18 @@ class DaskRows:
             "columns in use fit there, or a sample such as data.sample(frac=0.01).compute()."
         )
 
-    def _drawn(self, count: int) -> int:
-        """The size of the sample that one of `count` rows is taken from."""
-        most = max(_LEAST_SAMPLE, min(_MOST_SAMPLE, _MOST_SAMPLE_VALUES // self.width))
-        return min(max(count, _LEAST_SAMPLE, self.count // _SAMPLE_SHARE), most, self.count)
+    def _sample_positions(self, drawn: int) -> Integers:
+        """For a sample of the usual size, the rows that the first pass draws, if it can."""
+        draw, is_usual = self.partitions.first_draw, drawn == sample_size(self.count, self.width)
+        if not is_usual or not (shares := draw.accepted(self.sizes, drawn)):
+            return spread(self.count, drawn)
+        parts, start = [], 0
+        for number, size in self.sizes.items():
+            if number in shares:
+                offered = draw.offered(number, size)
+                parts.append(start + offered[spread(len(offered), shares[number])])
+            start += size
+        return np.concatenate(parts)
 
     def _by_partition(self, positions: Integers) -> dict[int, tuple[int, Integers]]:
         """For each partition that holds any of these rows, its size and their places in it."""
@@ -281,5 +309,5 @@ class HeldRows:
 
 
 def _on_sample(work: Callable[[MemoryRows], Any], rows: MemoryRows) -> Any:
-    with single_blas_thread():
+    with single_blas_thread(), reusing_memory():
         return work(rows)

@@ -18,6 +18,7 @@ from glmkit.dask.aggregates import (
     PendingAggregate,
 )
 from glmkit.dask.blocks import Template
+from glmkit.dask.sampling import FirstDraw
 from glmkit.data.columns import Column, Factor, Matrix, missing_in
 from glmkit.data.dtypes import Schema, to_column
 from glmkit.data.missing import MissingMask, RowCounts, RowExamples, merged, taken
@@ -28,6 +29,7 @@ from glmkit.formula.model_frame import ModelFrame
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.formula.parsing.syntax import Node
 from glmkit.formula.request import Request
+from glmkit.formula.response_totals import ResponseTotals
 
 _MOST_TRIAL_ROWS = 32
 
@@ -74,6 +76,7 @@ class PartitionSummary:
         sizes: By partition, the number of rows used, if any.
         outlines: The response's, then each variable's.
         trial_rows: A few rows from different partitions, if functions of the caller's are used.
+        response_totals: None if no row is used.
     """
 
     row_counts: RowCounts
@@ -85,6 +88,7 @@ class PartitionSummary:
     notes: list[str]
     extrapolated: dict[str, int]
     trial_rows: pd.DataFrame | None
+    response_totals: ResponseTotals | None
 
     def merge(self, later: PartitionSummary) -> PartitionSummary:
         trial_rows = None
@@ -92,6 +96,7 @@ class PartitionSummary:
             trial_rows = pd.concat(found)
             trial_rows = trial_rows.iloc[:: 1 + len(trial_rows) // _MOST_TRIAL_ROWS]
         pairs = zip(self.outlines, later.outlines, strict=True)
+        own, theirs = self.response_totals, later.response_totals
         return PartitionSummary(
             self.row_counts.merge(later.row_counts),
             self.nobs + later.nobs,
@@ -102,6 +107,7 @@ class PartitionSummary:
             list(dict.fromkeys(self.notes + later.notes)),
             merged(self.extrapolated, later.extrapolated, operator.add),
             trial_rows,
+            own.merge(theirs) if own and theirs else own or theirs,
         )
 
 
@@ -126,6 +132,7 @@ class ScanResult:
         texts: The text variables, by column and by whether they are the response.
         pending: By expression, the aggregate that it needs next.
         failure: The first error, which may be due only to how a partition stores a column.
+        offered: By partition, its rows for the sample. On a cluster they stay on the workers.
     """
 
     stored: dict[str, Stored] = field(default_factory=dict)
@@ -134,6 +141,7 @@ class ScanResult:
     pending: dict[Node, PendingAggregate] = field(default_factory=dict)
     failure: GlmkitError | None = None
     summary: PartitionSummary | None = None
+    offered: dict[int, pd.DataFrame] = field(default_factory=dict)
 
     def merge(self, later: ScanResult) -> ScanResult:
         both = ScanResult(
@@ -142,6 +150,7 @@ class ScanResult:
             merged(self.texts, later.texts, Levels.merge),
             merged(self.pending, later.pending, PendingAggregate.merge),
             self.failure or later.failure,
+            offered=self.offered | later.offered,
         )
         try:
             both.summary = (
@@ -179,6 +188,7 @@ class Scan:
 
     template: Template
     states: dict[Node, LearntState]
+    draw: FirstDraw
     known: KnownAggregates = field(default_factory=dict)
     casts: dict[str, Schema] = field(default_factory=dict)
     factors: dict[str, Factor] = field(default_factory=dict)
@@ -230,6 +240,9 @@ class Scan:
         outlines = [_outline(column, values, name in absorbed) for name, column in pairs]
         learnt = [item for state in environment.states.values() for item in state.by_node.values()]
         has_user_call = n_used and any(isinstance(item, Schema) for item in learnt)
+        if n_used:
+            places = self.draw.offered(number, n_used)
+            result.offered[number] = partition.take(np.flatnonzero(values.used)[places])
         return PartitionSummary(
             values.row_counts,
             values.nobs,
@@ -240,6 +253,7 @@ class Scan:
             values.notes,
             environment.extrapolated,
             partition.iloc[np.flatnonzero(values.used)[[0, -1]]] if has_user_call else None,
+            ResponseTotals.of(values) if n_used else None,
         )
 
     def _environment(self, request: Request, result: ScanResult) -> PartitionEnvironment:

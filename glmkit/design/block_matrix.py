@@ -11,6 +11,7 @@ from scipy import sparse
 from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.kernels import cell_totals, weighted_square
+from glmkit.design.scratch import scratch
 from glmkit.design.storage import ByCell, Lookup, Shifted, Storage, Strip
 
 _PIECE = 2**15  # Floats that stay in the core's own cache.
@@ -21,7 +22,7 @@ class BlockMatrix:
 
     def __init__(self, storage: Storage, block: Block) -> None:
         self.storage, self.size = storage, block.size
-        self.dense = np.empty((len(storage.dense_at), block.size))
+        self.dense = scratch(len(storage.dense_at), block.size)
         for rows, sources in storage.products:
             _fill_product(self.dense[rows], sources, block)
         cells = {strip.factors: _cells(strip, block) for strip in storage.strips}

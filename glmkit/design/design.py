@@ -24,6 +24,8 @@ Partial = TypeVar("Partial")
 Result = TypeVar("Result")
 
 _SMALL = 20_000  # Floats. A block this small is built once and kept.
+# Rows. Dask's workers fetch fresh memory from the system for each vector of 128 kB or more.
+_MOST_ON_A_WORKER = 8200
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +109,10 @@ class Design:
             yield
 
     def _size(self, dense: bool) -> int:
-        return self.storage.dense_block_size if dense else self.storage.block_size
+        size = self.storage.dense_block_size if dense else self.storage.block_size
+        if isinstance(self.rows, MemoryRows) or self.storage.strips:
+            return size
+        return min(size, _MOST_ON_A_WORKER)
 
     @cached_property
     def _only_block(self) -> tuple[BlockMatrix, Block] | None:

@@ -9,6 +9,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_info
 
 from glmkit.arrays import Floats, Integers
+from glmkit.design.scratch import scratch
 
 # With AVX-512, OpenBLAS multiplies matrices of under a million products without packing them, at
 # twice the speed of its symmetric routine on a narrow design. Panels of tiles stay under that size.
@@ -22,13 +23,17 @@ def weighted_square(dense: Floats, weights: Floats | None) -> Floats:
     """D W D', for a D with a row for each of the design's columns."""
     width, size = dense.shape
     if size >= TILE and 0 < width <= _MOST_TILED and _tiles_pay():
-        return _tiled_product(dense if weights is None else dense * weights, dense)
+        return _tiled_product(dense if weights is None else _scaled(dense, weights), dense)
     if weights is None:
         return dense @ dense.T
     if dense.size < TILE or not weights.min() >= 0:
         return (dense * weights) @ dense.T
-    scaled = dense * np.sqrt(weights)
+    scaled = _scaled(dense, np.sqrt(weights))
     return scaled @ scaled.T
+
+
+def _scaled(dense: Floats, factors: Floats) -> Floats:
+    return np.multiply(dense, factors, out=scratch(*dense.shape))
 
 
 def weighted_squares(dense: Floats, weights: Floats) -> Floats:

@@ -93,11 +93,12 @@ def labelled(values: Floats, index: pd.Index, names: str | Sequence[Hashable]) -
     return pd.DataFrame(values, index=index.copy(), columns=list(names), copy=False)
 
 
-def spread(total: int, count: int) -> Integers:
+def spread(total: int, count: int, seed: int = 0) -> Integers:
     """`count` rising positions, one at random from each of as many equal stretches."""
     edges = np.arange(count + 1, dtype=np.int64) * total // count
     # A fixed stride could fall in step with a repeating design and miss levels.
-    return edges[:-1] + (np.random.default_rng(0).random(count) * np.diff(edges)).astype(np.intp)
+    shares = np.random.default_rng(seed).random(count)
+    return edges[:-1] + (shares * np.diff(edges)).astype(np.intp)
 
 
 def _slices(total: int, size: int) -> list[slice]:

@@ -33,6 +33,7 @@ from glmkit.formula.model_frame import ModelFrame, learn_recipe
 from glmkit.formula.parsing.syntax import Node
 from glmkit.formula.recipe import Recipe
 from glmkit.formula.request import Given, Request, check_aligned, read_column
+from glmkit.formula.response_totals import ResponseTotals
 
 OTHER_ROWS = "The new data must have the same rows as the fitted data."
 
@@ -56,6 +57,7 @@ class ModelData:
         request: What was asked for, with the columns in use.
         positions: Where the rows are in the data, or None if all are used.
         unfiltered: The data before `where` left rows out, if it did.
+        response_totals: Those of `rows`, if an earlier pass has found them.
     """
 
     recipe: Recipe
@@ -70,6 +72,7 @@ class ModelData:
     request: Request
     positions: Integers | None
     unfiltered: ModelData | None = field(default=None, kw_only=True)
+    response_totals: ResponseTotals | None = field(default=None, kw_only=True)
 
     @property
     def column_names(self) -> tuple[str, ...]:

@@ -89,15 +89,21 @@ class ModelFrame:
 
     def block(self, y: Floats, codes: Iterable[Integers]) -> Block:
         """The rows used, given their response and their factors' final codes."""
-        rows, weights, trials, offsets = self.rows, self._weights, self.left.trials, self._offsets
+        rows = self.rows
         numbers = [taken(a, rows) for c in self.columns if isinstance(c, Matrix) for a in c.columns]
+        return Block(len(y), tuple(numbers), tuple(codes), y, *self._per_row())
+
+    def response_block(self, y: Floats) -> Block:
+        """As `block`, without the variables of the right side."""
+        return Block(len(y), (), (), y, *self._per_row())
+
+    def _per_row(self) -> list[Any]:
+        """The weights, freq, offset and trials of the rows used."""
+        rows, weights, trials, offsets = self.rows, self._weights, self.left.trials, self._offsets
         if trials is not None:
             weights = trials if weights is None else weights * trials
         offset = sum(offsets[1:], offsets[0]) if offsets else None
-        per_row = [
-            a if a is None else taken(a, rows) for a in (weights, self._freq, offset, trials)
-        ]
-        return Block(len(y), tuple(numbers), tuple(codes), y, *per_row)
+        return [a if a is None else taken(a, rows) for a in (weights, self._freq, offset, trials)]
 
     def _column(self, expression: Expression) -> Column:
         column, undefined = evaluate(expression, self._environment)

@@ -1,9 +1,11 @@
 """Fits on Dask frames, on a local scheduler, against the same fits in memory."""
 
 import functools
+import itertools
 import pickle
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
 import dask
 import dask.dataframe as dd
@@ -323,7 +325,7 @@ class Files:
 
 @pytest.mark.parametrize(
     ("formula", "passes"),
-    [("y ~ x + g", 3), ("y ~ scale(x) * g + I(x > mean(x))", 4), ("y ~ poly(x, 2) + C(g)", 6)],
+    [("y ~ x + g", 2), ("y ~ scale(x) * g + I(x > mean(x))", 3), ("y ~ poly(x, 2) + C(g)", 5)],
 )
 def test_passes_and_columns_read(formula, passes):
     assert Files(DATA).passes(lambda data: gk.lm(formula, data)) == {"gxy": passes}
@@ -332,13 +334,52 @@ def test_passes_and_columns_read(formula, passes):
 def test_a_large_glm_starts_from_a_sample_and_shows_progress(monkeypatch):
     frame, fits, shares = table(200_000), [], []
     # So that the start's share of the rows sets the sample's size, as it does for millions.
-    monkeypatch.setattr("glmkit.dask.rows._LEAST_SAMPLE", 2_000)
+    monkeypatch.setattr("glmkit.dask.sampling._LEAST_SAMPLE", 2_000)
     monkeypatch.setattr("glmkit.models.glm.irls._PILOT_ROWS", 2_000)
     monkeypatch.setattr(progress, "advance", shares.append)
     passes = Files(frame).passes(lambda data: fits.append(gk.glm("hit ~ x + g", data, "binomial")))
-    assert passes["ghitx"] == 3 + fits[0].n_iter <= 7
+    assert passes["ghitx"] == 1 + fits[0].n_iter == 4
     assert {0.25, 0.5, 1.0} <= set(shares)
     same_fit(fits[0], gk.glm("hit ~ x + g", frame, "binomial"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "options"),
+    [
+        ("answer ~ x", "binomial", {"weights": "w", "freq": "f"}),
+        ("cbind(count, f) ~ x", "binomial", {}),
+        ("count ~ x", "poisson", {"weights": "w", "subset": "z > 2"}),
+        ("z ~ x", "quasipoisson", {}),
+    ],
+)
+def test_the_first_pass_checks_the_response(formula, family, options):
+    fits, due = [], gk.glm(formula, DATA, family, **options)
+    passes = Files(DATA).passes(lambda data: fits.append(gk.glm(formula, data, family, **options)))
+    # A start from the data takes two passes, and a dispersion one.
+    assert list(passes.values()) == [3 + fits[0].n_iter + (family == "quasipoisson")]
+    close(fits[0].null_deviance, due.null_deviance)
+
+
+def test_a_family_that_allows_no_interval_sees_every_response():
+    class NoThrees(gk.families.Poisson):
+        def allows(self, y):
+            return y != 3
+
+    with pytest.raises(gk.DataError, match="values such as 3"):
+        gk.glm("count ~ x", LAZY, NoThrees())
+
+
+@pytest.mark.parametrize("edges", [[0, 250, 500, 600], [0, 0, 5, 10, 15, 600]], ids=str)
+def test_the_sample_is_even_though_the_partitions_are_not(edges, monkeypatch):
+    monkeypatch.setattr("glmkit.dask.sampling._LEAST_SAMPLE", 120)
+    frame = DATA.assign(row=np.arange(600.0))
+    lazy = pieces([frame[a:b] for a, b in itertools.pairwise(edges)])
+    data = gk.lm("row ~ z", lazy)._fitted.data
+    rows = data.rows.thinned(120).whole("A test").y
+    assert len(rows) >= 60
+    assert np.ptp(np.histogram(rows, 4, (0, 600))[0]) <= 4
+    np.testing.assert_array_equal(data.rows.thinned_positions(120), rows)
+    np.testing.assert_array_equal(replace(data.rows).thinned(120).whole("A test").y, rows)
 
 
 @pytest.mark.parametrize("kind", ["residuals", "fit", "means"])

@@ -99,15 +99,15 @@ def test_a_worker_is_killed_in_the_middle_of_a_fit(client, folder, expected, tmp
         if path.name == "2.parquet":
             with log.open("a") as file:
                 print(os.getpid(), file=file)
-            if len(log.read_text().split()) == 8:  # The second iteration.
+            if len(log.read_text().split()) == 6:  # The second iteration.
                 os.kill(os.getpid(), signal.SIGKILL)
         return pd.read_parquet(path)
 
     data = dd.from_map(read, sorted(folder.iterdir()), meta=DATA[:0], enforce_metadata=False)
     same_fit(gk.glm(FORMULA, data, "binomial"), expected)
     readers = log.read_text().split()
-    assert len(readers) > 8
-    assert int(readers[7]) not in client.run(os.getpid).values()
+    assert len(readers) > 6
+    assert int(readers[5]) not in client.run(os.getpid).values()
 
 
 def test_the_sample_is_drawn_again_if_its_worker_is_lost(client, folder):

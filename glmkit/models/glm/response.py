@@ -13,6 +13,7 @@ from glmkit.errors import DataError, DataWarning, GlmkitWarning, counted, listin
 from glmkit.families import Family
 from glmkit.families.response_model import ResponseModel
 from glmkit.formula import ModelData
+from glmkit.formula.response_totals import ResponseTotals, count_fractions
 
 
 def check_response(
@@ -23,18 +24,13 @@ def check_response(
     is_share = model.is_proportion
     if not is_share:
         data.recipe.response.check_numeric(f"The {family.name} family")
+    if (known := data.response_totals) is not None and _surely_suits(known, model):
+        return float(known.total / known.weight), float(known.weight), []
 
     def summarise(block: Block) -> tuple[Floats, list[float]]:
         y, mass = block.y, block.mass
         outside = y[~family.allows(y)]
-        fractions = 0
-        if family.discrete:
-            trials = block.weights if block.trials is None else block.trials
-            # Weights on a 0/1 response needn't be whole: they aren't trials of a proportion.
-            counts = np.where(y == 1, 0, y * trials) if is_share and trials is not None else y
-            fractions = int(
-                np.count_nonzero(np.abs(counts - np.rint(counts)) > 1e-3 + 1e-15 * counts)
-            )
+        fractions = count_fractions(block, is_share) if family.discrete else 0
         total, weight = (y.sum(), block.size) if mass is None else (y @ mass, mass.sum())
         return np.array([total, weight, len(outside), fractions]), outside[:3].tolist()
 
@@ -57,6 +53,16 @@ def check_response(
         )
         warnings.append(DataWarning(text))
     return float(total / weight), float(weight), warnings
+
+
+def _surely_suits(totals: ResponseTotals, model: ResponseModel) -> bool:
+    family = model.family
+    fractions = totals.fractional_successes if model.is_proportion else totals.fractional_counts
+    # The package's families allow an interval, so its ends decide. A user's may allow any set.
+    is_interval = family.allows.__module__.startswith("glmkit.")
+    if not is_interval or (family.discrete and fractions):
+        return False
+    return bool(family.allows(np.array([totals.low, totals.high])).all())
 
 
 def _support(family: Family) -> str:
