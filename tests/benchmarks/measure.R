@@ -38,4 +38,5 @@ while (length(times) < 3 || (length(times) < 7 && sum(times) * calls < 6)) {
   times <- c(times, system.time(for (call in seq_len(calls)) fit())[["elapsed"]] / calls)
 }
 result <- list(seconds = median(times), megabytes = memory, figures = unname(figures))
+result$blas <- extSoftVersion()[["BLAS"]]
 cat(jsonlite::toJSON(result, auto_unbox = TRUE, digits = NA, na = "null"), "\n")

@@ -20,6 +20,7 @@ from workloads import BY_NAME, MAIN, MORE, SCALING
 
 HERE = Path(__file__).parent
 CHART = HERE.parent.parent / "docs" / "img" / "benchmark.png"
+TUNED_BLAS = ("openblas", "mkl", "blis", "atlas", "flexiblas", "accelerate", "veclib")
 
 
 def child(*command):
@@ -65,12 +66,19 @@ def show(rows, headers):
     print(tabulate(rows, headers, "github", disable_numparse=True), end="\n\n", flush=True)
 
 
+def blas_note(path):
+    note = f"R's BLAS: {path or 'unknown'}"
+    if any(name in path.lower() for name in TUNED_BLAS):
+        return note
+    return f"{note}. It seems untuned, which is unfair to R. On Debian, add libopenblas0-pthread."
+
+
 def compare(workloads):
-    rows, timings = [], {}
+    rows, timings, blas = [], {}, None
     for work in workloads:
         peers = [peer for peer in work.peers if peer != "R" or shutil.which("Rscript")]
         results = {library: measure(library, work) for library in ["glmkit", *peers]}
-        ours = results["glmkit"]
+        ours, blas = results["glmkit"], results.get("R", {}).get("blas", blas)
         timings[work.title] = {library: result["seconds"] for library, result in results.items()}
         for library, result in sorted(results.items(), key=lambda item: item[1]["seconds"]):
             is_first = not rows or rows[-1][-1] is not work
@@ -87,6 +95,8 @@ def compare(workloads):
                 ]
             )
     show([row[:-1] for row in rows], ["Workload", "Library", "Time", "Ratio", "Memory", "Gap"])
+    if blas is not None:
+        print(blas_note(blas), end="\n\n", flush=True)
     return timings
 
 
