@@ -50,4 +50,6 @@ class FirstDraw(NamedTuple):
         return shares
 
     def _quota(self, size: int) -> int:
-        return -(-sample_size(size * self.n_partitions, self.n_columns) // self.n_partitions)
+        # A small sample is cheap, so enough is offered to make it up from unequal partitions.
+        offers = sample_size(size * self.n_partitions, self.n_columns, 2 * _LEAST_SAMPLE)
+        return -(-offers // self.n_partitions)
