@@ -20,6 +20,7 @@ from glmkit.solvers.quantile.problem import (
     DependentColumnsError,
     QuantileProblem,
     QuantileSolution,
+    stretches,
     typical_size,
 )
 from glmkit.solvers.triangle import EPSILON
@@ -253,7 +254,8 @@ def _bootstrap(
 
 def _sandwich(problem: QuantileProblem, density: Floats, tau: float) -> Floats:
     """A root of tau (1 - tau) (X'FX)^-1 X'X (X'FX)^-1. On orthonormal columns X'X drops out."""
-    values, axes = np.linalg.eigh((problem.columns * density) @ problem.columns.T)
+    parts = [(problem.columns[:, rows], density[rows]) for rows in stretches(problem.columns)]
+    values, axes = np.linalg.eigh(sum((part * weights) @ part.T for part, weights in parts))
     if values[0] <= 1e-12 * values[-1]:
         raise _UnestimableError(
             "too few rows have a positive estimated density. That happens with ties, rare "

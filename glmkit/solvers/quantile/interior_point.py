@@ -65,6 +65,7 @@ def _fit_band(
     """The change from a pilot fit, or None if the pilot misjudged too many signs."""
     distance = np.abs(residuals) / lengths
     is_kept = distance <= np.partition(distance, size)[size]
+    del distance
     is_above = residuals > 0
     for _ in range(_MOST_REPAIRS):
         change = interior_point(*_pooled(columns, residuals, is_kept, is_above), tau, _FINAL_GAP)
@@ -81,8 +82,12 @@ def _fit_band(
 def _pooled(columns: Floats, y: Floats, is_kept: Flags, is_above: Flags) -> tuple[Floats, Floats]:
     """The kept rows, and the sum of the others on each side of the fit."""
     rows = np.flatnonzero(is_kept)
-    sides = np.array([is_above & ~is_kept, ~is_above & ~is_kept], dtype=float).T
-    return np.hstack([columns.take(rows, axis=1), columns @ sides]), np.append(y[rows], y @ sides)
+    sums, heights = [], []
+    for is_on_side in is_above & ~is_kept, ~is_above & ~is_kept:
+        side = is_on_side.astype(float)
+        sums.append(columns @ side)
+        heights.append(y @ side)
+    return np.column_stack([columns.take(rows, axis=1), *sums]), np.append(y[rows], heights)
 
 
 def interior_point(columns: Floats, y: Floats, tau: float, gap: float) -> Floats:

@@ -22,6 +22,7 @@ from glmkit.solvers.triangle import EPSILON
 # Up to this many cells in the design, pivoting all the way beats the interior point method.
 _MOST_CELLS_TO_PIVOT = 10_000
 _MOST_RESTARTS = 4
+_CELLS_IN_CACHE = 2**16
 _JITTER = 1e-5
 
 
@@ -68,13 +69,13 @@ class QuantileProblem:
         self.weights = np.ones(len(self.y)) if weights is None else np.asarray(weights, float)
         _check_data(self.x, self.y, self.weights)
         self._origin = Origin.amid(self.x, self.y)
-        self._design = np.subtract(self.x.T, self._origin.x[:, None], order="C")
-        self._design *= self.weights
-        self._magnitudes = np.abs(self._design)
+        self._is_weighted = bool((self.weights != 1).any())
         self._response = (self.y - self._origin.y) * self.weights
         with single_blas_thread():
-            self._whitening, condition = _whitening(self._design, self._magnitudes.max(axis=1))
-            self.columns: Floats = self._whitening.T @ self._design
+            self.columns = self._design(slice(None))
+            self._whitening, condition = _whitening(self.columns)
+            for rows in stretches(self.columns):
+                self.columns[:, rows] = self._whitening.T @ self.columns[:, rows]
             self._simplex = _prepare_simplex(self.columns, condition)
         self.to_coef = self._origin.restore_changes(self._whitening)
 
@@ -111,6 +112,23 @@ class QuantileProblem:
             ends.append(float(leaning.solve(tau).coef[column]))
         return ends[0], ends[1]
 
+    def _design(self, rows: slice | Integers) -> Floats:
+        """Some rows of the shifted and weighted design, transposed. It is too large to keep."""
+        design: Floats = np.subtract(self.x[rows].T, self._origin.x[:, None], order="C")
+        if self._is_weighted:
+            design *= self.weights[rows]
+        return design
+
+    def _residuals(self, coef: Floats) -> tuple[Floats, Floats]:
+        """The weighted residuals, and a bound on their rounding."""
+        residuals, sizes = self._response.copy(), np.abs(self._response)
+        for rows in stretches(self.columns):
+            design = self._design(rows)
+            residuals[rows] -= coef @ design
+            sizes[rows] += np.abs(coef) @ np.abs(design, out=design)
+        sizes *= 4 * EPSILON
+        return residuals, sizes
+
     def _optimum(self, tau: float, start: Floats | None) -> tuple[Vertex, Floats, Floats]:
         for approach in self._approach, self._approach_by_highs:
             basis = self._simplex.nearest_basis(approach(tau, start))
@@ -137,14 +155,15 @@ class QuantileProblem:
         if start is None:
             residuals: Floats = self._response - (self.columns @ self._response) @ self.columns
         else:
-            residuals = self._response - self._origin.remove(start) @ self._design
+            residuals = self._residuals(self._origin.remove(start))[0]
         if self._origin.constant.any():
             rank = int(tau * (len(residuals) - 1))
             residuals -= self.weights * np.partition(residuals / self.weights, rank)[rank]
         if self.columns.size <= _MOST_CELLS_TO_PIVOT or not residuals.any():
             return residuals
         # Jitter settles ties the way that the simplex method will, which saves it the work.
-        target = residuals / typical_size(residuals) + _JITTER * self._simplex.nudge
+        target = np.divide(residuals, typical_size(residuals), out=residuals)
+        target += _JITTER * self._simplex.nudge
         lengths, is_warm = self._simplex.lengths, start is not None
         change = approach_quantile(self.columns, lengths, target, tau, is_warm=is_warm)
         return np.asarray(target - change @ self.columns)
@@ -162,12 +181,11 @@ class QuantileProblem:
     def _fit_through(self, basis: Integers) -> tuple[Floats, Floats]:
         """A vertex's coefficients and weighted residuals, with mere rounding set to zero."""
         edges = self._simplex.edges(basis)
-        rows, heights = self._design[:, basis], self._response[basis]
+        rows, heights = self._design(basis), self._response[basis]
         coef = np.zeros(len(basis))
         for _ in range(3):
             coef += self._whitening @ (edges @ (heights - coef @ rows))
-        residuals = self._response - coef @ self._design
-        error = 4 * EPSILON * (np.abs(self._response) + np.abs(coef) @ self._magnitudes)
+        residuals, error = self._residuals(coef)
         # Errors at the basic rows reach the others through the edges. A cheap bound on that
         # leaves few rows for which it must be worked out.
         spread = edges * (error[basis] + np.abs(residuals[basis]))
@@ -188,10 +206,21 @@ def solve_quantile(
     return QuantileProblem(x, y, weights).solve(tau)
 
 
+def stretches(columns: Floats) -> list[slice]:
+    """The rows of a transposed design, in stretches whose copies stay in the cache."""
+    p, n = columns.shape
+    size = max(_CELLS_IN_CACHE // p, 4 * p)
+    return [slice(start, start + size) for start in range(0, n, size)]
+
+
 def typical_size(values: Floats) -> float:
     """The median magnitude of the values that aren't zero, or zero if all are."""
-    sizes = np.abs(values[values != 0])
-    return float(np.partition(sizes, sizes.size // 2)[sizes.size // 2]) if sizes.size else 0.0
+    sizes, count = np.abs(values), np.count_nonzero(values)
+    if not count:
+        return 0.0
+    middle = len(sizes) - count + count // 2
+    sizes.partition(middle)
+    return float(sizes[middle])
 
 
 def _check_data(x: Floats, y: Floats, weights: Floats) -> None:
@@ -206,16 +235,17 @@ def _check_data(x: Floats, y: Floats, weights: Floats) -> None:
         )
 
 
-def _whitening(design: Floats, units: Floats) -> tuple[Floats, float]:
+def _whitening(design: Floats) -> tuple[Floats, float]:
     """The matrix that makes a transposed design orthonormal, and the condition it removes."""
     p, n = design.shape
+    units = np.maximum(design.max(axis=1), -design.min(axis=1))
     if n >= p and units.all():
-        scaled = design / units[:, None]
-        squares, axes = np.linalg.eigh(scaled @ scaled.T)
+        parts = (design[:, rows] / units[:, None] for rows in stretches(design))
+        squares, axes = np.linalg.eigh(sum(part @ part.T for part in parts))
         if squares[0] > 1e-8 * squares[-1]:
             sizes = np.sqrt(squares)
         else:
-            _, sizes, axes = np.linalg.svd(np.linalg.qr(scaled.T, mode="r"))
+            _, sizes, axes = np.linalg.svd(np.linalg.qr(design.T / units, mode="r"))
             axes = axes.T
         if sizes.min() > 1e-14 * sizes.max():
             return axes / sizes / units[:, None], float(sizes.max() / sizes.min())
