@@ -50,7 +50,7 @@ def to_column(array: Any, name: str) -> Column:
         if dtype.kind == "b":
             return Factor(array.astype(np.int8), (False, True), "logical", source=name)
     elif isinstance(dtype, pd.CategoricalDtype):
-        levels = tuple(dtype.categories.tolist())
+        levels = tuple(labels_in(dtype.categories))
         return Factor(array.codes, levels, "declared", bool(dtype.ordered), source=name)
     elif isinstance(dtype, pd.StringDtype):
         return _text(array, name)
@@ -69,6 +69,16 @@ def to_column(array: Any, name: str) -> Column:
     if dtype.kind in "mM":
         return Times(pd.Series(array))
     return _objects(np.asarray(array, dtype=object), name)
+
+
+def labels_in(index: pd.Index) -> list[Any]:
+    """As `tolist`, which is so slow on text held by Arrow that it shows in a small fit."""
+    dtype = index.dtype
+    if isinstance(dtype, pd.StringDtype) and dtype.storage == "pyarrow":
+        labels: list[Any] = index.array.__arrow_array__().to_pylist()
+        if None not in labels:
+            return labels
+    return list(index.tolist())
 
 
 def stored_array(series: Any) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmkit.data.dtypes import arrow_array, may_be_rounded, stored_array
+from glmkit.data.dtypes import arrow_array, labels_in, may_be_rounded, stored_array
 from glmkit.errors import DataError, listing, shorten
 
 _PANDAS_3 = int(pd.__version__.partition(".")[0]) >= 3
@@ -119,7 +119,7 @@ def is_lazy(value: object) -> bool:
 
 def reader_for(data: Any) -> Reader:
     if isinstance(data, pd.DataFrame):
-        return PandasReader(data, data.columns.tolist(), data.index)
+        return PandasReader(data, labels_in(data.columns), data.index)
     if isinstance(data, Mapping):
         return DictReader(data)
     if library_of(data) == "polars" and hasattr(data, "to_series"):

@@ -109,11 +109,16 @@ def choose_centring(layout: Layout, rows: Rows) -> Centring:
         if change is not None:
             moved += span
             changes.append(change)
-    constant = _express(layout, len(layout.terms), [], {})
+    # An intercept comes first, and saves the search.
+    constant = (
+        np.eye(layout.width, 1)
+        if layout.has_intercept
+        else _express(layout, len(layout.terms), [], {})
+    )
     return Centring(
         tuple(centres),
         np.array(moved, dtype=np.intp),
-        np.hstack(changes),
+        np.concatenate(changes, axis=1),
         None if constant is None else constant[:, 0],
         0.0 if constant is None else level,
     )

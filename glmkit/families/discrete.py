@@ -39,6 +39,9 @@ class QuasiBinomial(Family):
     def canonical_link(self) -> str | Link:
         return "logit"
 
+    def allows(self, y: Floats) -> Flags:
+        return (y >= self.mean_range[0]) & (y <= self.mean_range[1])
+
     def _start(self, y: Floats, weights: Floats | None, typical: float) -> Floats:
         trials = 1.0 if weights is None else np.clip(weights, 1, 1000)
         return (trials * y + 0.5) / (trials + 1)
@@ -51,10 +54,10 @@ class QuasiBinomial(Family):
 
     def _contributions(self, link: Link, y: Floats, eta: Floats, observed: bool) -> Contributions:
         # Everything comes from eta, because 1 - mu has no digits left when mu is near 1.
-        failures = 1 - y
+        failures = 1.0 - y
         if type(link) is Logit:
-            odds = np.exp(-np.abs(eta))
-            small = odds / (1 + odds)
+            odds = np.exp(np.copysign(eta, -1.0))
+            small = odds / (1.0 + odds)
             excess = y - ~np.signbit(eta)
             loss = np.log1p(odds) - excess * eta
             score = excess + np.copysign(small, eta)
@@ -70,7 +73,7 @@ class QuasiBinomial(Family):
             loss -= entropy
             if (cancels := loss < 1e-6 * entropy).any():  # As it does with millions of trials.
                 loss[cancels] = self.unit_deviance(y[cancels], link.inverse(eta[cancels])) / 2
-        return Contributions(2 * loss, score, information)
+        return Contributions(loss + loss, score, information)
 
 
 @dataclass(frozen=True)

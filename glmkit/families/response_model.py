@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TypeVar
 
 import numpy as np
@@ -79,7 +79,7 @@ class ResponseModel:
             return REAL_LINE
         return min(self.ends), max(self.ends)
 
-    @property
+    @cached_property
     def is_bounded(self) -> bool:
         return self.eta_range != REAL_LINE
 
@@ -155,6 +155,12 @@ class ResponseModel:
 
 def resolve(family: object, link: object = None) -> ResponseModel:
     """The model that the `family` and `link` arguments name."""
+    if isinstance(family, str) and (link is None or isinstance(link, str)):
+        return _named_model(family, link)
+    return _model(family, link)
+
+
+def _model(family: object, link: object) -> ResponseModel:
     if isinstance(family, str) and family.lower() == "tweedie":
         raise GlmkitError("A Tweedie family needs its power: gk.families.Tweedie(power=1.5).")
     found = _find("family", family, _FAMILIES, Family)  # type: ignore[type-abstract]
@@ -163,6 +169,10 @@ def resolve(family: object, link: object = None) -> ResponseModel:
     if isinstance(link, str) and link.lower() == "canonical":
         link = found.canonical_link()
     return ResponseModel(found, _find("link", link, _LINKS, Link))  # type: ignore[type-abstract]
+
+
+# A model works out its ranges and its concavity once, which would show in each small fit.
+_named_model = lru_cache(maxsize=64)(_model)
 
 
 def _find(option: str, value: object, known: Mapping[str, Kind], kind: type[Kind]) -> Kind:

@@ -22,7 +22,10 @@ def count_fractions(block: Block, is_share: bool) -> int:
     if is_share and trials is not None:
         # Weights on a 0/1 response needn't be whole: they aren't trials of a proportion.
         counts = np.where(counts == 1, 0, counts * trials)
-    return int(np.count_nonzero(np.abs(counts - np.rint(counts)) > 1e-3 + 1e-15 * counts))
+    gaps = counts - np.rint(counts)
+    if not np.count_nonzero(gaps):
+        return 0
+    return int(np.count_nonzero(np.abs(gaps) > 1e-3 + 1e-15 * counts))
 
 
 class ResponseTotals(NamedTuple):
@@ -56,7 +59,7 @@ class ResponseTotals(NamedTuple):
         total, weight = (y.sum(), block.size) if mass is None else (y @ mass, mass.sum())
         counts = count_fractions(block, is_share=False)
         successes = counts if block.weights is None else count_fractions(block, is_share=True)
-        return ResponseTotals(total, weight, y.min(), y.max(), counts, successes, {})
+        return ResponseTotals(float(total), weight, y.min(), y.max(), counts, successes, {})
 
     def merge(self, later: ResponseTotals) -> ResponseTotals:
         return ResponseTotals(

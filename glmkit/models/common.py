@@ -49,8 +49,9 @@ def describe(
 
 def _dropped_rows(data: ModelData) -> list[str]:
     share, recipe = data.n_missing / (data.n_missing + data.rows.count), data.recipe
-    is_lagged = any(map(recipe.reads_other_rows, [recipe.parsed.response, *recipe.expressions]))
-    if share < 0.1 or data.n_missing < 10 or is_lagged:
+    if share < 0.1 or data.n_missing < 10:
+        return []
+    if any(map(recipe.reads_other_rows, [recipe.parsed.response, *recipe.expressions])):
         return []
     return [
         f"Dropping {share:.0%} of the rows as incomplete may bias the fit. To keep them, see "

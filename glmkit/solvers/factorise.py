@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -50,7 +51,7 @@ def find_rank(design: Design, weights: Weights = prior_weights) -> Triangle:
 
 
 def check_no_overflow(gram: Floats) -> None:
-    if not np.isfinite(gram.trace()):
+    if not math.isfinite(sum(gram.diagonal().tolist())):
         raise DataError(
             "The sums of squares overflow: a term or a weight has values beyond about 1e150. "
             "Change its units."

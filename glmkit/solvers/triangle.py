@@ -63,13 +63,14 @@ class Triangle:
     @cached_property
     def inflation(self) -> float:
         """The largest uncentred variance inflation factor: about the squared condition number."""
-        return float(((self.spreads * self.norms[self.kept]) ** 2).max(initial=1.0))
+        largest = float(np.maximum.reduce(self.spreads * self.norms[self.kept], initial=1.0))
+        return largest * largest
 
     @cached_property
     def spreads(self) -> Floats:
         """The lengths of the inverse's rows. For a wide design they are estimated, roughly."""
         if self.rank <= _MOST_INVERTED:
-            return np.linalg.norm(self.inverse, axis=1)
+            return np.sqrt(np.add.reduce(self.inverse * self.inverse, axis=1))
         probes = np.random.default_rng(0).normal(size=(self.rank, _PROBES)) / _PROBES**0.5
         return np.linalg.norm(solve_upper(self.upper, probes), axis=1)
 
@@ -134,7 +135,12 @@ def cholesky(gram: Floats, least: float) -> Floats | None:
         return gram
     # The transpose of a symmetric array is itself in LAPACK's order, which saves a slow copy.
     upper, failed = lapack.dpotrf(gram.T if gram.flags.c_contiguous else gram)
-    return None if failed or not (upper.diagonal() ** 2 > least * gram.diagonal()).all() else upper
+    if failed:
+        return None
+    pivots = upper.diagonal()
+    return (
+        upper if np.count_nonzero(pivots * pivots > least * gram.diagonal()) == len(gram) else None
+    )
 
 
 def inverse_root(gram: Floats, least: float = 0) -> Floats | None:
@@ -145,6 +151,8 @@ def inverse_root(gram: Floats, least: float = 0) -> Floats | None:
 
 def from_gram(gram: Floats) -> Triangle:
     """Cholesky's factor. Its aliased columns are only suspects: X'WX holds half of X's digits."""
+    if (upper := cholesky(gram, _SUSPECT)) is not None:
+        return _triangle(np.arange(len(gram)), upper, np.sqrt(gram.diagonal()))
     squares = np.maximum(gram.diagonal(), 0)
     kept, rows = _cholesky_in_order(gram, squares)
     return _triangle(kept, rows, np.sqrt(squares))

@@ -61,8 +61,10 @@ def row_contributions(
     deviance, score, information = model.contributions(block.y, eta, observed=observed)
     if (mass := block.mass) is not None:
         deviance, score, information = deviance * mass, score * mass, information * mass
+    if barrier is None:
+        return Contributions(deviance, score, information)
     for sign, end in zip((1, -1), model.eta_range, strict=True):
-        if barrier is not None and math.isfinite(end):
+        if math.isfinite(end):
             strength = barrier.strength * (1 if block.freq is None else block.freq)
             near, far = 1 / (sign * (eta - end)), 1 / (sign * (eta - end) + barrier.reach)
             deviance = deviance + 2 * strength * np.log1p(barrier.reach * near)
@@ -101,10 +103,10 @@ class GlmObjective:
 
         (totals, score, counts), least_slack = self.design.reduce(summarise, _add_and_min)
         deviance, total_weight, offsets, slack = totals.tolist()
-        if not (least_slack > 0 and math.isfinite(deviance + total_weight + score.sum())):
+        if not (least_slack > 0 and math.isfinite(deviance + total_weight + sum(score.tolist()))):
             return None
         information = self.design.storage.assemble(counts)
-        magnitude = float(np.abs(information.diagonal()) @ coef**2) + offsets
+        magnitude = float(np.abs(information.diagonal()) @ (coef * coef)) + offsets
         if not isinstance(model.link, Power):
             magnitude += abs(total_weight)  # Rounding mu moves eta by about one epsilon.
         if not math.isfinite(magnitude):

@@ -64,7 +64,7 @@ class Scoring(Objective[GlmState]):
             triangle, _ = careful_factor(likelihood.design, space, likelihood.weights(state.coef))
             step = triangle.solve(score) if triangle.rank == len(space.free) else None
         # Where nearly all information has underflowed, the step overflows.
-        if step is None or not np.abs(step).max(initial=0) < 1e300:
+        if step is None or not sum(map(abs, step.tolist())) < 1e300:
             return Iterate(state, space.lift(solve_normal(initial.upper, score)), is_reliable=False)
         noise = 64 * EPSILON**2 * (state.magnitude + initial.inflation * abs(state.deviance))
         return Iterate(state, space.lift(step), noise=noise)
