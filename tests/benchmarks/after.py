@@ -60,6 +60,10 @@ TASKS = {
         },
     ),
     "logistic, 1,000 x 200": (model(MANY_TERMS), {"step": gk.step}),
+    "logistic, 100k x 34": (
+        model(replace(LOGISTIC, rows=100_000)),
+        {"step, forward": lambda fit: gk.step(fit.update(". ~ 1"), scope=fit, direction="forward")},
+    ),
     "binomial, 1M x 34": (
         model(LOGISTIC, response=trials, weights="w"),
         {"prediction intervals": intervals},

@@ -24,7 +24,7 @@ from glmkit.formula.parsing.syntax import Node
 from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.covariance import with_vcov
 from glmkit.inference.refit import refit
-from glmkit.inference.report import criteria, emit_warnings
+from glmkit.inference.report import criteria, emit_warnings, is_irregular
 from glmkit.inference.restrictions import without_terms
 from glmkit.prepare import revise
 from glmkit.tables import Table
@@ -34,6 +34,8 @@ Bound = str | FitBase[Any]
 Terms = dict[frozenset[Node], str]  # Each term's name, by what it is however it is spelt.
 
 _TIE = 1e-7  # Criteria this close differ by rounding, which must not decide a step.
+# With fewer additions or more columns, a fit for each addition is quicker than one of all.
+_FEW_ADDITIONS, _MOST_COLUMNS = 4, 150
 
 
 class _Move(NamedTuple):
@@ -143,6 +145,8 @@ class _Search:
 
     def __init__(self, fitted: Fitted[Any], scope: Any, direction: str) -> None:
         self._direction, self._source = direction, fitted.data
+        self._largest: Fitted[Any] | None = None
+        self._held: Mapping[str, Any] | None = None  # The options that it was fitted with.
         start = fitted.recipe.parsed
         lower, upper = (
             parse_formula(
@@ -206,14 +210,65 @@ class _Search:
     def _adds(self, fitted: Fitted[Any], score: Criterion) -> Iterator[_Move]:
         present = terms_of(fitted.recipe.parsed)
         absent = {key: name for key, name in self._upper.items() if key not in present}
-        for key, term in absent.items():
-            if any(other < key for other in absent):
+        keys = [key for key in absent if not any(other < key for other in absent)]
+        known = self._within_largest(fitted, score, keys)
+        for key in keys:
+            term = absent[key]
+            if key in known:
+                yield _Move("+", term, known[key])
                 continue
             larger = refit(fitted, self.data(fitted, "+", term), **need(fitted.likelihood).held)
             if larger.estimate.rank > fitted.estimate.rank and score.by_deviance:
                 yield _Move("+", term, score.near(larger.deviance, larger.estimate.rank))
             elif larger.estimate.rank > fitted.estimate.rank:
                 yield _Move("+", term, criteria(larger)[score.name])
+
+    def _within_largest(
+        self, fitted: Fitted[Any], score: Criterion, keys: list[frozenset[Node]]
+    ) -> dict[frozenset[Node], float]:
+        """The criteria of additions as hypotheses about the largest model, which share passes."""
+        present = terms_of(fitted.recipe.parsed).keys()
+        # With all its margins and an intercept, a term has the same columns in every model.
+        margins = {key - {one} for key in [*present, *keys] for one in key} - {frozenset()}
+        is_plain = fitted.estimate.coordinates.has_intercept and margins <= present
+        if len(keys) < _FEW_ADDITIONS or not (is_plain and score.by_deviance):
+            return {}
+        held = need(fitted.likelihood).held
+        if self._held != held:
+            self._held, self._largest = held, self._fit_largest(fitted)
+        if (largest := self._largest) is None:
+            return {}
+        tests, coordinates = need(largest.tests), largest.estimate.coordinates
+        names = terms_of(largest.recipe.parsed)
+        columns = {term.name: term for term in coordinates.tested_terms}
+        absent = {key: columns[name] for key, name in names.items() if key not in present}
+        nulls = tests.together(
+            [without_terms(coordinates, [term for other, term in absent.items() if other != key])]
+            for key in keys
+        )
+        assert tests.refit is not None
+        return {
+            key: score.near(
+                largest.deviance + tests.refit.excess(null), largest.estimate.rank - null.df
+            )
+            for key, (null,) in zip(keys, nulls, strict=True)
+        }
+
+    def _fit_largest(self, fitted: Fitted[Any]) -> Fitted[Any] | None:
+        """The fit with the whole scope, if it is cheap and well determined."""
+        formula, most = fitted.recipe.parsed, min(fitted.nobs // 10, _MOST_COLUMNS)
+        has_one_optimum = fitted.is_least_squares or fitted.predictor.model.is_concave
+        if formula.second or not has_one_optimum or len(self._upper) > most:
+            return None
+        try:
+            data = revise(self._source, _formula(formula, self._upper.values()), same_rows=True)
+            if data.recipe.layout.width > most:
+                return None
+            largest = refit(fitted, data, **need(fitted.likelihood).held)
+        except GlmkitError:
+            return None  # The search may never come near it.
+        is_doubtful = is_irregular(largest) or len(largest.estimate.coordinates.aliased)
+        return None if is_doubtful or no_criterion(largest) else largest
 
 
 def _bounds(scope: Any) -> tuple[str, str]:

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import glmkit as gk
+from glmkit.analysis.selection import step
 from glmkit.design.rows import MemoryRows
 from glmkit.models.glm.refit import GeneralizedRefit
 from glmkit.models.glm.warm import WarmStart
@@ -90,3 +91,18 @@ def test_a_resample_is_fitted_from_the_full_fit():
     expected = gk.glm("y ~ a + far + f", data.iloc[drawn], "poisson").coef
     np.testing.assert_allclose(fitted.estimate.coordinates.report(on(drawn)), expected, rtol=1e-8)
     assert on(np.flatnonzero(data.f != 2)) is None  # A level is lost.
+
+
+@pytest.mark.parametrize("family", ["binomial", "gamma", "negative_binomial", "gaussian"])
+def test_steps_within_the_largest_model_are_those_of_separate_fits(family, monkeypatch):
+    data = frame(family if family == "binomial" else "gamma", 1000)
+    data = data.assign(y=np.ceil(data.y**2)) if family == "negative_binomial" else data
+    start = gk.glm("y ~ k", data, family, link="log" if family == "gamma" else None)
+    used, within = [], step._Search._within_largest
+    monkeypatch.setattr(
+        step._Search, "_within_largest", lambda *given: used.append(within(*given)) or used[-1]
+    )
+    shared = gk.step(start, scope="~ k + wide + f * a + far * o").path
+    monkeypatch.setattr(step, "_MOST_COLUMNS", 0)
+    pd.testing.assert_frame_equal(shared, gk.step(start, scope="~ k + wide + f * a + far * o").path)
+    assert used[0]
