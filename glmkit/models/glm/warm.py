@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glmkit import progress
 from glmkit.arrays import Flags, Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.design.design import Design
+from glmkit.design.threads import single_blas_thread
 from glmkit.families.response_model import ResponseModel
 from glmkit.inference.restrictions import Hypothesis
 from glmkit.inference.tests import NullFit
@@ -61,7 +63,8 @@ class WarmStart:
         for stop, hypothesis in enumerate(hypotheses, start=1):
             size += hypothesis.rows.size
             if size >= _BATCH or stop == len(hypotheses):
-                with np.errstate(all="ignore"), self.design.running("refit"):
+                # Even on few rows these products are large enough for BLAS to split them.
+                with np.errstate(all="ignore"), progress.task("refit"), single_blas_thread():
                     found = self._search(hypotheses[start:stop], near[start:stop])
                 yield from found
                 start, size = stop, 0
