@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import pandas as pd
 
 from glmkit import habits
-from glmkit.errors import FitError, warn
+from glmkit.errors import FitError, check_choice, warn
 from glmkit.inference import (
     anova,
     covariance,
     fitted_rows,
+    forecast,
     hypotheses,
     intervals,
     new_rows,
@@ -112,6 +113,7 @@ class Fit(FitBase[Solution]):
         Args:
             type: 1 tests each term after those before it; 2 after all that don't contain it; 3
                 after all others, with sum-to-zero coding. "overall" tests them all at once.
+                "one-way" does so for a single factor, in rows for between and within groups.
             test: "F", "lr", "wald", "score" or "all". The default is F, or the likelihood ratio
                 where the dispersion is fixed.
         """
@@ -180,6 +182,7 @@ class Fit(FitBase[Solution]):
         weights: Any = None,
         offset: Any = None,
         unseen: str = "raise",
+        recursive: bool = False,
     ) -> Any:
         """Predictions: a Series, or with `interval` a table of `fit, se, lower, upper`.
 
@@ -188,7 +191,8 @@ class Fit(FitBase[Solution]):
                 default, the rows used in the fit.
             interval: "confidence" for the mean, or "prediction" for a new observation.
             level: The interval's level.
-            scale: "response", or "link" for the linear predictor.
+            scale: "response", or "link" for the linear predictor. After `lm` of log(y),
+                "original" gives the mean of y itself, if the errors are normal.
             simultaneous: Widen confidence intervals to a band that holds for all rows at once.
                 Prediction intervals are widened alike, but get no such guarantee.
             method: "link" builds a confidence interval on the link scale; "delta" makes it
@@ -196,8 +200,13 @@ class Fit(FitBase[Solution]):
             weights: The new rows' precision weights or trials, for a prediction interval.
             offset: The new rows' offset, if the fit's was given as an array.
             unseen: "raise", or "nan" to give NaN for a level that the fit didn't see.
+            recursive: Forecast from `lm` with lags of its response. Where `newdata` lacks the
+                response, its prediction stands in for it, and intervals widen with each step.
         """
         options = PredictOptions(interval, level, scale, simultaneous, method)
+        check_choice("recursive", recursive, (True, False))
+        if recursive:
+            return forecast.forecast(self._fitted, options, newdata, weights, offset, unseen)
         return new_rows.predict(self._fitted, options, newdata, weights, offset, unseen)
 
     def classify(self, newdata: Any = None, threshold: float = 0.5, **options: Any) -> pd.Series:
@@ -255,6 +264,8 @@ class Fit(FitBase[Solution]):
         Args:
             type: "HC0" to "HC3", "HAC", "CR2" for few clusters, or "classical" to go back. By
                 default what `cluster` or `lags` implies, else HC3, or HC0 without leverages.
+                "observed" isn't robust: it inverts a GLM's observed information, where the
+                classical covariance inverts the expected.
             cluster: A column's name, an array or a Series that groups the rows, or a list of them.
             lags: How many lags HAC allows for. By default floor(4 (n / 100)^(2/9)).
             df: The degrees of freedom of t and F: a number, or "residual" for the model's own.
@@ -277,6 +288,14 @@ class Fit(FitBase[Solution]):
     def model_matrix(self) -> pd.DataFrame:
         """The design matrix of the rows used, aliased columns included."""
         return fitted_rows.model_matrix(self._fitted)
+
+    def hat_matrix(self) -> pd.DataFrame:
+        """The projection W^1/2 X (X'WX)^-1 X' W^1/2, for at most 5,000 rows.
+
+        W holds the weights, or a GLM's working weights, times `freq`. The diagonal is each row's
+        leverage, summed over its `freq` copies.
+        """
+        return fitted_rows.hat_matrix(self._fitted)
 
     def plot(self, kind: str | None = None, **options: Any) -> Any:
         """A Matplotlib figure: by default the four diagnostic panels.

@@ -54,6 +54,7 @@ ATTRIBUTES = [
     "bic",
 ]
 METHODS = ["summary", "tidy", "glance", "augment", "model_matrix", "influence", "classify"]
+METHODS += ["hat_matrix"]
 FUNCTIONS = [
     "box_cox",
     "breusch_godfrey",

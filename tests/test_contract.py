@@ -15,7 +15,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::glmkit.GlmkitWarning")
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
 # What the methods of one kind of fit need.
-ARGUMENTS = {"mse": ([2, 0, 0, 0], 1), "probability": ("z > 0",)}
+ARGUMENTS = {"bias": ([2, 0, 0, 0],), "mse": ([2, 0, 0, 0], 1), "probability": ("z > 0",)}
+# The members that need a column for every effect, and its rows.
+REFUSED = {("sums", "qr"), ("absorbed", "qr")}
 
 
 @each_kind
@@ -48,7 +50,7 @@ def test_the_members_of_one_kind_work(kind):
             is_method = callable(getattr(type(fit), name))
             ask = getattr(fit, name) if is_method else lambda name=name: getattr(fit, name)
             is_lacking = name == "fixed_effects" and "|" not in KINDS[kind].formula
-            expected = "refuses" if is_lacking else "works"
+            expected = "refuses" if is_lacking or (kind, name) in REFUSED else "works"
             assert outcome(ask, *ARGUMENTS.get(name, ())) == expected, name
 
 

@@ -112,25 +112,37 @@ def levene(
 
 
 def var_test(
-    x: Any, y: Any, *, ratio: float = 1, alternative: str = "two-sided", level: float = 0.95
+    x: Any,
+    y: Any = None,
+    *,
+    ratio: float = 1,
+    variance: float | None = None,
+    alternative: str = "two-sided",
+    level: float = 0.95,
 ) -> Table:
-    """The F test that two independent normal samples have equal variances.
+    """An interval and a test for one normal variance, or for the ratio of two independent ones.
 
     Args:
-        x: The numerator's sample, or a linear fit for its residual variance. Missing values are
-            dropped.
-        y: The denominator's, in the same way.
-        ratio: The variance of `x` over that of `y`, under the null hypothesis.
+        x: A sample, or a linear fit for its residual variance. Missing values are dropped.
+        y: A second, for the F test of the variance of `x` over that of `y`.
+        ratio: That ratio under the null hypothesis.
+        variance: Without `y`, the variance under the null hypothesis of a chi-square test.
         alternative: "two-sided", "less" or "greater".
-        level: The confidence level of the interval for the ratio.
+        level: The confidence level of the interval.
 
     Returns:
-        One row: `estimate, statistic, df_x, df_y, p_value, lower, upper`.
+        One row: `estimate, statistic, df_x, df_y, p_value, lower, upper`. Without `y` there is
+        one `df`, and without `variance` too there is no test.
     """
     check_choice("alternative", alternative, ALTERNATIVES)
     level = check_fraction("level", level)
-    if not isinstance(ratio, numbers.Real) or not 0 < float(ratio) < math.inf:
-        raise GlmkitError(f"ratio must be a positive number, not {shorten(repr(ratio))}.")
+    for name, value in {"ratio": ratio, "variance": 1 if variance is None else variance}.items():
+        if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+            raise GlmkitError(f"{name} must be a positive number, not {shorten(repr(value))}.")
+    if ratio != 1 if y is None else variance is not None:
+        raise GlmkitError("The null hypothesis is variance= for one sample, and ratio= for two.")
+    if y is None:
+        return _one_variance(x, variance, alternative, level)
     (top, df_x, x_notes), (bottom, df_y, y_notes) = _variance("x", x), _variance("y", y)
     estimate = top / bottom
     statistic = estimate / float(ratio)
@@ -138,11 +150,7 @@ def var_test(
     tail = (1 - level) / (2 if alternative == "two-sided" else 1)
     lower = estimate * special.fdtri(df_y, df_x, tail)
     upper = estimate / special.fdtri(df_x, df_y, tail)
-    relation, *results = {
-        "two-sided": ("differs from", min(2 * below, 2 * above, 1.0), lower, upper),
-        "less": ("is less than", below, 0.0, upper),
-        "greater": ("is greater than", above, lower, math.inf),
-    }[alternative]
+    relation, *results = _sided(alternative, below, above, lower, upper)
     table = EstimatesTable(
         [[estimate, statistic, df_x, df_y, *results]],
         ["F"],
@@ -151,6 +159,39 @@ def var_test(
         notes=[f"Alternative: var(x) / var(y) {relation} {float(ratio):g}.", *x_notes, *y_notes],
     )
     return table._drawn_as(Forest("Ratio of variances", 1.0))
+
+
+def _one_variance(x: Any, null: float | None, alternative: str, level: float) -> Table:
+    estimate, df, notes = _variance("x", x)
+    tail = (1 - level) / (2 if alternative == "two-sided" else 1)
+    statistic = df * estimate / float(null or math.nan)
+    below, above = special.chdtr(df, statistic), special.chdtrc(df, statistic)
+    lower, upper = df * estimate / special.chdtri(df, [tail, 1 - tail])
+    relation, p_value, lower, upper = _sided(alternative, below, above, lower, upper)
+    row = {"estimate": estimate, "statistic": statistic, "df": df, "p_value": p_value}
+    if null is None:
+        del row["statistic"], row["p_value"]
+    else:
+        notes.insert(0, f"Alternative: the variance {relation} {float(null):g}.")
+    table = EstimatesTable(
+        row | {"lower": lower, "upper": upper},
+        ["variance"],
+        title=f"Variance, with a {percent(level)} confidence interval",
+        notes=["This rests on normality, however many rows there are.", *notes],
+        headers={"statistic": "chi_sq"},
+    )
+    return table._drawn_as(Forest("Variance", float(null or 0)))
+
+
+def _sided(
+    alternative: str, below: float, above: float, lower: float, upper: float
+) -> tuple[str, float, float, float]:
+    """The alternative in words, its p-value from the two tails, and its interval."""
+    return {
+        "two-sided": ("differs from", min(2 * below, 2 * above, 1.0), lower, upper),
+        "less": ("is less than", below, 0.0, upper),
+        "greater": ("is greater than", above, lower, math.inf),
+    }[alternative]
 
 
 def _rows_of(data: ModelData, caller: str) -> tuple[Block, list[str]]:

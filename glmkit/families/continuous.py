@@ -29,6 +29,12 @@ class Gaussian(Family):
     def unit_deviance(self, y: Floats, mu: Floats) -> Floats:
         return (y - mu) ** 2
 
+    def natural_parameter(self, mu: Floats) -> Floats:
+        return np.multiply(mu, 1.0)
+
+    def cumulant(self, theta: Floats) -> Floats:
+        return np.square(theta) / 2
+
     def canonical_link(self) -> str | Link:
         return "identity"
 
@@ -59,6 +65,12 @@ class Gamma(Family):
     def unit_deviance(self, y: Floats, mu: Floats) -> Floats:
         ratio = y / mu
         return 2 * (ratio - 1 - np.log(ratio))
+
+    def natural_parameter(self, mu: Floats) -> Floats:
+        return np.divide(-1, mu)
+
+    def cumulant(self, theta: Floats) -> Floats:
+        return -np.log(np.negative(theta))
 
     def canonical_link(self) -> str | Link:
         return "inverse"
@@ -102,6 +114,12 @@ class InverseGaussian(Family):
 
     def unit_deviance(self, y: Floats, mu: Floats) -> Floats:
         return (y / mu - 1) ** 2 / y
+
+    def natural_parameter(self, mu: Floats) -> Floats:
+        return -0.5 / np.square(mu)
+
+    def cumulant(self, theta: Floats) -> Floats:
+        return -np.sqrt(np.multiply(-2, theta))
 
     def canonical_link(self) -> str | Link:
         return "inverse_squared"
@@ -162,6 +180,17 @@ class Tweedie(Family):
             log_ratio = np.log(y / mu)
             first = np.where(y == 0, 0.0, y / mu * np.expm1(one * log_ratio) / one)
             return 2 * mu**two * (first - np.expm1(two * log_ratio) / two)
+
+    def natural_parameter(self, mu: Floats) -> Floats:
+        if (twin := self._twin) is not None:
+            return twin.natural_parameter(mu)
+        return np.power(mu, 1.0 - self.power) / (1 - self.power)
+
+    def cumulant(self, theta: Floats) -> Floats:
+        if (twin := self._twin) is not None:
+            return twin.cumulant(theta)
+        one, two = 1 - self.power, 2 - self.power
+        return np.multiply(one, theta) ** (two / one) / two
 
     def canonical_link(self) -> str | Link:
         return "log" if self.power == 1 else Power(1.0 - self.power)

@@ -36,6 +36,12 @@ class QuasiBinomial(Family):
     def unit_deviance(self, y: Floats, mu: Floats) -> Floats:
         return 2 * (y_log_ratio(y, mu, y - mu) + y_log_ratio(1 - y, 1 - mu, mu - y))
 
+    def natural_parameter(self, mu: Floats) -> Floats:
+        return special.logit(mu)
+
+    def cumulant(self, theta: Floats) -> Floats:
+        return np.logaddexp(0, theta)
+
     def canonical_link(self) -> str | Link:
         return "logit"
 
@@ -108,6 +114,12 @@ class QuasiPoisson(Family):
 
     def unit_deviance(self, y: Floats, mu: Floats) -> Floats:
         return 2 * (y_log_ratio(y, mu, y - mu) - (y - mu))
+
+    def natural_parameter(self, mu: Floats) -> Floats:
+        return np.log(mu)
+
+    def cumulant(self, theta: Floats) -> Floats:
+        return np.exp(theta)
 
     def canonical_link(self) -> str | Link:
         return "log"
@@ -186,6 +198,14 @@ class NegativeBinomial(Family):
         # That of y successes and theta failures. In this form nothing cancels at large counts.
         growth, gap = (y + theta) / (mu + theta), (y - mu) / (mu + theta) * theta
         return 2 * (y_log_ratio(y, mu * growth, gap) + y_log_ratio(theta, theta * growth, -gap))
+
+    def natural_parameter(self, mu: Floats) -> Floats:
+        return np.log(mu) if math.isinf(self._size) else -np.log1p(np.divide(self._size, mu))
+
+    def cumulant(self, theta: Floats) -> Floats:
+        if math.isinf(self._size):
+            return np.exp(theta)
+        return -self._size * np.log(-np.expm1(theta))
 
     def canonical_link(self) -> str | Link:
         return "log" if math.isinf(self._size) else CountLogit(self._size)

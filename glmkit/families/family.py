@@ -65,6 +65,14 @@ class Family(ABC):
         """The slope of the variance function."""
         return slope(self.variance, mu)
 
+    def natural_parameter(self, mu: Floats) -> Floats:
+        """The theta of the density exp((y theta - b(theta)) / dispersion + c), at this mean."""
+        raise FitError(f"The {self.name} family doesn't define natural_parameter(). Add it.")
+
+    def cumulant(self, theta: Floats) -> Floats:
+        """That b, at the natural parameter. Its derivatives are the mean and `variance`."""
+        raise FitError(f"The {self.name} family doesn't define cumulant(). Add it to the class.")
+
     def canonical_link(self) -> str | Link:
         """The link that `link="canonical"` stands for."""
         raise FitError(f"The {self.name} family has no canonical link here. Name a link.")

@@ -16,13 +16,14 @@ from glmkit.errors import FitError, check_choice, listing
 from glmkit.inference import report
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.coordinates import Coordinates, TermColumns
+from glmkit.inference.hypothesis_table import HypothesisTable
 from glmkit.inference.refit import refit
 from glmkit.inference.restrictions import Hypothesis, without_terms
 from glmkit.inference.tests import TEST_NAMES, TestResult, Tests, p_value_of, statistic_header
 from glmkit.tables import Table, format_number
 
 _TYPES: dict[object, int | str] = {1: 1, 2: 2, 3: 3, "overall": "overall"}
-_TYPES |= {"I": 1, "II": 2, "III": 3}
+_TYPES |= {"I": 1, "II": 2, "III": 3, "one-way": "overall"}
 _MEANINGS = {
     1: "Each term is tested after those above it.",
     2: "Each term is tested after all others that don't contain it.",
@@ -76,7 +77,24 @@ def anova(fitted: Fitted[Any], type: object, test: object) -> Table:
         notes.insert(0, f"The effects of {', '.join(fitted.absorbed.sizes)} are in every model.")
     elif kind == "overall" and not fitted.has_constant:
         notes.insert(0, "Without an intercept, the total is taken about zero.")
-    return _table(tests, kind, names, notes)
+    table = _table(tests, kind, names, notes)
+    return _as_one_way(fitted, table) if type == "one-way" else table
+
+
+def _as_one_way(fitted: Fitted[Any], table: HypothesisTable) -> Table:
+    """The overall table, under the names that it has when the model is a mean for each group."""
+    terms = [term for term in fitted.recipe.layout.terms if term.parts]
+    is_one_factor = len(terms) == 1 and len(terms[0].factors) == len(terms[0].parts)
+    has_intercept = fitted.estimate.coordinates.has_intercept
+    if not (fitted.is_least_squares and is_one_factor and has_intercept) or fitted.absorbed:
+        raise FitError(
+            "type='one-way' is for lm() of one factor with an intercept, as in y ~ C(group). "
+            "Use type='overall' for other models."
+        )
+    names = {"Regression": "Between groups", "Error": "Within groups"}
+    table.index = table.rename(index=names).index
+    table.title = "One-way analysis of variance"
+    return table._referred_to_f(np.asarray(table._df_denom))
 
 
 def _sum_coded(fitted: Fitted[Any]) -> Fitted[Any]:
@@ -113,7 +131,9 @@ def _nested_pairs(coordinates: Coordinates, kind: int | str) -> Iterator[list[Hy
         yield [null, within]
 
 
-def _table(tests: Tests, kind: int | str, names: Sequence[str], notes: Sequence[str]) -> Table:
+def _table(
+    tests: Tests, kind: int | str, names: Sequence[str], notes: Sequence[str]
+) -> HypothesisTable:
     coordinates = tests.estimate.coordinates
     rows: dict[tuple[str, str], dict[str, float]] = {}
     empty = []
@@ -186,7 +206,7 @@ def _finish(
     names: Sequence[str],
     rows: dict[tuple[str, str], dict[str, float]],
     notes: list[str],
-) -> Table:
+) -> HypothesisTable:
     """Add the closing rows, and give the columns their names."""
     labels, values = list(rows), list(rows.values())
     residual = {"df": tests.df_resid, "deviance": tests.deviance}
@@ -225,4 +245,5 @@ def _finish(
     title += f", type {kind}" if isinstance(kind, int) else ""
     if not tests.is_least_squares or list(names) != ["F"]:
         title += f" ({', '.join(TEST_NAMES[test] for test in names)} tests)"
-    return Table(frame, title=title, notes=notes, headers=statistic_header(names))
+    table = HypothesisTable(frame, title=title, notes=notes, headers=statistic_header(names))
+    return table._referred_to_f([row.get("df_denom", math.nan) for row in values])

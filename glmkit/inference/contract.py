@@ -162,6 +162,7 @@ class Sandwich:
     Attributes:
         arguments: Those of `with_vcov` that make it again.
         classical: The tests with the model's own covariance.
+        is_robust: Whether it gives up the model's own variance.
     """
 
     label: str
@@ -169,6 +170,7 @@ class Sandwich:
     classical: Tests
     warnings: Sequence[GlmkitWarning] = ()
     notes: Sequence[str] = ()
+    is_robust: bool = True
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from glmkit.arrays import Floats
+from glmkit.design.block import Block
+from glmkit.design.block_matrix import BlockMatrix
 from glmkit.errors import (
     FitError,
     GlmkitError,
@@ -20,6 +22,7 @@ from glmkit.errors import (
 from glmkit.inference import clusters, sandwich
 from glmkit.inference.contract import Fitted, Sandwich, need
 from glmkit.inference.tests import Tests
+from glmkit.solvers.triangle import inverse_root
 
 # A sandwich is a sum of squares, so its root keeps half the digits.
 _ROUNDING = 1e-7
@@ -31,7 +34,7 @@ def with_vcov(
     scores = need(fitted.scores)
     known = {
         name.lower(): name
-        for name in (*sandwich.HETEROSKEDASTIC, "HAC", "classical", "cluster", "CR2")
+        for name in (*sandwich.HETEROSKEDASTIC, "HAC", "classical", "cluster", "CR2", "observed")
     }
     kind = known.get(type.lower(), type) if isinstance(type, str) else type
     check_choice("type", kind, (None, *known.values()))
@@ -45,6 +48,11 @@ def with_vcov(
     own = classical_tests(fitted)
     if kind == "classical":
         return replace(fitted, estimate=own.estimate, tests=own, sandwich=None)
+    if kind == "observed":
+        estimate = own.estimate.with_root(_observed_root(fitted))
+        found = Sandwich("observed information", {"type": kind}, own, is_robust=False)
+        tests = replace(own, estimate=estimate)
+        return replace(fitted, estimate=estimate, tests=tests, sandwich=found)
     if fitted.df_resid <= 0:
         raise FitError("A robust covariance needs residuals, and this fit has no residual df.")
 
@@ -76,11 +84,36 @@ def with_vcov(
     return replace(fitted, estimate=estimate, tests=tests, sandwich=found)
 
 
+def _observed_root(fitted: Fitted[Any]) -> Floats:
+    """A root of the inverse of minus the log-likelihood's second derivatives."""
+    glm = fitted.glm
+    if not glm or glm.is_penalised or fitted.absorbed:
+        raise FitError(
+            "with_vcov('observed') is for a GLM by plain maximum likelihood, without firth=True "
+            "or absorbed effects. Use the fit's own covariance, or a robust one."
+        )
+    predictor = fitted.predictor
+
+    def weights(x: BlockMatrix, block: Block) -> Floats:
+        rows = predictor.model.contributions(block.y, predictor.eta(x, block), observed=True)
+        return block.weighted(rows.information)
+
+    # Whitened by the expected information it is near the identity, whatever the units.
+    whitened = predictor.whitened_gram(fitted.design, glm.root, weights)
+    root = inverse_root(whitened) if np.isfinite(whitened).all() else None
+    if root is None:
+        raise FitError(
+            "The observed information is not positive definite, so the fit is not at an inner "
+            "maximum. Read the warnings in summary(), and use the classical covariance."
+        )
+    return math.sqrt(glm.dispersion) * glm.root @ root
+
+
 def _check_df(df: Any, kind: str | None) -> None:
     if df is None:
         return
-    if kind == "classical":
-        raise GlmkitError("df is for a robust covariance. The classical one has the model's own.")
+    if kind in ("classical", "observed"):
+        raise GlmkitError(f"df is for a robust covariance. The {kind} one has the model's own.")
     is_number = isinstance(df, numbers.Real) and not isinstance(df, bool)
     if not (df > 0 if is_number else isinstance(df, str) and df == "residual"):
         raise GlmkitError(f"df must be a positive number or 'residual', not {df!r}.")

@@ -6,13 +6,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from glmkit.arrays import Floats
+from glmkit.design.block import Block
+from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.storage import Storage
-from glmkit.errors import check_choice
+from glmkit.errors import FitError, check_choice
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.predictor import PerRow
 from glmkit.inference.report import row_table
 from glmkit.inference.residuals import INFLUENCE, RESIDUALS
+
+MOST_HAT_ROWS = 5000  # 200 MB.
 
 
 def joined(computes: list[PerRow]) -> PerRow:
@@ -53,3 +59,34 @@ def model_matrix(fitted: Fitted[Any]) -> Any:
     layout = fitted.design.layout
     uncentred = replace(fitted.design, storage=Storage(layout))
     return uncentred.per_row(lambda x, block: x.matrix(), layout.names, dense=True)
+
+
+def orthonormal_columns(fitted: Fitted[Any], root: Floats, caller: str) -> pd.DataFrame:
+    """W^1/2 X root, where `root` is a root of the inverse of X'WX."""
+    residuals = need(fitted.residuals)
+    if fitted.absorbed:
+        raise FitError(
+            f"{caller} needs a column for every effect, and this fit absorbs some. Write the "
+            "factors before the bar, as in + C(firm)."
+        )
+    fitted.design.rows.whole(caller)
+
+    def compute(x: BlockMatrix, block: Block) -> Floats:
+        weights = residuals.contributions(x, block).information
+        if block.freq is not None:
+            weights = weights * block.freq
+        return residuals.predictor.gradient_times(x, block, root) * np.sqrt(weights)[:, None]
+
+    return fitted.design.per_row(compute, range(root.shape[1]), dense=True)
+
+
+def hat_matrix(fitted: Fitted[Any]) -> pd.DataFrame:
+    root, count = need(fitted.influence).root, fitted.design.rows.count
+    if count > MOST_HAT_ROWS:
+        raise FitError(
+            f"The hat matrix of {count:,} rows would take {8e-9 * count**2:,.1f} GB, and is given "
+            f"for at most {MOST_HAT_ROWS:,}. Its diagonal is influence()['leverage']."
+        )
+    columns = orthonormal_columns(fitted, root, "hat_matrix()")
+    values = columns.to_numpy()
+    return pd.DataFrame(values @ values.T, columns.index, columns.index, copy=False)

@@ -13,6 +13,7 @@ from glmkit.inference import credible, distributions, report
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.equations import read_equations
 from glmkit.inference.estimate import ALTERNATIVES, COLUMNS, wald_columns, with_df
+from glmkit.inference.hypothesis_table import HypothesisTable
 from glmkit.inference.restrictions import check_estimable, restriction
 from glmkit.tables import Table, format_number
 
@@ -27,14 +28,15 @@ def linear_hypothesis(fitted: Fitted[Any], A: Any, b: Any, test: object) -> Tabl
         remarks.append(
             f"Left out as implied by the rest: {counted(asked.n_redundant, 'equation')}."
         )
-    rows = []
+    rows, denominators = [], []
     for name in names:
         # F here is Wald's statistic over its df, as in car::linearHypothesis.
         chi_square = tests.chi_square("wald" if name == "F" else name, null, tests.nothing())
         result = tests.refer(name, chi_square, null, df_resid=tests.df_resid)
         df_resid = result.df_denom if name == "F" else tests.df_resid
         rows.append([result.statistic, null.df, df_resid, result.p_value])
-    table = Table(
+        denominators.append(result.df_denom)
+    table = HypothesisTable(
         rows, list(names), ["statistic", "df", "df_resid", "p_value"], title="Linear hypothesis"
     )
     if tests.refit is not None and tests.refit.is_quadratic:
@@ -46,7 +48,7 @@ def linear_hypothesis(fitted: Fitted[Any], A: Any, b: Any, test: object) -> Tabl
     elif table["statistic"].hasnans:
         remarks.append("There is no statistic: the covariance of these equations is singular.")
     table.notes = (*remarks, *report.table_notes(fitted))
-    return table
+    return table._referred_to_f(denominators)
 
 
 def combinations(

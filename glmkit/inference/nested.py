@@ -12,6 +12,7 @@ from glmkit.errors import FitError, GlmkitError
 from glmkit.inference import anova as terms
 from glmkit.inference import nesting, report
 from glmkit.inference.contract import FitBase, Fitted, contract_of, need
+from glmkit.inference.hypothesis_table import HypothesisTable
 from glmkit.inference.restrictions import Hypothesis
 from glmkit.inference.tests import TEST_NAMES, TestResult, p_value_of, statistic_header
 from glmkit.tables import Table
@@ -63,21 +64,31 @@ def anova(*fits: FitBase[Any], test: str | None = None) -> Table:
             rows[after + 1, name] = [df, *result]
 
     frame = pd.DataFrame(rows.values(), columns=["df", *TestResult._fields])
+    denominators = frame["df_denom"].to_numpy()
     frame = frame[["df", *tests.columns]].copy()
     shown = [models[number - 1] for number, _ in rows]
     frame.insert(0, "df_resid", [model.df_resid for model in shown])
     if tests.refit is not None:
         name = "rss" if tests.is_least_squares else "resid_deviance"
         frame.insert(1, name, [model.deviance for model in shown])
+    if tests.is_least_squares and not tests.only_wald:
+        extra = [math.nan if number == 1 else _extra(models, number) for number, _ in rows]
+        frame.insert(3, "sum_sq", extra)
+        frame.insert(4, "mean_sq", frame["sum_sq"] / frame["df"].where(frame["df"] != 0))
     labels = [(f"Model {number}", name if number > 1 else "") for number, name in rows]
     frame.index = pd.MultiIndex.from_tuples(labels) if len(names) > 1 else [m for m, _ in labels]
     notes = [f"Model {number}: {_describe(model)}" for number, model in enumerate(models, start=1)]
-    return Table(
+    return HypothesisTable(
         frame,
         title=f"Nested models ({', '.join(TEST_NAMES[name] for name in names)} tests)",
         notes=[*notes, *report.table_notes(largest)],
         headers=statistic_header(names),
-    )
+    )._referred_to_f(denominators)
+
+
+def _extra(models: list[Fitted[Any]], number: int) -> float:
+    """The sum of squares that the model with this number explains beyond the one before it."""
+    return models[number - 2].deviance - models[number - 1].deviance
 
 
 def _gain(small: Fitted[Any], large: Fitted[Any]) -> float | None:

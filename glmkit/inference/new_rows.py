@@ -30,7 +30,7 @@ from glmkit.errors import (
     warn,
 )
 from glmkit.formula import Recipe
-from glmkit.inference import report
+from glmkit.inference import original_scale, report
 from glmkit.inference.contract import Fitted
 from glmkit.inference.fitted_rows import joined
 from glmkit.inference.prediction import COLUMNS, PredictOptions, predictions
@@ -51,7 +51,8 @@ def predict(
     compute, names = _columns(fitted, options)
     if weights is not None and fitted.predictive and not fitted.predictive.takes_weights:
         raise GlmkitError("This kind of fit's weights don't describe a new row: leave them out.")
-    if weights is not None and not is_new_observation:
+    needs_variance = is_new_observation or options.scale == "original"
+    if weights is not None and not needs_variance:
         on_warning(GlmkitWarning("weights has no effect here. Did you mean interval='prediction'?"))
     elif options.interval is None and options.level != 0.95:
         on_warning(GlmkitWarning("level has no effect here. Did you mean interval='confidence'?"))
@@ -61,7 +62,7 @@ def predict(
             raise GlmkitError("weights and offset describe new rows: pass newdata as well.")
         values = fitted.design.per_row(compute, names)
     else:
-        if is_new_observation and is_weighted(fitted) and weights is None:
+        if needs_variance and is_weighted(fitted) and weights is None:
             message = (
                 "The fit has weights or trials, but the new rows have none, so each counts as 1. "
                 "Pass weights= to say what they are."
@@ -81,6 +82,8 @@ def predict(
     notes = ["se is that of a new observation, not of its mean."] if is_new_observation else []
     if is_new_observation and options.simultaneous:
         notes.append("They use Scheffe's multiplier, but don't hold for many new rows at once.")
+    if options.scale == "original":
+        notes.append(original_scale.NOTE)
     notes += report.absorbed_notes(fitted)
     if fitted.outcomes and isinstance(values, pd.DataFrame):
         values.columns = pd.MultiIndex.from_tuples(names)

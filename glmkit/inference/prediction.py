@@ -14,6 +14,7 @@ from glmkit.design.rows import side_by_side
 from glmkit.errors import FitError, GlmkitError, check_choice, check_fraction
 from glmkit.inference import credible, distributions
 from glmkit.inference.contract import Fitted, need
+from glmkit.inference.original_scale import lognormal_predictions
 from glmkit.inference.predictive import Predictive
 from glmkit.inference.predictor import PerRow
 
@@ -33,11 +34,15 @@ class PredictOptions:
     def __post_init__(self) -> None:
         check_choice("interval", self.interval, (None, "confidence", "prediction"))
         check_fraction("level", self.level)
-        check_choice("scale", self.scale, ("response", "link"))
+        check_choice("scale", self.scale, ("response", "link", "original"))
         check_choice("simultaneous", self.simultaneous, (True, False))
         check_choice("method", self.method, ("link", "delta"))
         if self.interval is None and self.simultaneous:
             raise GlmkitError("simultaneous widens an interval: add interval='confidence'.")
+        if self.scale == "original" and (self.simultaneous or self.method != "link"):
+            raise GlmkitError(
+                "scale='original' has one interval: leave out simultaneous and method."
+            )
         if self.method == "delta" and self.interval != "confidence":
             raise GlmkitError("method='delta' is for interval='confidence'.")
 
@@ -53,6 +58,8 @@ class PredictOptions:
 def predictions(fitted: Fitted[Any], options: PredictOptions) -> PerRow:
     """A function that gives a block's predictions: a vector, or the columns of `COLUMNS`."""
     predictor, estimate, on_link = fitted.predictor, fitted.estimate, options.scale == "link"
+    if options.scale == "original":
+        return lognormal_predictions(fitted, options.interval, options.level)
     if options.interval is None:
         return predictor.eta if on_link else predictor.mean
     if fitted.posterior:
@@ -126,7 +133,7 @@ def _predictive(fitted: Fitted[Any], options: PredictOptions) -> Predictive | No
         need(fitted.tests)
         return None
     predictive = need(fitted.predictive)
-    if fitted.sandwich is not None:
+    if fitted.sandwich is not None and fitted.sandwich.is_robust:
         raise FitError(
             "A prediction interval needs the model's own variance, which the "
             f"{fitted.sandwich.label} covariance gives up. Use interval='confidence', or the "

@@ -141,6 +141,7 @@ class Iteration(NamedTuple):
     step: float
     halvings: int
     method: str
+    coef: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +202,11 @@ def minimise(
             current.number, current.dispersion = len(history), objective.dispersion(current.state)
             if previous is not None:
                 _compare(current, previous, space, not (halvings or objective.is_bounded))
-            history.append(Iteration(current.state.deviance, current.length, halvings, method))
+            history.append(
+                Iteration(
+                    current.state.deviance, current.length, halvings, method, current.state.coef
+                )
+            )
             converged = current.is_within(tol)
             if converged or current.number >= max_iter or (stop is not None and stop(current)):
                 break

@@ -13,6 +13,7 @@ from glmkit.errors import FitError, check_count, counted
 from glmkit.families import Binomial
 from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.distributions import chi_square_tail
+from glmkit.inference.hypothesis_table import HypothesisTable
 from glmkit.inference.report import table_notes
 from glmkit.tables import Table
 
@@ -25,6 +26,7 @@ class _Bins(NamedTuple):
     n: Floats
     fitted: Floats
     observed: Floats
+    edges: Floats
     notes: list[str]
 
 
@@ -37,7 +39,8 @@ def calibration(fit: FitBase[Any], groups: int = 10) -> Table:
         groups: How many bins of about equal size. Tied rows share a bin, which can leave fewer.
 
     Returns:
-        A row for each bin: `n`, `fitted` and `observed`.
+        A row for each bin: `n`, `fitted` and `observed`, then its edges, `fitted_from` and
+        `fitted_to`. Those are quantiles of the fitted values.
     """
     fitted = contract_of(fit, "calibration")
     if fitted.predictor.is_quantile:
@@ -46,7 +49,13 @@ def calibration(fit: FitBase[Any], groups: int = 10) -> Table:
     bins = _bins(fitted, check_count("groups", groups), "calibration()")
     n = bins.n.astype(np.int64) if (bins.n == np.rint(bins.n)).all() else bins.n
     return Table(
-        {"n": n, "fitted": bins.fitted, "observed": bins.observed},
+        {
+            "n": n,
+            "fitted": bins.fitted,
+            "observed": bins.observed,
+            "fitted_from": bins.edges[:-1],
+            "fitted_to": bins.edges[1:],
+        },
         pd.RangeIndex(1, len(n) + 1, name="bin"),
         title="Calibration",
         notes=bins.notes,
@@ -68,7 +77,9 @@ def hosmer_lemeshow(fit: FitBase[Any], groups: int = 10) -> Table:
     if not fitted.glm or not isinstance(fitted.predictor.model.family, Binomial):
         remedy = "Use calibration(), or for counts goodness_of_fit()."
         raise unsuited(fitted, "hosmer_lemeshow", "family='binomial'", remedy)
-    n, means, observed, notes = _bins(fitted, check_count("groups", groups, 3), "hosmer_lemeshow()")
+    n, means, observed, _, notes = _bins(
+        fitted, check_count("groups", groups, 3), "hosmer_lemeshow()"
+    )
     if len(n) < 3:
         raise FitError(
             f"The fitted probabilities fall into {counted(len(n), 'bin')}, and the test needs 3. "
@@ -83,7 +94,7 @@ def hosmer_lemeshow(fit: FitBase[Any], groups: int = 10) -> Table:
             "expected, so the p-value is rough."
         )
     df = len(n) - 2
-    return Table(
+    return HypothesisTable(
         {"statistic": [statistic], "df": df, "p_value": float(chi_square_tail(statistic, df))},
         ["chi_sq"],
         title="Hosmer-Lemeshow test",
@@ -108,7 +119,18 @@ def _bins(fitted: Fitted[Any], groups: int, purpose: str) -> _Bins:
     if len(n) < groups:
         notes.insert(0, f"{counted(len(n), 'bin')}, not {groups:,}: tied rows are kept together.")
     means, observed = (np.bincount(bins, mass * values) / weight for values in (mu, block.y))
-    return _Bins(n, means, observed, notes)
+    return _Bins(n, means, observed, _edges(mu, bins, n, groups), notes)
+
+
+def _edges(mu: Floats, bins: Integers, n: Floats, groups: int) -> Floats:
+    """The bins' ends. R's quantile lies between two bins if its rank does, and else on a tie."""
+    spans = pd.Series(mu).groupby(bins).agg(["min", "max"])
+    least, most = spans["min"].to_numpy(), spans["max"].to_numpy()
+    reached = np.cumsum(n)[:-1]
+    spacing = max(n.sum() - 1, 1) / min(groups, max(n.sum(), 1))
+    beyond = 1 + spacing * np.ceil((reached - 1) / spacing - 1e-9) - reached
+    share = np.where(beyond < 1 - 1e-9, np.maximum(beyond, 0), 0)
+    return np.concatenate([least[:1], most[:-1] + share * (least[1:] - most[:-1]), most[-1:]])
 
 
 def _assign(values: Floats, counts: Floats, groups: int) -> Integers:

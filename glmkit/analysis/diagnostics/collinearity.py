@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -69,14 +69,37 @@ def vif(fit: FitBase[Any]) -> Table:
     )
 
 
-def collinearity(fit: FitBase[Any]) -> Table:
+class CollinearityTable(Table):
+    """What `collinearity` returns: a row for each eigenvalue."""
+
+    _metadata: ClassVar[list[str]] = [*Table._metadata, "_vectors", "_canonical"]
+    _vectors: pd.DataFrame | None = None
+    _canonical: pd.DataFrame | None = None
+
+    @property
+    def eigenvectors(self) -> Table:
+        """A column for each component, of unit length and with its largest loading positive."""
+        return Table(self._vectors, title="Eigenvectors of the correlation matrix")
+
+    @property
+    def canonical(self) -> Table:
+        """The unit-length model's coefficients along the eigenvectors: `estimate` and `se`.
+
+        For `lm` they are uncorrelated, and `eigenvectors` times them is `standardized`. A GLM's
+        response isn't scaled. They are NaN where the eigenvalue is 0.
+        """
+        return Table(self._canonical, title="Canonical form")
+
+
+def collinearity(fit: FitBase[Any]) -> CollinearityTable:
     """The eigenvalues of the predictors' correlation matrix, and the near-dependencies by name.
 
     Returns:
         A row for each eigenvalue, largest first: `eigenvalue`; `ratio`, the largest over this one;
         and for `lm` and `glm`, `variance`, its part in the total variance of the unit-length
         model's coefficients. The notes give the condition number, the determinant, the total
-        variance, and an equation for each ratio of 100 or more.
+        variance, and an equation for each ratio of 100 or more. It also has `eigenvectors` and
+        the `canonical` form.
     """
     fitted = contract_of(fit, "collinearity")
     triangle, notes = _examined(fitted, "collinearity")
@@ -108,7 +131,23 @@ def collinearity(fit: FitBase[Any]) -> Table:
     if constant:
         remarks.append(f"Left out as constant: {listing(constant)}.")
     index = pd.RangeIndex(1, len(names) + 1, name="component")
-    return Table(columns, index, title="Collinearity", notes=[*remarks, *notes])
+    table = CollinearityTable(columns, index, title="Collinearity", notes=[*remarks, *notes])
+    largest = np.abs(vectors).round(9).argmax(axis=0)
+    vectors = vectors * np.sign(vectors[largest, np.arange(len(names))])
+    table._vectors = pd.DataFrame(vectors, names, index)
+    canonical = pd.DataFrame(_canonical(fitted, triangle, vectors), index, ["estimate", "se"])
+    table._canonical = canonical.mask(pd.Series(eigenvalues == 0, index), axis=0)
+    return table
+
+
+def _canonical(fitted: Fitted[Any], triangle: Triangle, vectors: Floats) -> Floats:
+    """A row for each vector: the unit-length slopes' part along it, and its standard error."""
+    estimate, lengths = fitted.estimate, np.linalg.norm(_centred(fitted, triangle), axis=0)
+    scale = (math.sqrt(_response_squares(fitted)) or math.nan) if _scales_response(fitted) else 1.0
+    varies = np.flatnonzero(lengths > 0)
+    rows = np.zeros((vectors.shape[1], len(estimate.coordinates.names)))
+    rows[:, varies + estimate.coordinates.has_intercept] = vectors.T * lengths[varies] / scale
+    return np.column_stack(estimate.combine(rows))
 
 
 def standardized(fit: FitBase[Any]) -> Table:
@@ -130,9 +169,7 @@ def standardized(fit: FitBase[Any]) -> Table:
         )
     triangle = prior_triangle(fitted)
     lengths = np.linalg.norm(_centred(fitted, triangle), axis=0)
-    if (
-        fitted.glm and not fitted.is_least_squares
-    ) or fitted.predictor.model.link.name != "identity":
+    if not _scales_response(fitted):
         total, model = float(triangle.norms[0] ** 2), fitted.predictor.model
         count = max(total, fitted.nobs) if model.is_proportion else fitted.nobs
         squares, unit = total * (count - 1) / count, f"on the {model.link.name} scale"
@@ -150,6 +187,12 @@ def standardized(fit: FitBase[Any]) -> Table:
             *table_notes(fitted),
         ],
     )
+
+
+def _scales_response(fitted: Fitted[Any]) -> bool:
+    if fitted.glm:
+        return fitted.is_least_squares
+    return fitted.predictor.model.link.name == "identity"
 
 
 def _check_predictors(fitted: Fitted[Any], caller: str) -> None:

@@ -13,6 +13,7 @@ from glmkit.analysis.requirements import check_residuals
 from glmkit.errors import FitError, check_count, counted
 from glmkit.inference.contract import FitBase, contract_of
 from glmkit.inference.distributions import f_tail
+from glmkit.inference.hypothesis_table import HypothesisTable
 from glmkit.inference.report import table_notes
 from glmkit.tables import Table
 
@@ -90,4 +91,4 @@ def breusch_godfrey(fit: FitBase[Any], lags: int = 1) -> Table:
 def f_table(title: str, statistic: float, df: int, df_resid: int, notes: list[str]) -> Table:
     p_value = float(f_tail(statistic, df, df_resid))
     columns = {"statistic": [statistic], "df": df, "df_resid": df_resid, "p_value": p_value}
-    return Table(columns, ["F"], title=title, notes=notes)
+    return HypothesisTable(columns, ["F"], title=title, notes=notes)._referred_to_f(df_resid)

@@ -15,6 +15,7 @@ from glmkit.errors import FitError, counted
 from glmkit.families import Binomial, QuasiPoisson
 from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.distributions import chi_square_tail
+from glmkit.inference.hypothesis_table import HypothesisTable
 from glmkit.inference.report import table_notes
 from glmkit.solvers.factorise import factorise
 from glmkit.solvers.subspace import Subspace
@@ -45,7 +46,7 @@ def goodness_of_fit(fit: FitBase[Any]) -> Table:
         raise unsuited(fitted, "goodness_of_fit", "a GLM with a fixed dispersion", remedy)
     check_residuals(fitted, "goodness_of_fit")
     statistics = np.array([fitted.deviance, need(fitted.residuals).pearson_statistic(design)])
-    return Table(
+    return HypothesisTable(
         {
             "statistic": statistics,
             "df": fitted.df_resid,
@@ -148,9 +149,9 @@ def breusch_pagan(fit: FitBase[Any]) -> Table:
     )
 
 
-def chi_square_table(title: str, statistic: float, df: int, notes: list[str]) -> Table:
+def chi_square_table(title: str, statistic: float, df: int, notes: list[str]) -> HypothesisTable:
     columns = {"statistic": [statistic], "df": df, "p_value": float(chi_square_tail(statistic, df))}
-    return Table(columns, ["chi_sq"], title=title, notes=notes)
+    return HypothesisTable(columns, ["chi_sq"], title=title, notes=notes)
 
 
 def _notes(fitted: Fitted[Any]) -> list[str]:

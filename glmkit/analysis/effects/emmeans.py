@@ -12,12 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmkit.analysis.effects.back_transform import (
-    Linear,
-    arithmetic_text,
-    back_transform,
-    count_columns,
-)
 from glmkit.analysis.effects.grid import ReferenceGrid
 from glmkit.analysis.effects.posterior import POSTERIOR_COLUMNS, posterior_means
 from glmkit.analysis.effects.variables import Variables, with_errors
@@ -36,6 +30,12 @@ from glmkit.families.response_model import ResponseModel
 from glmkit.formula.parsing.syntax import Read
 from glmkit.inference import distributions
 from glmkit.inference.absorbed import Absorbed
+from glmkit.inference.back_transform import (
+    Linear,
+    arithmetic_text,
+    back_transform,
+    count_columns,
+)
 from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.estimate import COLUMNS, wald_columns, with_df
 from glmkit.inference.report import absorbed_notes, for_each_outcome, table_notes

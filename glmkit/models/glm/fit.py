@@ -4,8 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from glmkit.arrays import Floats
+from glmkit.design.block import Block
+from glmkit.design.block_matrix import BlockMatrix
 from glmkit.families import Family, Link
 from glmkit.fit import Fit
 from glmkit.inference import report
@@ -130,6 +134,37 @@ class GeneralizedLinearFit(Fit[GeneralizedSolution]):
     def history(self) -> Table:
         """A row for each iteration: the deviance after it, and how it stepped."""
         return self._fitted.solution.history()
+
+    @property
+    def coef_history(self) -> Table:
+        """The coefficients after each iteration of `history`."""
+        coordinates = self._fitted.estimate.coordinates
+        steps = self._fitted.solution.solution.history
+        # Any absorbed effects follow the coefficients.
+        rows = np.array([coordinates.report(step.coef[: len(self._names)]) for step in steps])
+        rows = rows.reshape(len(steps), len(self._names))
+        rows[:, coordinates.aliased] = np.nan
+        index = pd.RangeIndex(1, len(rows) + 1, name="iteration")
+        return Table(rows, index, self._names, title="Coefficients at each iteration")
+
+    @property
+    def working_weights(self) -> pd.Series:
+        """IRLS's weights at the estimate, w / (V(mu) g'(mu)^2), without dispersion or `freq`."""
+        residuals = need(self._fitted.residuals)
+        return self._fitted.design.per_row(
+            lambda x, block: residuals.contributions(x, block).information, "working_weight"
+        )
+
+    @property
+    def working_response(self) -> pd.Series:
+        """IRLS's response at the estimate, eta + (y - mu) g'(mu), less any offset."""
+        residuals = need(self._fitted.residuals)
+
+        def compute(x: BlockMatrix, block: Block) -> Floats:
+            response = residuals.predictor.eta(x, block) + residuals.working(x, block)
+            return response if block.offset is None else response - block.offset
+
+        return self._fitted.design.per_row(compute, "working_response")
 
     def fixed_effects(self) -> dict[str, pd.Series]:
         """The absorbed effects by factor. The first holds the intercept; the others start at 0."""

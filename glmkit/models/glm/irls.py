@@ -102,7 +102,7 @@ def best_optimum(
         return solution
     if other.state.deviance >= solution.state.deviance:
         return solution
-    first = Iteration(other.state.deviance, 0.0, 0, "restart")
+    first = Iteration(other.state.deviance, 0.0, 0, "restart", other.coef)
     return replace(other, history=(*solution.history, *(other.history or [first])))
 
 

@@ -62,7 +62,8 @@ class GeneralizedSolution:
         if self.is_penalised:
             notes.append("The deviance includes Firth's penalty.")
         index = pd.RangeIndex(1, len(rows) + 1, name="iteration")
-        return Table(rows, index, Iteration._fields, title="Iterations", notes=notes)
+        frame = pd.DataFrame(rows, index, Iteration._fields).drop(columns="coef")
+        return Table(frame, title="Iterations", notes=notes)
 
 
 def report_of(

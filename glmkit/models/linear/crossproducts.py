@@ -39,6 +39,11 @@ _NO_ROWS = Refusal(
     "predict(), drop terms with constraints=, or fit the data with lm()."
 )
 
+_MAY_BE_CENTRED = (
+    "The sums were taken as raw, with no intercept; intercept=False confirms that. If they are "
+    "deviations from means, the df are one too many: give x_means and y_mean."
+)
+
 
 def lm_from_crossproducts(
     xtx: Any,
@@ -49,31 +54,40 @@ def lm_from_crossproducts(
     names: Any = None,
     intercept: bool | None = None,
     constraints: Any = None,
+    x_means: Any = None,
+    y_mean: float | None = None,
 ) -> LinearFit:
     """Fit a linear model from its sums. Whatever needs no rows works as after `lm`.
 
     Args:
         xtx: X'X, symmetric and positive definite. A frame's column labels name the coefficients.
         xty: X'y. A Series is matched to a frame's labels.
-        yty: y'y, not centred.
+        yty: y'y.
         n: The number of rows.
         names: The coefficients' names. By default Intercept, if there is one, then x1, x2, ...
         intercept: Whether the first column of X is all ones, which decides what R-squared and
             the overall test compare with. By default it is if `xtx[0, 0]` equals `n`, or if it
             is named Intercept.
         constraints: Equations that the coefficients must satisfy, as for `lm`.
+        x_means: The predictors' means, if the sums are of deviations from the means. `xtx`,
+            `xty` and `names` then leave the intercept out, and the fit gains one.
+        y_mean: The response's mean, which goes with `x_means`.
     """
     check_choice("intercept", intercept, (None, True, False))
     gram, moment, squares = _read_sums(xtx, xty, yty)
     nobs, width = check_count("n", n), len(gram)
-    if nobs < width:
+    means = _read_means(x_means, y_mean, xtx, intercept)
+    if nobs < width + (means is not None):
         raise DataError(
             f"With n={nobs}, X'X can't have {width} independent columns. n is the number of rows."
         )
     if names is None and isinstance(xtx, pd.DataFrame) and xtx.columns.inferred_type == "string":
         names = xtx.columns
     labels = None if names is None else _read_names(names, width)
-    if intercept is None:
+    is_guess = intercept is None
+    if means is not None:
+        intercept = False
+    elif intercept is None:
         is_named = labels is not None and labels[0] == "Intercept"
         intercept = is_named or math.isclose(gram[0, 0], nobs, rel_tol=1e-12)
     first = int(intercept)
@@ -81,24 +95,34 @@ def lm_from_crossproducts(
         labels = ("Intercept", *(f"x{j}" for j in range(1, width + 1)))[1 - first :][:width]
 
     solved, warnings = _solve(gram, moment, squares, nobs, labels)
+    reading = "the first column taken as the" if intercept else "no column taken as an"
+    source = f"cross-products, with {reading} intercept"
+    if means is not None:
+        if "Intercept" in labels:
+            raise DataError(
+                "Sums of deviations have no column for the 'Intercept'. Leave it out, or if these "
+                "are raw sums, leave out x_means and y_mean."
+            )
+        solved, labels = _with_intercept(solved, *means), ("Intercept", *labels)
+        source, intercept, first = "sums of deviations, and the means", True, 1
     terms = [TermColumns(name, frozenset([name]), [j]) for j, name in enumerate(labels)]
     if intercept:
         terms[0] = TermColumns("Intercept", frozenset(), [0])
     coordinates = Coordinates.uncentred(labels, terms, solved.triangle.upper, nobs)
     # Predicting needs a recipe, which two made-up rows with these columns can teach.
     columns = {name: [0.0, 1.0] for name in ("(response)", *labels[first:])}
-    data = prepare(f"`(response)` ~ {first} + ." if width > first else "`(response)` ~ 1", columns)
+    data = prepare(f"`(response)` ~ {first} + ." if labels[first:] else "`(response)` ~ 1", columns)
     layout = data.recipe.layout
     sample = Sample(
         data, Design(layout, data.rows, coordinates.centring, Storage(layout)), fit_linear, {}
     )
-    reading = "the first column taken as the" if intercept else "no column taken as an"
     about = Report(
         "Linear model",
         kind="a linear model",
         formula="",
         rows=f"{nobs:,} used",
-        facts=[("Source", f"cross-products, with {reading} intercept")],
+        facts=[("Source", source)],
+        table_notes=[_MAY_BE_CENTRED] if is_guess and not intercept else [],
         warnings=warnings,
     )
     constraint = read_constraint(constraints, coordinates)
@@ -110,25 +134,12 @@ def lm_from_crossproducts(
 
 
 def _read_sums(xtx: Any, xty: Any, yty: Any) -> tuple[Floats, Floats, float]:
-    gram, moment, squares = _finite("xtx", xtx), _finite("xty", xty), _finite("yty", yty)
+    gram, squares = _finite("xtx", xtx), _finite("yty", yty)
     if gram.ndim != 2 or gram.shape[0] != gram.shape[1] or not gram.size:
         raise DataError(f"xtx must be a square matrix, but its shape is {gram.shape}.")
-    if moment.size != len(gram) or moment.squeeze().ndim > 1:
-        raise DataError(
-            f"xty must have {counted(len(gram), 'value')}, one for each column of xtx, but its "
-            f"shape is {moment.shape}."
-        )
+    moment = _by_column("xty", xty, xtx)
     if squares.size != 1 or squares.item() < 0:
         raise DataError(f"yty must be one number of at least 0, not {shorten(repr(yty))}.")
-    moment = moment.ravel()
-    is_labelled = isinstance(xty, pd.Series | pd.DataFrame) and xty.index.inferred_type == "string"
-    if is_labelled and isinstance(xtx, pd.DataFrame) and xtx.columns.inferred_type == "string":
-        if not xty.index.is_unique or set(xty.index) != set(xtx.columns):
-            raise DataError(
-                f"xty is labelled {listing(xty.index)}, but xtx {listing(xtx.columns)}. "
-                "Give both the same labels."
-            )
-        moment = moment[xty.index.get_indexer(xtx.columns)]
     lengths = np.sqrt(np.abs(gram.diagonal()))
     if (uneven := np.abs(gram - gram.T) > 1e-10 * np.outer(lengths, lengths)).any():
         i, j = np.argwhere(uneven)[0]
@@ -137,6 +148,54 @@ def _read_sums(xtx: Any, xty: Any, yty: Any) -> tuple[Floats, Floats, float]:
             f"[{j}, {i}] is {gram[j, i]:.12g}. Give both triangles, and check for a typing slip."
         )
     return (gram + gram.T) / 2, moment, float(squares.item())
+
+
+def _by_column(name: str, given: Any, xtx: Any) -> Floats:
+    """A value for each column of xtx, matched by label if both have labels."""
+    values, width = _finite(name, given), len(xtx)
+    if values.size != width or values.squeeze().ndim > 1:
+        raise DataError(
+            f"{name} must have {counted(width, 'value')}, one for each column of xtx, but its "
+            f"shape is {values.shape}."
+        )
+    index = given.index if isinstance(given, pd.Series | pd.DataFrame) else pd.RangeIndex(0)
+    columns = xtx.columns if isinstance(xtx, pd.DataFrame) else pd.RangeIndex(0)
+    if index.inferred_type != "string" or columns.inferred_type != "string":
+        return values.ravel()
+    if not index.is_unique or set(index) != set(columns):
+        raise DataError(
+            f"{name} is labelled {listing(index)}, but xtx {listing(columns)}. "
+            "Give both the same labels."
+        )
+    return values.ravel()[index.get_indexer(columns)]
+
+
+def _read_means(
+    x_means: Any, y_mean: Any, xtx: Any, intercept: bool | None
+) -> tuple[Floats, float] | None:
+    if x_means is None and y_mean is None:
+        return None
+    if x_means is None or y_mean is None or intercept is False:
+        raise DataError(
+            "Sums of deviations need both x_means and y_mean, and give a model with an intercept. "
+            "Unknown means may be given as zeros, which leaves the slopes and their tests right."
+        )
+    level = _finite("y_mean", y_mean)
+    if level.size != 1:
+        raise DataError(f"y_mean must be one number, not {shorten(repr(y_mean))}.")
+    return _by_column("x_means", x_means, xtx), float(level.item())
+
+
+def _with_intercept(slopes: LeastSquares, x_means: Floats, y_mean: float) -> LeastSquares:
+    """The means make the triangle's first row. Going back to raw sums would lose digits."""
+    width, root = len(x_means) + 1, math.sqrt(slopes.total_weight)
+    upper = np.zeros((width, width))
+    upper[0], upper[1:, 1:] = root * np.append(1, x_means), slopes.triangle.upper
+    norms = np.linalg.norm(upper, axis=0)
+    triangle = Triangle(np.arange(width), upper, np.empty((width, 0)), norms)
+    coef = np.append(y_mean - x_means @ slopes.coef, slopes.coef)
+    effects = np.append(root * y_mean, slopes.effects)
+    return LeastSquares(triangle, coef, np.zeros(width), effects, slopes.rss, slopes.total_weight)
 
 
 def _finite(name: str, given: Any) -> Floats:

@@ -16,7 +16,7 @@ from glmkit.errors import check_choice
 from glmkit.families.response_model import NORMAL_IDENTITY
 from glmkit.fit import Fit
 from glmkit.formula import ModelData
-from glmkit.inference import report
+from glmkit.inference import fitted_rows, report
 from glmkit.inference.contract import (
     Fitted,
     GeneralizedLinear,
@@ -118,6 +118,13 @@ class Triangular(NamedTuple):
     t: pd.Series
 
 
+class Orthogonal(NamedTuple):
+    """X = QR, with orthonormal columns in Q and an upper triangle in R."""
+
+    Q: pd.DataFrame
+    R: pd.DataFrame
+
+
 class LinearFit(Fit[None]):
     """What `lm` returns."""
 
@@ -155,6 +162,13 @@ class LinearFit(Fit[None]):
         upper = np.triu(solve_upper(change, coordinates.triangle.upper.T, transpose=True).T)
         effects = pd.Series(need(self._fitted.squares).effects.copy(), names[kept], name="t")
         return Triangular(pd.DataFrame(upper, names[kept], names[kept]), effects)
+
+    def qr(self) -> Orthogonal:
+        """The Q and R of X, or of W^1/2 X with weights or `freq`. R is the T of `triangular`."""
+        coordinates, upper = self._fitted.estimate.coordinates, self.triangular.T
+        root = coordinates.space.lift(coordinates.triangle.inverse)
+        columns = fitted_rows.orthonormal_columns(self._fitted, root, "qr()")
+        return Orthogonal(columns.set_axis(upper.columns, axis=1), upper)
 
     def fixed_effects(self) -> dict[str, pd.Series]:
         """The absorbed effects by factor. The first holds the intercept; the others start at 0."""

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmkit.arrays import Floats, Integers
+from glmkit.arrays import Integers
 from glmkit.design.design import Design
 from glmkit.design.layout import Layout
 from glmkit.errors import (
@@ -18,8 +17,6 @@ from glmkit.errors import (
     FitError,
     GlmkitError,
     GlmkitWarning,
-    check_choice,
-    listing,
     shorten,
 )
 from glmkit.families.response_model import NORMAL_IDENTITY
@@ -38,12 +35,13 @@ from glmkit.inference.estimate import Estimate
 from glmkit.inference.predictor import LinearPredictor
 from glmkit.inference.residuals import Residuals
 from glmkit.models.common import describe, dispersion_warnings
-from glmkit.models.penalty_path import check_penalty, constant_columns, is_size, read_numbers
+from glmkit.models.penalty_path import check_penalty, constant_columns, is_size
+from glmkit.models.ridge.error import RidgeErrorTable, bias, error_table
 from glmkit.models.ridge.path import RidgePath, RidgeSolution, ridge_path, trace
 from glmkit.models.ridge.solver import Spectrum, best_penalty, leave_one_out
 from glmkit.prepare import prepare
 from glmkit.solvers.least_squares import least_squares
-from glmkit.tables import Table, format_number
+from glmkit.tables import format_number
 
 _RULES = {
     "gcv": "generalised cross-validation",
@@ -77,6 +75,7 @@ def ridge(
     data: Any,
     penalty: float | str = "gcv",
     *,
+    max_norm: float | None = None,
     weights: Any = None,
     freq: Any = None,
     offset: Any = None,
@@ -90,6 +89,8 @@ def ridge(
         formula: As for `lm`. There may be more columns than rows.
         data: As for `lm`.
         penalty: The c of (X'X + cI), or the rule that chooses it: "gcv", "loocv" or "hkb".
+        max_norm: In place of `penalty`, a bound on the Euclidean length of the slopes, in the
+            units of `standardized`. The least penalty that keeps to it is used.
         weights: Precision weights. Means and lengths are weighted too.
         freq: How many times each row counts.
         offset: A known part of the mean.
@@ -107,7 +108,7 @@ def ridge(
         contrasts=contrasts,
         missing=missing,
     )
-    return RidgeFit(report.emit_warnings(fit_ridge(prepared, penalty=penalty)))
+    return RidgeFit(report.emit_warnings(fit_ridge(prepared, penalty=penalty, max_norm=max_norm)))
 
 
 class PenalisedCoordinates(Coordinates):
@@ -152,8 +153,7 @@ class RidgeFit(Fit[RidgeSolution]):
     def r_squared(self) -> float:
         """1 - RSS over the total: about the mean, or without an intercept about zero."""
         spectrum = self._fitted.solution.spectrum
-        total = spectrum.rss + float(spectrum.effects @ spectrum.effects)
-        return 1 - self.deviance / total if total else math.nan
+        return 1 - self.deviance / spectrum.total if spectrum.total else math.nan
 
     @property
     def gcv(self) -> float:
@@ -176,64 +176,59 @@ class RidgeFit(Fit[RidgeSolution]):
         """
         return ridge_path(self._fitted, penalties)
 
-    def mse(self, beta: Any, sigma: float) -> Table:
+    def mse(self, beta: Any, sigma: float, *, penalties: Any = None) -> RidgeErrorTable:
         """The slopes' mean squared error on the unit-length columns, if the truth were as given.
 
         Args:
             beta: The true coefficients in the data's units, in order or by name. The intercept
                 plays no part, and may be left out.
             sigma: The true standard deviation of the errors.
+            penalties: Others to try in place of the fit's. The table's `plot()` draws the curves.
 
         Returns:
             `penalty, variance, bias_squared, mse`, for this fit and for least squares.
         """
-        spectrum = self._fitted.solution.spectrum
-        slopes = self._true_slopes(beta)
         if not is_size(sigma):
             raise GlmkitError(f"sigma must be a number of at least 0, not {shorten(repr(sigma))}.")
-        penalties = {"ridge": self.penalty}
-        if len(spectrum.values) == len(slopes):
-            penalties["least squares"] = 0.0
-        parts = [(c, *spectrum.error_parts(slopes, sigma, c)) for c in penalties.values()]
-        return Table(
-            [(c, variance, bias, variance + bias) for c, variance, bias in parts],
-            list(penalties),
-            ["penalty", "variance", "bias_squared", "mse"],
-            title="Mean squared error of the slopes",
-            notes=["Summed over the unit-length columns, with the penalty held fixed."],
-        )
+        return error_table(self._fitted, beta, sigma, penalties)
 
-    def _true_slopes(self, beta: Any) -> Floats:
-        names, count = self._names, len(self._fitted.solution.spectrum.lengths)
-        if isinstance(beta, Mapping | pd.Series):
-            for name in dict(beta):
-                check_choice("beta", name, list(names))
-            if absent := [name for name in names[-count:] if name not in beta]:
-                raise GlmkitError(f"beta has no value for {listing(absent)}. Give every slope.")
-            beta = [beta[name] for name in names[-count:]]
-        values = read_numbers("beta", beta)
-        if len(values) not in (count, len(names)):
-            raise GlmkitError(
-                f"beta has {len(values)} values. Give one for each of {count} slopes."
-            )
-        return values[-count:]
+    def bias(self, beta: Any) -> pd.Series:
+        """Each slope's expected value less its true one, in the data's units, at this penalty.
+
+        Args:
+            beta: The true coefficients, as for `mse`.
+        """
+        return bias(self._fitted, beta)
 
 
 def fit_ridge(data: ModelData, **options: Any) -> Fitted[RidgeSolution]:
-    rule = options["penalty"]
+    rule, max_norm = options["penalty"], options.get("max_norm")
     check_penalty(rule, _RULES, "ridge")
+    if max_norm is not None and not (is_size(max_norm) and max_norm > 0):
+        raise GlmkitError(f"max_norm must be a positive number, not {shorten(repr(max_norm))}.")
+    if max_norm is not None and rule != "gcv":
+        raise GlmkitError(
+            "max_norm chooses the penalty, so give only one of them. In update(), clear the other "
+            "with max_norm=None or penalty='gcv'."
+        )
     data.recipe.response.check_numeric("ridge()")
     design = Design.of(data.recipe.layout, data.rows)
     with design.running("ridge"):
         solved = least_squares(design)
         spectrum = Spectrum.of(design, solved, data.nobs)
-        penalty, notes = _choose(rule, design, spectrum)
+        if max_norm is None:
+            penalty, notes = _choose(rule, design, spectrum)
+        else:
+            penalty = spectrum.penalty_for_norm(float(max_norm))
+            notes = () if penalty else ("Least squares keeps to max_norm, so nothing is shrunk.",)
     at = np.array([penalty])
     rss, df = float(spectrum.residual_squares(at)[0]), float(spectrum.df_resid(at)[0])
     sigma = math.sqrt(rss / df) if df > 0 else math.nan
     coordinates = PenalisedCoordinates.of(design, solved.triangle, solved.total_weight)
     mean = LinearPredictor(design, NORMAL_IDENTITY, spectrum.working(at)[:, 0])
     chosen_by = f", by {_RULES[rule]}" if rule in _RULES else ""
+    if max_norm is not None:
+        chosen_by = f", for slopes of length at most {format_number(float(max_norm))}"
     return Fitted(
         estimate=Estimate(coordinates, mean.coef, sigma * spectrum.covariance_root(penalty), df),
         recipe=data.recipe,

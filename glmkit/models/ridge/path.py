@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,13 @@ class RidgePath(PenaltyPath):
 
     _plot_title = "Ridge trace"
     _plot_label = "Coefficient of the unit-length column"
+    _metadata: ClassVar[list[str]] = [*PenaltyPath._metadata, "_response_length"]
+    _response_length: float
+
+    @property
+    def beta_weights(self) -> pd.DataFrame:
+        """`standardized` with the response of unit length too, as `gk.standardized` has it."""
+        return self.standardized / self._response_length
 
 
 def trace(fitted: Fitted[RidgeSolution], ax: Any = None) -> Any:
@@ -55,4 +62,5 @@ def ridge_path(fitted: Fitted[RidgeSolution], penalties: Any) -> RidgePath:
         [*_CRITERIA, *coordinates.names],
         title="Ridge path",
     )
+    path._response_length = spectrum.total**0.5
     return path._marked(len(_CRITERIA), spectrum.lengths, chosen)

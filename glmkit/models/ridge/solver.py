@@ -99,6 +99,11 @@ class Spectrum:
     def rank(self) -> int:
         return len(self.values) + int(self.free_root.shape[1])
 
+    @property
+    def total(self) -> float:
+        """The response's sum of squares, about its mean if there is an intercept."""
+        return self.rss + float(self.effects @ self.effects)
+
     def canonical(self, penalties: Floats) -> Floats:
         """The standardised coefficients along the axes."""
         return (self.values * self.effects)[:, None] / (self.values[:, None] ** 2 + penalties)
@@ -143,13 +148,30 @@ class Spectrum:
             )
         return len(self.values) * self.rss / (self.nobs - self.rank) / size
 
-    def error_parts(self, slopes: Floats, sigma: float, penalty: float) -> tuple[float, float]:
-        """The total variance and squared bias of the standardised slopes, given the true ones."""
-        truth, squares = slopes * self.lengths, self.values**2
+    def penalty_for_norm(self, max_norm: float) -> float:
+        """The least penalty at which the slopes for a unit-length response are this short."""
+        from scipy import optimize
+
+        def excess(penalty: float) -> float:
+            return float(np.linalg.norm(self.canonical(np.array([penalty])))) - limit
+
+        limit = max_norm * math.sqrt(self.total)
+        if excess(0) <= 0:
+            return 0.0
+        enough = 2 * float(np.linalg.norm(self.values * self.effects)) / limit
+        return float(optimize.brentq(excess, 0, enough, xtol=1e-300, maxiter=2000))
+
+    def bias(self, slopes: Floats, penalty: float) -> Floats:
+        """The bias of the standardised slopes, given the true ones in the data's units."""
+        truth = slopes * self.lengths
         along = self.axes.T @ truth
         # What the rows can't see is estimated as zero, whatever the penalty.
-        unseen = truth - self.axes @ along if len(along) < len(truth) else np.zeros(0)
-        bias = np.sum((penalty * along / (squares + penalty)) ** 2) + unseen @ unseen
+        unseen = truth - self.axes @ along if len(along) < len(truth) else 0
+        return np.asarray(-self.axes @ (penalty * along / (self.values**2 + penalty)) - unseen)
+
+    def error_parts(self, slopes: Floats, sigma: float, penalty: float) -> tuple[float, float]:
+        """The total variance and squared bias of the standardised slopes, given the true ones."""
+        squares, bias = self.values**2, np.sum(self.bias(slopes, penalty) ** 2)
         return float(sigma**2 * np.sum(squares / (squares + penalty) ** 2)), float(bias)
 
 

@@ -1,0 +1,255 @@
+"""What a course derives by hand, each against its formula in plain NumPy or SciPy."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import glmkit as gk
+
+CARS, TREES, LONGLEY = map(gk.datasets.load, ["mtcars", "trees", "longley"])
+ADMISSIONS = gk.datasets.load("admissions")
+
+
+def deviation_sums(data, response, columns):
+    x, y = data[columns] - data[columns].mean(), data[response] - data[response].mean()
+    return x.T @ x, x.T @ y, y @ y, len(data)
+
+
+@pytest.mark.parametrize("shift", [0, 1e6])
+def test_deviation_sums_give_the_fit_to_the_rows(shift):
+    data = CARS.assign(wt=CARS.wt + shift, mpg=CARS.mpg + shift)
+    means = {"x_means": data[["hp", "wt"]].mean(), "y_mean": data.mpg.mean()}
+    fit = gk.lm_from_crossproducts(*deviation_sums(data, "mpg", ["wt", "hp"]), **means)
+    rows = gk.lm("mpg ~ wt + hp", data)
+    assert fit.df_resid == 29
+    for ask in [
+        lambda it: it.tidy(),
+        lambda it: it.anova(),
+        lambda it: it.triangular.T,
+        lambda it: it.predict(data[:3], interval="prediction"),
+        lambda it: it.linear_hypothesis("wt = 100 * hp"),
+        lambda it: [it.r_squared, it.aic],
+    ]:
+        assert_allclose(ask(fit), ask(rows), rtol=1e-7)
+
+
+def test_sums_that_may_be_deviations_say_so():
+    sums = deviation_sums(CARS, "mpg", ["wt"])
+    assert "x_means" in str(gk.lm_from_crossproducts(*sums).summary())
+    assert "x_means" in str(gk.lm_from_crossproducts(*sums).anova())
+    assert "x_means" not in str(gk.lm_from_crossproducts(*sums, intercept=False).summary())
+    for wrong in [{"x_means": [3]}, {"x_means": [3, 4], "y_mean": 1}, {"x_means": 3, "y_mean": []}]:
+        with pytest.raises(gk.DataError, match="mean"):
+            gk.lm_from_crossproducts(*sums, **wrong)
+
+
+def test_one_variance():
+    fit = gk.lm("mpg ~ wt", CARS)
+    for source, squares, df in [(fit, fit.deviance, 30), (CARS.mpg, 31 * CARS.mpg.var(), 31)]:
+        chi = stats.chi2(df)
+        bounds = squares / chi.ppf([0.975, 0.025])
+        assert_allclose(gk.var_test(source).iloc[0], [squares / df, df, *bounds])
+        row = gk.var_test(source, variance=8, alternative="greater").iloc[0]
+        expected = [squares / 8, chi.sf(squares / 8), squares / chi.ppf(0.95), np.inf]
+        assert_allclose(row[["statistic", "p_value", "lower", "upper"]], expected)
+    for arguments, options in [((fit,), {"ratio": 2}), ((fit, fit), {"variance": 2})]:
+        with pytest.raises(gk.GlmkitError, match="variance= for one"):
+            gk.var_test(*arguments, **options)
+
+
+def test_qr_and_the_hat_matrix():
+    data = CARS.assign(year=CARS.qsec + 2000, twice=2 * CARS.wt)
+    with pytest.warns(gk.RankWarning):
+        fit = gk.lm("mpg ~ wt + twice + year + C(cyl)", data, weights="hp", freq="gear")
+    x = fit.model_matrix().drop(columns="twice").mul(np.sqrt(data.hp * data.gear), axis=0)
+    q, r = fit.qr()
+    assert_allclose(q @ r, x, atol=1e-8)
+    assert_allclose(q.T @ q, np.eye(5), atol=1e-12)
+    assert_allclose(fit.hat_matrix(), x.to_numpy() @ np.linalg.pinv(x), atol=1e-10)
+    counts = gk.glm("carb ~ wt", CARS, "poisson")
+    assert_allclose(np.diag(counts.hat_matrix()), counts.influence()["leverage"])
+    with pytest.raises(gk.FitError, match="at most 5,000"):
+        gk.lm("y ~ 1", {"y": np.arange(5001.0)}).hat_matrix()
+
+
+def test_canonical_form():
+    fit = gk.lm("Employed ~ .", LONGLEY)
+    table = pickle.loads(pickle.dumps(gk.collinearity(fit)))
+    vectors, values, alpha = table.eigenvectors, table["eigenvalue"], table.canonical
+    assert_allclose(vectors * values @ vectors.T, LONGLEY.drop(columns="Employed").corr())
+    assert_allclose(vectors @ alpha["estimate"], gk.standardized(fit)["estimate"])
+    assert_allclose(alpha["se"] ** 2, table["variance"])
+    shrunk = gk.collinearity(gk.ridge("Employed ~ .", LONGLEY, 0.01)).canonical
+    assert_allclose(shrunk["estimate"], alpha["estimate"] * values / (values + 0.01))
+
+
+def test_ridge_bias_bound_and_path():
+    fit, beta = gk.ridge("Employed ~ .", LONGLEY, 0.01), np.array([1, 0.1, -0.2, 0, 2, 3])
+    # The estimate is linear in y, so its expectation is the fit to y without noise.
+    exact = fit.update(data=LONGLEY.assign(Employed=LONGLEY.drop(columns="Employed") @ beta))
+    assert_allclose(fit.bias(beta), exact.coef[1:] - beta)
+    curve = fit.mse(beta, 1, penalties=[0.001, 0.01])
+    assert_allclose(curve[1:], fit.mse(beta, 1))
+    assert_allclose(fit.path([0.01]).beta_weights.iloc[0], gk.standardized(fit)["estimate"])
+    length = np.linalg.norm(gk.standardized(fit)["estimate"])
+    assert gk.ridge("Employed ~ .", LONGLEY, max_norm=length).penalty == pytest.approx(0.01)
+    assert gk.ridge("Employed ~ .", LONGLEY, max_norm=100).penalty == 0
+    with pytest.raises(gk.GlmkitError, match="only one"):
+        fit.update(max_norm=1)
+
+
+F = gk.families
+FAMILIES = [F.Gaussian(), F.Binomial(), F.Poisson(), F.Gamma(), F.InverseGaussian(), F.Geometric()]
+FAMILIES += [F.NegativeBinomial(2.5), F.NegativeBinomial(np.inf), *map(F.Tweedie, [1, 1.4, 2, 4])]
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=repr)
+def test_the_cumulant_gives_the_mean_and_the_deviance(family):
+    mu, y, b = np.array([0.2, 0.7]), np.array([0.5, 0.4]), family.cumulant
+    theta, best = family.natural_parameter(mu), family.natural_parameter(y)
+    assert_allclose((b(theta + 1e-5) - b(theta - 1e-5)) / 2e-5, mu, rtol=1e-6)
+    assert_allclose(2 * (y * (best - theta) - b(best) + b(theta)), family.unit_deviance(y, mu))
+
+
+def test_working_values_and_iterations():
+    fit = gk.glm("carb ~ wt + offset(log(gear))", CARS, "poisson", algorithm="fisher", start=[0, 0])
+    assert_allclose(fit.working_weights, fit.fitted)
+    again = gk.lm("z ~ wt", CARS.assign(z=fit.working_response), weights=fit.working_weights)
+    assert_allclose(again.coef, fit.coef)
+    x, beta = fit.model_matrix().to_numpy(), np.zeros(2)
+    assert len(fit.coef_history) == fit.n_iter > 2
+    for _, found in fit.coef_history.iterrows():
+        mu = CARS.gear.to_numpy() * np.exp(x @ beta)
+        beta = beta + np.linalg.solve(x.T * mu @ x, x.T @ (CARS.carb - mu))
+        assert_allclose(found, beta)
+    panel = gk.glm("carb ~ wt | cyl", CARS, "poisson")
+    assert_allclose(panel.coef_history.iloc[-1], panel.coef, rtol=1e-4)
+
+
+def test_observed_information():
+    fit = gk.glm("Volume ~ Girth", TREES, "gamma", "log", weights="Height")
+    x, observed = fit.model_matrix().to_numpy(), fit.with_vcov("observed")
+    curvature = (TREES.Height * TREES.Volume / fit.fitted).to_numpy()
+    assert_allclose(observed.vcov, fit.dispersion * np.linalg.inv(x.T * curvature @ x))
+    assert_allclose(observed.update(". ~ .").se, observed.se)
+    assert_allclose(observed.anova(test="lr"), fit.anova(test="lr"))
+    assert observed.predict(TREES[:1], interval="prediction", weights=70).notna().all(axis=None)
+    with pytest.raises(gk.FitError, match="firth"):
+        gk.glm("am ~ wt", CARS, "binomial", firth=True).with_vcov("observed")
+
+
+def test_extra_squares_and_critical_values():
+    small, large = gk.lm("mpg ~ wt", CARS), gk.lm("mpg ~ wt + C(cyl)", CARS)
+    table, extra = gk.anova(small, large), small.deviance - large.deviance
+    assert_allclose(table[["sum_sq", "mean_sq"]].iloc[1], [extra, extra / 2])
+    assert_allclose(gk.anova(large, small).critical_value(0.9), [stats.f.ppf(0.9, 2, 28)])
+    assert_allclose(large.anova().critical_value(), stats.f.ppf(0.95, [1, 2], 28))
+    chi = stats.chi2.ppf(0.95, 1)
+    found = large.linear_hypothesis("wt = 0", test="all").critical_value()
+    assert_allclose(found, [stats.f.ppf(0.95, 1, 28), chi, chi, chi])
+    admit = gk.glm("admit ~ GRE", ADMISSIONS, "binomial")
+    assert_allclose(admit.anova(test="F").critical_value(), [chi])
+    assert_allclose(gk.hosmer_lemeshow(admit).critical_value(), [stats.chi2.ppf(0.95, 8)])
+
+
+def test_one_way_table():
+    table = gk.lm("y ~ C(group)", gk.datasets.load("three_groups")).anova("one-way")
+    published = {"Between groups": 10.6914, "Within groups": 0.4655, "Total": 11.1569}
+    assert table["sum_sq"].round(4).to_dict() == published
+    assert_allclose(table.critical_value(), [stats.f.ppf(0.95, 2, 10)])
+    with pytest.raises(gk.FitError, match="one factor"):
+        gk.lm("mpg ~ cyl", CARS).anova("one-way")
+
+
+@pytest.mark.parametrize("groups", [10, 7, 17])
+def test_calibration_edges_are_quantiles(groups):
+    fit = gk.glm("admit ~ GRE + GPA", ADMISSIONS, "binomial")
+    table, edges = (
+        gk.calibration(fit, groups),
+        np.quantile(fit.fitted, np.linspace(0, 1, groups + 1)),
+    )
+    assert_allclose(table[["fitted_from", "fitted_to"]].T, [edges[:-1], edges[1:]])
+
+
+@pytest.mark.parametrize("response", ["log(Volume)", "log10(Volume)", "I(-log2(Volume / 3))"])
+def test_the_mean_after_a_logarithm(response):
+    logs, fit = gk.lm("log(Volume) ~ Girth", TREES), gk.lm(f"{response} ~ Girth", TREES)
+    band, half = logs.predict(TREES[:3], interval="confidence"), logs.sigma**2 / 2
+    centre, margin = band["fit"] + half, band["upper"] - band["fit"]
+    least, most = half * 29 / stats.chi2.ppf([0.975, 0.025], 29)
+    ends = centre - np.hypot(margin, half - least), centre + np.hypot(margin, most - half)
+    found = fit.predict(TREES[:3], interval="confidence", scale="original")
+    assert_allclose(found[["fit", "lower", "upper"]].T, np.exp([centre, *ends]))
+    assert_allclose(fit.predict(scale="original")[:3], np.exp(centre))
+    new = fit.predict(interval="prediction", scale="original")[["lower", "upper"]]
+    assert_allclose(new, np.exp(logs.predict(interval="prediction")[["lower", "upper"]]))
+
+
+def test_only_a_logarithm_is_undone():
+    for fit in [gk.lm("sqrt(mpg) ~ wt", CARS), gk.rq("log(mpg) ~ wt", CARS, 0.43)]:
+        with pytest.raises(gk.FitError, match="original"):
+            fit.predict(scale="original")
+
+
+def series(seed=0, n=60):
+    rng = np.random.default_rng(seed)
+    x, y = rng.normal(size=n + 4), np.zeros(n + 4)
+    for t in range(2, n):
+        y[t] = 1 + 0.6 * y[t - 1] + 0.2 * y[t - 2] + x[t] + rng.normal()
+    return pd.DataFrame({"t": range(n + 4), "x": x, "y": np.where(np.arange(n + 4) < n, y, np.nan)})
+
+
+def test_forecasts_follow_the_recursion():
+    data = series()
+    fit = gk.lm("y ~ lag(y, 1) + lag(y, 2) + x", data)
+
+    def path(b):
+        y = list(data.y[58:60])
+        for x in data.x[60:]:
+            y.append(b[0] + b[1] * y[-1] + b[2] * y[-2] + b[3] * x)
+        return np.array(y[2:])
+
+    b = fit.coef.to_numpy()
+    gradient = np.array([path(b + 1e-20j * step).imag * 1e20 for step in np.eye(4)]).T
+    of_mean = np.diag(gradient @ fit.vcov.to_numpy() @ gradient.T)
+    psi = np.array([1, b[1], b[1] ** 2 + b[2], b[1] ** 3 + 2 * b[1] * b[2]])
+    se = np.sqrt(of_mean + fit.sigma**2 * np.cumsum(psi**2))
+    found = fit.predict(data, interval="prediction", recursive=True)
+    assert_allclose(found[60:][["fit", "se"]].T, [path(b), se])
+    assert_allclose(found["upper"][60:], path(b) + stats.t.ppf(0.975, 54) * se)
+    assert_allclose(found[:61], fit.predict(data, interval="prediction")[:61])
+    means = fit.predict(pl.from_pandas(data[58:]), interval="confidence", recursive=True)
+    assert_allclose(means["se"][2:] ** 2, of_mean)
+    logs = gk.lm(
+        "log(y) ~ lag(log(y), 1) + log(lag(y, 2)) + x", raised := data.assign(y=np.exp(data.y))
+    )
+    assert_allclose(logs.predict(raised, interval="prediction", recursive=True), found, rtol=1e-6)
+    assert data.y.isna().sum() == 4
+
+
+def test_forecasts_keep_to_their_groups():
+    data = pd.concat([series(seed).assign(g=seed) for seed in range(3)], ignore_index=True)
+    fit = gk.lm("y ~ lag(y, by=g, time=t) + C(g)", data)
+    options = {"interval": "prediction", "recursive": True}
+    mixed = fit.predict(data.sample(frac=1, random_state=0), **options).sort_index()
+    assert_allclose(mixed[data.g == 1], fit.predict(data[data.g == 1], **options))
+
+
+def test_forecasts_that_cannot_be_made():
+    data = series()
+    fit = gk.lm("y ~ lag(y) + x", data)
+    for model, rows, message in [
+        (fit, None, "newdata"),
+        (fit, data[:60], "nothing to forecast"),
+        (fit, data[60:], "longest lag"),
+        (fit, data[["x"]], "no column 'y'"),
+        (fit.update("y ~ x"), data, "lags of it"),
+        (fit.update("diff(y) ~ lag(y)"), data, "difference"),
+    ]:
+        with pytest.raises(gk.GlmkitError, match=message):
+            model.predict(rows, recursive=True)
