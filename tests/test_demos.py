@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from glmkit.demos.__main__ import main
+from glmkit.demos.__main__ import _DEMOS, main
 
 
 def test_the_default_prints_the_published_figures(tmp_path):
@@ -39,3 +39,12 @@ def test_an_unknown_name_gets_a_suggestion(capsys):
     with pytest.raises(SystemExit):
         main(["admission"])
     assert "Did you mean 'admissions'?" in capsys.readouterr().err
+
+
+def test_figures_are_saved_only_when_asked_for(tmp_path, capsys):
+    folder = tmp_path / "new" / "figures"
+    main(["all", "--figures", str(folder)])
+    assert {path.name.partition("-")[0] for path in folder.glob("*.png")} == set(_DEMOS)
+    capsys.readouterr()
+    main(["anova"])
+    assert "Saved" not in capsys.readouterr().out

@@ -14,7 +14,7 @@ def anova() -> None:
     page.show('gk.group_summary("y ~ group", data)')
     page.say("C() makes the group numbers a factor, so that each group gets its own mean.")
     page.let("fit", 'gk.lm("y ~ C(group)", data)')
-    table = page.show('fit.anova(type="overall")')
+    table = page.show('fit.anova(type="one-way")')
     between, within = table.iloc[0], table.iloc[1]
     page.say(
         f"The total sum of squares splits into {between['sum_sq']:.4f} between the groups and "
@@ -28,6 +28,8 @@ def anova() -> None:
         f"({p_text(test['p_value'])}) the data show no difference. To compare all pairs at once:"
     )
     page.show('gk.pairwise(fit, "group")')
+    page.draw("anova-means", 'fit.plot("means")')
+    page.draw("anova-pairs", 'gk.pairwise(fit, "group").plot()')
 
 
 def admissions() -> None:
@@ -55,6 +57,8 @@ def admissions() -> None:
     page.show('fit.predict(new, interval="confidence")')
     page.say("If the probabilities are right, each bin's admitted share is near its fitted one:")
     page.show("gk.calibration(fit)")
+    page.draw("admissions-curve", 'fit.plot("fit", x="GRE")')
+    page.draw("admissions-calibration", 'fit.plot("calibration")')
 
 
 def quadratic() -> None:
@@ -81,3 +85,7 @@ def quadratic() -> None:
     )
     page.show('fit.predict({"x": [1, 2]}, interval="confidence")')
     page.show('fit.predict({"x": [1, 2]}, interval="prediction")')
+    page.draw("quadratic-pointwise", 'fit.plot("fit")')
+    page.draw("quadratic-simultaneous", 'fit.plot("fit", simultaneous=True)')
+    page.draw("quadratic-ellipse", 'fit.plot("ellipse")')
+    page.draw("quadratic-diagnostics", "fit.plot()")

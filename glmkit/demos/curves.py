@@ -19,6 +19,7 @@ def nonlinear() -> None:
     page.say(f"It does ({p_text(test['p_value'])}). Profile intervals need not be symmetric:")
     page.show('fit.confint(method="profile")')
     page.show('fit.predict({"conc": [0.5], "state": "treated"}, interval="prediction")')
+    page.draw("nonlinear-curves", 'fit.plot("fit")')
 
 
 def design() -> None:
@@ -37,3 +38,7 @@ def design() -> None:
         "runs to do as well. Seven factors fit into eight runs, with orthogonal columns:"
     )
     page.show('gk.optimal_design("~ .", {name: [-1, 1] for name in "ABCDEFG"}, 8)')
+    page.draw(
+        "design-runs",
+        'plan.plot.hist(y="x", bins=9, legend=False, title="Runs of the D-optimal plan").figure',
+    )

@@ -31,6 +31,7 @@ def constraints() -> None:
         f"from {free.se.iloc[2]:.3f} to {tied.se.iloc[2]:.3f}. Its cost in fit:"
     )
     page.show("gk.anova(tied, free)")
+    page.draw("constraints-ellipse", 'free.plot("ellipse")')
 
 
 def ridge() -> None:
@@ -51,8 +52,13 @@ def ridge() -> None:
     page.show('path[["effective_df", "gcv", "GNP", "Population", "Year"]].round(4)')
     page.say(
         f"Small penalties already change some signs. Generalised cross-validation picks "
-        f"{shrunk.penalty:.2g}. With Matplotlib, shrunk.path().plot() draws the trace."
+        f"{shrunk.penalty:.2g}."
     )
+    page.say("Were its estimates the truth, the error would split into variance and bias:")
+    page.let("grid", "[10 ** (k / 10) for k in range(-60, -24)]")
+    page.show("shrunk.mse(shrunk.coef, 0.3)")
+    page.draw("ridge-trace", 'shrunk.plot("trace")')
+    page.draw("ridge-error", "shrunk.mse(shrunk.coef, 0.3, penalties=grid).plot()")
 
 
 def factorisations() -> None:
@@ -80,6 +86,11 @@ def factorisations() -> None:
         "gram_schmidt and svd work on X itself. auto refines its answer with residuals computed "
         "in twice the precision."
     )
+    page.keep("errors", Table(columns, METHODS))
+    page.draw(
+        "factorisations-digits",
+        'errors.plot.barh(y="digits", title="Correct digits", legend=False, figsize=(9, 4)).figure',
+    )
     try:
         error("cholesky", degree + 2)
     except FitError as refusal:
@@ -102,6 +113,7 @@ def tests() -> None:
         f"Here they run from {far.min():.2f} ({far.idxmin()}) to {far.max():.2f} ({far.idxmax()}). "
         "No order holds in general. In small samples, trust the likelihood ratio most."
     )
+    page.draw("tests-ellipse", 'fit.plot("ellipse")')
 
 
 def counts() -> None:
@@ -122,6 +134,8 @@ def counts() -> None:
         f"With theta = {wider.family.theta:.3f}, the AIC falls by {poisson.aic - wider.aic:,.0f}. "
         f"The estimates move little, but their errors grow {growth:.1f}-fold."
     )
+    page.draw("counts-poisson-qq", 'poisson.plot("qq")')
+    page.draw("counts-negative-binomial-qq", 'wider.plot("qq")')
 
 
 def robust() -> None:
@@ -142,3 +156,7 @@ def robust() -> None:
     page.let("engel", 'gk.datasets.load("engel")')
     page.show('gk.rq("foodexp ~ income", engel, tau=[0.1, 0.5, 0.9])')
     page.say("The slope rises with tau: richer households vary more in what they spend on food.")
+    page.draw("robust-qq", 'resistant.plot("qq")')
+    page.draw(
+        "robust-quantiles", 'gk.rq("foodexp ~ income", engel, tau=[0.1, 0.3, 0.5, 0.7, 0.9]).plot()'
+    )

@@ -25,3 +25,4 @@ def bayes() -> None:
     )
     page.show('fit.probability("NV > 0.693")')
     page.show("gk.marginal_effects(fit)")
+    page.draw("bayes-posterior", 'fit.plot("posterior")')

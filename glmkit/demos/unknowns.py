@@ -19,6 +19,7 @@ def gp() -> None:
         "widens:"
     )
     page.show('curve.predict({"Temp": [70, 90, 120], "Wind": 8}, interval="confidence")')
+    page.draw("gp-curve", 'curve.plot("fit", x="Temp")')
 
 
 def impute() -> None:
@@ -35,3 +36,4 @@ def impute() -> None:
     page.show('gk.compare({"dropped": dropped, "imputed": pooled})')
     page.say("The share of each coefficient's information that the gaps cost:")
     page.show('pooled.tidy()[["df", "fmi"]].round(2)')
+    page.draw("impute-curve", 'pooled.plot("fit", x="Temp")')
