@@ -55,8 +55,16 @@ nav:
   - Getting started: index.md
   - From R and statsmodels: from-r.md
   - Worked examples:
+      - course.md
+      - quadratic.ipynb
       - one-way-anova.ipynb
+      - sums-and-triangles.ipynb
+      - collinearity.ipynb
       - admissions.ipynb
+      - generalised-linear-models.ipynb
+      - transform-or-link.ipynb
+      - robust-and-quantile.ipynb
+      - choosing-a-design.ipynb
       - birth-weight.md
   - experiments.md
   - Fitting:
