@@ -43,8 +43,15 @@ def test_an_unknown_name_gets_a_suggestion(capsys):
 
 def test_figures_are_saved_only_when_asked_for(tmp_path, capsys):
     folder = tmp_path / "new" / "figures"
-    main(["all", "--figures", str(folder)])
-    assert {path.name.partition("-")[0] for path in folder.glob("*.png")} == set(_DEMOS)
+    main(["anova", "--figures", str(folder)])
+    assert (folder / "anova-means.png").read_bytes().startswith(b"\x89PNG")
     capsys.readouterr()
     main(["anova"])
     assert "Saved" not in capsys.readouterr().out
+
+
+def test_every_demo_has_a_figure(tmp_path, monkeypatch):
+    # Rendering them all would take most of this file's time.
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, dpi: path.touch())
+    main(["all", "--figures", str(tmp_path)])
+    assert {path.name.partition("-")[0] for path in tmp_path.iterdir()} == set(_DEMOS)
