@@ -14,6 +14,8 @@ import numpy as np
 from glmkit import habits
 from glmkit.errors import GlmkitError, is_plumbing, listing, suggestion
 
+_USUAL_STATE = {"divide": "warn", "over": "warn", "under": "ignore", "invalid": "warn"}
+
 
 class _UnknownArgumentError(GlmkitError, TypeError):
     pass
@@ -27,9 +29,11 @@ def guarded(function: Callable[..., Any]) -> Callable[..., Any]:
         __tracebackhide__ = True  # IPython and pytest read this.
         try:
             # The numerics count on IEEE results, such as an underflow to 0.
+            if (present := np.geterr()) == _USUAL_STATE:
+                return function(*arguments, **keywords)
             state: Any = {
                 kind: "ignore" if kind == "under" or action == "ignore" else "warn"
-                for kind, action in np.geterr().items()
+                for kind, action in present.items()
             }
             with np.errstate(**state):
                 return function(*arguments, **keywords)

@@ -58,8 +58,9 @@ def prepare(
     given = {"weights": weights, "freq": freq, "offset": offset, "subset": subset}
     parsed = parse_formula(text, frame.names, second_part)
     request = Request.of(text, parsed, frame, given, missing, second_part)
-    request = replace(request, as_classes=as_classes)
-    model = _model_data(replace(request, contrasts=read_contrasts(contrasts)), data, {})
+    if as_classes or contrasts is not None:
+        request = replace(request, as_classes=as_classes, contrasts=read_contrasts(contrasts))
+    model = _model_data(request, data, {})
     check_contrasts(model.request.contrasts, model.recipe)
     return model
 

@@ -27,6 +27,8 @@ class _Line:
         now = time.monotonic()
         if now - self.started < _QUIET_SECONDS or now - self.drawn < _REDRAW_SECONDS:
             return
+        if not self.width and not _is_watched():
+            return
         done = "" if share is None else f"{share:.0%} of the pass"
         parts = filter(None, [self.stage, done, f"{now - self.started:.0f} s"])
         text = f"{self.task}: {', '.join(parts)}"
@@ -54,7 +56,7 @@ def _is_watched() -> bool:
 @contextmanager
 def task(name: str) -> Iterator[None]:
     """Show the progress of the work inside, once it has run for a few seconds."""
-    if _line.get() is not None or not options.progress or not _is_watched():
+    if _line.get() is not None or not options.progress:
         yield
         return
     line = _Line(name, time.monotonic())

@@ -125,7 +125,7 @@ class Frame:
         positions = {name: self.position(name) for name in names}
         reader, index, lookup = self.reader, self.index, self.lookup
         if reader is not None and not isinstance(reader, Snapshot):
-            index = index.copy(deep=not isinstance(index, pd.RangeIndex))
+            index = index.view() if isinstance(index, pd.RangeIndex) else index.copy(deep=True)
             if len(index) * len(self.names) <= _SNAPSHOT_CELLS:
                 reader = Snapshot(reader)
             else:

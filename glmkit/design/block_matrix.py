@@ -38,7 +38,8 @@ class BlockMatrix:
     def times(self, coef: Floats) -> Floats:
         """X times a vector, or times a matrix with a row for each column of X."""
         if not self.coded:
-            return self.dense.T @ coef
+            plain: Floats = self.dense.T.dot(coef)  # On few rows, `@` takes twice as long to start.
+            return plain
         result: Floats = self.dense.T @ coef[self.storage.dense_at]
         for strip, (cells, values) in zip(self.storage.strips, self.coded, strict=True):
             part = (strip.contrast @ coef[strip.at]).take(cells, axis=0)
@@ -48,7 +49,8 @@ class BlockMatrix:
     def transpose_times(self, vector: Floats) -> Floats:
         """X'v."""
         if not self.coded:
-            return self.dense @ vector
+            plain: Floats = self.dense.dot(vector)
+            return plain
         result = np.empty(self.storage.width)
         result[self.storage.dense_at] = self.dense @ vector
         for strip, (cells, values) in zip(self.storage.strips, self.coded, strict=True):

@@ -94,6 +94,10 @@ def choose_centring(layout: Layout, rows: Rows) -> Centring:
     """Shift each variable wherever the earlier columns can make up for the shift."""
     *by_slot, level = _centres(layout, rows.thinned(_SAMPLE))
     wanted = {slot: centre for slot, centre in enumerate(by_slot) if centre}
+    if layout.has_intercept and not wanted:
+        ones, unmoved = np.zeros(layout.width), np.empty((layout.width, 0))
+        ones[0] = 1
+        return Centring(({},) * len(layout.terms), np.arange(0), unmoved, ones, level)
     centres: list[Mapping[int, float]] = []
     moved: list[int] = []
     changes = [np.empty((layout.width, 0))]
@@ -109,16 +113,11 @@ def choose_centring(layout: Layout, rows: Rows) -> Centring:
         if change is not None:
             moved += span
             changes.append(change)
-    # An intercept comes first, and saves the search.
-    constant = (
-        np.eye(layout.width, 1)
-        if layout.has_intercept
-        else _express(layout, len(layout.terms), [], {})
-    )
+    constant = _express(layout, len(layout.terms), [], {})
     return Centring(
         tuple(centres),
         np.array(moved, dtype=np.intp),
-        np.concatenate(changes, axis=1),
+        np.hstack(changes),
         None if constant is None else constant[:, 0],
         0.0 if constant is None else level,
     )

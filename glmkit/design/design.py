@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,6 +23,7 @@ from glmkit.design.threads import single_blas_thread
 Partial = TypeVar("Partial")
 Result = TypeVar("Result")
 
+_MOST_REMEMBERED = 100  # Columns.
 _SMALL = 20_000  # Floats. A block this small is built once and kept.
 # Rows. Dask's workers fetch fresh memory from the system for each vector of 128 kB or more.
 _MOST_ON_A_WORKER = 8200
@@ -43,7 +44,9 @@ class Design:
     @classmethod
     def of(cls, layout: Layout, rows: Rows) -> Design:
         centring = choose_centring(layout, rows)
-        return cls(layout, rows, centring, Storage(layout, centring.centres))
+        is_plain = layout.width <= _MOST_REMEMBERED and not any(centring.centres)
+        storage = _plain_storage(layout) if is_plain else Storage(layout, centring.centres)
+        return cls(layout, rows, centring, storage)
 
     @property
     def width(self) -> int:
@@ -101,12 +104,10 @@ class Design:
         block = self.rows.whole(purpose)
         return BlockMatrix(self.storage, block).matrix(), block
 
-    @contextmanager
-    def running(self, name: str) -> Iterator[None]:
+    def running(self, name: str) -> AbstractContextManager[None]:
         """Wrap several passes: shows progress, and keeps BLAS's threads asleep between them."""
         is_threaded = self.rows.count > self.storage.block_size
-        with progress.task(name), single_blas_thread() if is_threaded else nullcontext():
-            yield
+        return _threaded_task(name) if is_threaded else progress.task(name)
 
     def _size(self, dense: bool) -> int:
         size = self.storage.dense_block_size if dense else self.storage.block_size
@@ -120,6 +121,16 @@ class Design:
         if isinstance(rows, MemoryRows) and rows.count * self.width <= _SMALL:
             return BlockMatrix(self.storage, rows.block), rows.block
         return None
+
+
+@contextmanager
+def _threaded_task(name: str) -> Iterator[None]:
+    with progress.task(name), single_blas_thread():
+        yield
+
+
+# Layouts are remembered too, so a model that is fitted again and again meets the same one.
+_plain_storage = lru_cache(maxsize=32)(Storage)
 
 
 def _with_columns(

@@ -27,7 +27,8 @@ def weighted_square(dense: Floats, weights: Floats | None) -> Floats:
     if weights is None:
         return dense @ dense.T
     if dense.size < TILE or not weights.min() >= 0:
-        return (dense * weights) @ dense.T
+        square: Floats = (dense * weights).dot(dense.T)
+        return square
     scaled = _scaled(dense, np.sqrt(weights))
     return scaled @ scaled.T
 

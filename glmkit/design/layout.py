@@ -67,11 +67,11 @@ class Term:
 
     parts: tuple[Numeric | Coded, ...]
 
-    @property
+    @cached_property
     def name(self) -> str:
         return ":".join([part.name for part in self.parts]) or "Intercept"
 
-    @property
+    @cached_property
     def variables(self) -> frozenset[str]:
         return frozenset([part.name for part in self.parts])
 
@@ -114,7 +114,7 @@ class Layout:
         edges = [0, *itertools.accumulate([term.width for term in self.terms])]
         return tuple(itertools.starmap(range, itertools.pairwise(edges)))
 
-    @property
+    @cached_property
     def width(self) -> int:
         return self.spans[-1].stop if self.terms else 0
 

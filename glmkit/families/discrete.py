@@ -74,7 +74,7 @@ class QuasiBinomial(Family):
             score, information = y * up - failures * down, up * down
             if observed:
                 information = y * up**2 + failures * down**2 - score * link.curvature(eta)
-        if y @ failures:  # Some rows are proportions, which even a perfect fit doesn't predict.
+        if y.dot(failures):  # Some rows are proportions, which even a perfect fit doesn't predict.
             entropy = special.entr(y) + special.entr(failures)
             loss -= entropy
             if (cancels := loss < 1e-6 * entropy).any():  # As it does with millions of trials.

@@ -140,7 +140,9 @@ class ResponseModel:
         mu = self.family._start(y, weights, typical)
         eta = self.link.link(mu)
         valid = (low < mu) & (mu < high) & np.isfinite(eta)
-        return eta if valid.all() else self.link.link(np.where(valid, mu, typical or 1.0))
+        if np.count_nonzero(valid) == valid.size:
+            return eta
+        return self.link.link(np.where(valid, mu, typical or 1.0))
 
     def escape(self, y: Floats) -> Floats:
         """+1 or -1 for a row that is fitted best as eta runs to that infinity; else 0."""

@@ -152,7 +152,7 @@ class Coordinates:
         if len(self.aliased):
             found.append(RankWarning(self._aliasing()))
         nearly = triangle.upper.diagonal() < _NEARLY_DEPENDENT * triangle.norms[triangle.kept]
-        if nearly.any():
+        if np.count_nonzero(nearly):
             found.append(
                 RankWarning(
                     f"{listing(self.names[j] for j in triangle.kept[nearly])}: within one part in "

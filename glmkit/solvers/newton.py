@@ -81,7 +81,7 @@ class Iterate(Generic[S]):
 
     def __post_init__(self) -> None:
         # The fall in deviance that the step promises.
-        self.decrement = float(self.step @ self.state.score)
+        self.decrement = float(self.step.dot(self.state.score))
 
     @property
     def length(self) -> float:
@@ -225,13 +225,13 @@ def minimise(
 
 def halve(evaluate: Callable[[Floats], S | None], state: S, step: Floats) -> tuple[S, int] | None:
     """Shorten a step until it lowers the deviance. Returns the new state and the halvings."""
-    promise, halvings = float(step @ state.score), 0
+    promise, halvings = float(step.dot(state.score)), 0
     for attempt in range(_MOST_TRIALS):
-        trial = evaluate(state.coef + step / 2.0**halvings)
+        trial = evaluate(state.coef + (step / 2.0**halvings if halvings else step))
         if trial is not None:
             rise = trial.deviance - state.deviance
             # Near the optimum the deviance is flat to rounding, but its slope is not.
-            overshoots = float(step @ trial.score) < -promise / 2
+            overshoots = float(step.dot(trial.score)) < -promise / 2
             if (rise <= state.rounding and not overshoots) or (rise < 0 and halvings):
                 return trial, halvings
         halvings += 1 if attempt < 10 else 4

@@ -107,7 +107,7 @@ def _checked(result: Floats, code: int) -> Floats:
 
 def solve_upper(upper: Floats, right: Floats, *, transpose: bool = False) -> Floats:
     # Called directly: SciPy's checks cost more than a small solve.
-    return _checked(*lapack.dtrtrs(upper, right, trans=transpose)) if right.size else right.copy()
+    return _checked(*lapack.dtrtrs(upper, right, 0, transpose)) if right.size else right.copy()
 
 
 def solve_normal(upper: Floats, moment: Floats) -> Floats:

@@ -275,8 +275,8 @@ class _Run:
 
     def _drift(self, current: Iterate[GlmState]) -> float:
         """The step's mean squared change in eta. It stays near 1 while rows escape."""
-        moved = self.initial.triangle.upper @ current.step[self.initial.space.free]
-        return float(moved @ moved) / self.initial.total_weight
+        moved = self.initial.triangle.upper.dot(current.step[self.initial.space.free])
+        return float(moved.dot(moved)) / self.initial.total_weight
 
     def _check_separation(self, state: GlmState) -> None:
         likelihood = self.likelihood

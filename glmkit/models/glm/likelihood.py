@@ -97,16 +97,16 @@ class GlmObjective:
             deviance, score, weights = row_contributions(model, block, eta, observed, barrier)
             slack = model.slack(eta) if model.is_bounded else None
             offsets = 0.0 if block.offset is None else abs(weights @ block.offset**2)
-            totals = [deviance.sum(), weights.sum(), offsets, 0.0 if slack is None else slack.sum()]
-            sums = np.array(totals), x.transpose_times(score), x.counts(weights)
+            totals = deviance.sum(), weights.sum(), offsets, 0.0 if slack is None else slack.sum()
+            sums = totals, x.transpose_times(score), x.counts(weights)
             return sums, math.inf if slack is None else slack.min()
 
         (totals, score, counts), least_slack = self.design.reduce(summarise, _add_and_min)
-        deviance, total_weight, offsets, slack = totals.tolist()
+        deviance, total_weight, offsets, slack = map(float, totals)
         if not (least_slack > 0 and math.isfinite(deviance + total_weight + sum(score.tolist()))):
             return None
         information = self.design.storage.assemble(counts)
-        magnitude = float(np.abs(information.diagonal()) @ (coef * coef)) + offsets
+        magnitude = float(np.abs(information.diagonal()).dot(coef * coef)) + offsets
         if not isinstance(model.link, Power):
             magnitude += abs(total_weight)  # Rounding mu moves eta by about one epsilon.
         if not math.isfinite(magnitude):

@@ -66,7 +66,7 @@ def first_pass(
         eta = model.start(block.y, block.weights, typical)
         _, score, information = row_contributions(model, block, eta)
         linear = eta if block.offset is None else eta - block.offset
-        totals = np.array([information.sum(), information @ linear, information @ eta])
+        totals = np.array([information.sum(), information.dot(linear), information.dot(eta)])
         return x.counts(information), x.transpose_times(information * linear + score), totals
 
     counts, moment, (total_weight, linear, eta) = design.reduce(summarise)
@@ -81,10 +81,10 @@ def first_pass(
 
     def nearest(target: Floats) -> Floats:
         kept = initial.space
-        return kept.point(triangle.solve(kept.project(target - gram @ kept.origin)))
+        return kept.point(triangle.solve(kept.project(target - gram.dot(kept.origin))))
 
     ones = design.centring.constant
-    constant = np.zeros_like(moment) if ones is None else gram @ ones * (linear / total_weight)
+    constant = np.zeros_like(moment) if ones is None else gram.dot(ones) * (linear / total_weight)
     return initial, Starts(nearest(moment), nearest(constant), eta / total_weight)
 
 
