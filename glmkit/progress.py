@@ -27,12 +27,13 @@ class _Line:
         now = time.monotonic()
         if now - self.started < _QUIET_SECONDS or now - self.drawn < _REDRAW_SECONDS:
             return
-        if not self.width and not _is_watched():
+        self.drawn = now
+        if not _is_watched():  # Asked only now, as it costs a small fit a call to the system.
             return
         done = "" if share is None else f"{share:.0%} of the pass"
         parts = filter(None, [self.stage, done, f"{now - self.started:.0f} s"])
         text = f"{self.task}: {', '.join(parts)}"
-        self.drawn, self.width = now, max(self.width, len(text))
+        self.width = max(self.width, len(text))
         print(f"\r{text:<{self.width}}", end="", file=sys.stderr, flush=True)
 
     def erase(self) -> None:
