@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import copy
+import functools
 import itertools
 import math
+import operator
+import re
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from glmkit.arrays import Floats
 from glmkit.design.block_matrix import BlockMatrix
@@ -20,7 +24,7 @@ from glmkit.inference.contract import Fitted, Sandwich, need
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.tests import Tests
 from glmkit.inference.wide import WideBread
-from glmkit.solvers.triangle import solve_upper, upper_factor
+from glmkit.solvers.triangle import solve_upper
 
 _FEW = 50
 
@@ -95,6 +99,10 @@ def _columns(cluster: Any, names: tuple[str, ...]) -> list[Any]:
     """One entry for each way of clustering. A list may also be a label for each row."""
     if isinstance(cluster, pd.DataFrame) and len(cluster.columns):
         return [column for _, column in cluster.items()]
+    if isinstance(cluster, str) and cluster not in names:
+        parts = [part.strip() for part in re.split("[+,]", cluster.removeprefix("~"))]
+        if set(parts) <= set(names):
+            raise DataError(f"cluster takes columns, not a formula. Write cluster={parts}.")
     if not isinstance(cluster, list | tuple) or not cluster:
         return [cluster]
     texts = [one for one in cluster if isinstance(one, str)]
@@ -110,27 +118,53 @@ def _root(fitted: Fitted[Any], specs: list[Any], ways: list[Clusters]) -> Floats
     """Cameron, Gelbach and Miller's: add each way's meat, and take off what they count twice."""
     scores, design = need(fitted.scores), fitted.design
     bread = scores.bread(design)
-    if len(ways) == 1 and (wide := WideBread.of(design.storage, bread)):
-        rows, count, _ = ways[0]
-        totals = scores.cluster_totals(design.on(rows), count)
-        return wide.clustered(totals * math.sqrt(count / (count - 1)))
-    meat = np.zeros((bread.shape[1],) * 2)
-    for depth in range(1, len(ways) + 1):
-        for chosen in itertools.combinations(range(len(ways)), depth):
-            rows, count, _ = ways[chosen[0]]
-            if depth > 1:
-                crossed = fitted.data.crossed([specs[place] for place in chosen])
-                rows, count, _ = fitted.data.clustered(crossed)
-            part = scores.cluster_meat(design.on(rows), bread, count) * (count / (count - 1))
-            meat += part if depth % 2 else -part
-    if len(ways) > 1 and meat.size and np.isfinite(meat).all():
-        values = np.linalg.eigvalsh(meat)
-        if values[0] < -1e-12 * values[-1]:
-            # As in sandwich, negative eigenvalues are zeroed in the reported coefficients' units.
-            upper = upper_factor(fitted.with_nuisance.estimate.coordinates.report(bread))
-            values, vectors = np.linalg.eigh(upper @ meat @ upper.T)
-            return bread @ solve_upper(upper, vectors[:, values > 0] * np.sqrt(values[values > 0]))
-    return sandwich.root_of(bread, meat)
+    wide = WideBread.of(design.storage, bread)
+
+    def meat_of(chosen: tuple[int, ...]) -> Floats:
+        rows, count, _ = ways[chosen[0]]
+        if len(chosen) > 1:
+            crossed = fitted.data.crossed([specs[place] for place in chosen])
+            rows, count, _ = fitted.data.clustered(crossed)
+        if wide:
+            part = wide.cluster_meat(scores.cluster_totals(design.on(rows), count))
+        else:
+            part = scores.cluster_meat(design.on(rows), bread, count)
+        part *= count / (count - 1) * (1 if len(chosen) % 2 else -1)
+        return part
+
+    places = range(len(ways))
+    subsets = (chosen for last in places for chosen in itertools.combinations(places, last + 1))
+    meat = functools.reduce(operator.iadd, map(meat_of, subsets))
+    if len(ways) > 1 and _is_indefinite(meat):
+        bread = wide.matrix() if wide else bread
+        reported = fitted.with_nuisance.estimate.coordinates.report(bread)
+        return bread @ _positive_root(reported, meat)
+    return wide.root(meat) if wide else sandwich.root_of(bread, meat)
+
+
+def _is_indefinite(meat: Floats) -> bool:
+    if not (meat.any() and np.isfinite(meat).all()):
+        return False
+    rounding = 1e-12 * np.abs(meat).max() * np.eye(len(meat))
+    return bool(linalg.lapack.dpotrf(meat + rounding, overwrite_a=True)[1])
+
+
+def _positive_root(bread: Floats, meat: Floats) -> Floats:
+    """The meat's root once bread meat bread' has lost its negative eigenvalues, as in sandwich.
+
+    The coefficients' units may differ by any factor. So the matrix is turned to have its entries
+    fall along the diagonal, and then the QR algorithm keeps the small eigenvalues' digits too.
+    """
+    largest_first = np.argsort(-np.abs(bread).max(axis=1))
+    upper, order = linalg.qr(bread[largest_first], mode="r", pivoting=True)
+    upper = upper[: len(meat)] / abs(upper[0, 0])
+    turned = upper @ meat[np.ix_(order, order)] @ upper.T
+    if abs(upper[-1, -1]) > 1e-4:  # Far quicker if there are many coefficients.
+        values, vectors = linalg.eigh(turned, subset_by_value=(0, np.inf))
+    else:
+        values, vectors = linalg.eigh(turned, driver="ev")
+    root = solve_upper(upper, vectors[:, values > 0] * np.sqrt(values[values > 0]))
+    return root[np.argsort(order)]
 
 
 def _bias_reduced(fitted: Fitted[Any], estimate: Estimate, ways: list[Clusters]) -> Estimate:

@@ -76,14 +76,15 @@ def _adjusted(columns: Floats, sides: Floats, phi: Floats, omega: Floats) -> Flo
     root = np.sqrt(phi)
     sides, columns = root * sides, root * columns
     axes = _axes(np.hstack([sides, columns]), phi**2)
-    reduced = axes.T @ sides
-    covariance = axes.T @ (phi**2 * axes) + reduced @ _coupled(omega, reduced.T)
-    values, vectors = np.linalg.eigh(covariance)
-    vectors = axes @ vectors
-    # A cluster's own dummy leaves a direction with no residual, which is left out.
-    kept = values > 1e-10 * np.sum((phi * vectors) ** 2, axis=0)
-    vectors = vectors[:, kept]
-    return root * ((vectors / np.sqrt(values[kept])) @ (vectors.T @ columns))
+    # Phi's range is kept out of the eigenproblem, whose rounding would hide an eigenvalue of 0.
+    turned, upper = np.linalg.qr(phi * axes)
+    reduced = turned.T @ (sides / phi)
+    values, vectors = np.linalg.eigh(np.eye(len(upper)) + reduced @ _coupled(omega, reduced.T))
+    kept = values > 1e-10  # A cluster's own dummy leaves a direction with no residual.
+    vectors, sizes = vectors[:, kept], np.sqrt(values[kept])
+    # In this form A has no part along that direction, where it would be huge and have to cancel.
+    left, _, right = np.linalg.svd(upper.T @ (vectors * sizes), full_matrices=False)
+    return turned @ ((vectors / sizes) @ (right.T @ (left.T @ (axes.T @ columns)))) / root
 
 
 def _axes(columns: Floats, diagonal: Floats) -> Floats:

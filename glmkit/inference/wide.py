@@ -51,15 +51,21 @@ class WideBread:
         gap[levels] -= scales**2 * probe[levels]
         return cls(front, levels, scales) if (np.abs(gap) <= 1e-9 * sizes).all() else None
 
-    def clustered(self, totals: Any) -> Floats:
-        """A root of the covariance, from each cluster's total score."""
+    def matrix(self) -> Floats:
+        """The bread that goes with the meats here, written out."""
+        coded = np.zeros((len(self.front), len(self.levels)))
+        coded[self.levels, np.arange(len(self.levels))] = self.scales
+        return np.hstack([self.front, coded])
+
+    def cluster_meat(self, totals: Any) -> Floats:
+        """The sum of squares of the clusters' total scores, whitened."""
         dense, coded = self._whitened(totals)
         if coded.nnz > _DENSE * coded.shape[0] * coded.shape[1]:
             coded = coded.toarray()
         meat = self._meat(dense, dense, coded)
         own = coded.T @ coded
         meat[dense.shape[1] :, dense.shape[1] :] = own.toarray() if sparse.issparse(own) else own
-        return self._root(meat)
+        return meat
 
     def serial(self, scores: Any, lags: int) -> Floats:
         """Newey and West's, from each row's score."""
@@ -74,7 +80,7 @@ class WideBread:
             own[pairs.row, pairs.col] += weight * pairs.data
             if lag:
                 own[pairs.col, pairs.row] += weight * pairs.data
-        return self._root(meat)
+        return self.root(meat)
 
     def _whitened(self, scores: Any) -> tuple[Floats, Any]:
         scores = sparse.csr_array(scores)
@@ -90,7 +96,8 @@ class WideBread:
         meat[:count, count:] = meat[count:, :count].T
         return meat
 
-    def _root(self, meat: Floats) -> Floats:
+    def root(self, meat: Floats) -> Floats:
+        """A root of the covariance. The meat is overwritten."""
         # Pivoting finds the rank, which is small if the clusters are the factor's levels.
         least, count = 1e-13 * meat.diagonal().max(), self.front.shape[1]
         upper, order, rank, _ = lapack.dpstrf(meat.T, tol=least, overwrite_a=True)

@@ -119,7 +119,9 @@ def test_bad_cluster_requests_are_refused(options):
 
 @pytest.mark.filterwarnings("ignore:There are only", "ignore:1 coefficient")
 @pytest.mark.parametrize(
-    "options", [{"cluster": "firm"}, {"cluster": "year"}, {"lags": 3}], ids=str
+    "options",
+    [{"cluster": "firm"}, {"cluster": "year"}, {"cluster": ["firm", "year"]}, {"lags": 3}],
+    ids=str,
 )
 @pytest.mark.parametrize("tie", [None, "C(firm)[T.1] = C(firm)[T.2]"])
 def test_a_wide_factor_has_the_errors_of_its_written_out_columns(options, tie, monkeypatch):
@@ -135,3 +137,35 @@ def test_a_wide_factor_has_the_errors_of_its_written_out_columns(options, tie, m
     expected = fit.with_vcov(**options)
     np.testing.assert_allclose(found.vcov, expected.vcov, rtol=1e-6, atol=1e-12)
     close(found.glance()["statistic"], expected.glance()["statistic"], rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:There are only")
+@pytest.mark.parametrize("power", [1, -1])
+def test_zeroing_negative_eigenvalues_keeps_its_digits_at_extreme_units(power):
+    """The correction depends on units, but settles as one column's move far from the others'."""
+
+    def statistics(unit):
+        fit = gk.lm(f"bwt ~ {RIGHT} + C(site) + age", DATA.assign(lwt=DATA.lwt / 30 * unit))
+        return fit.with_vcov(cluster=["site", "race"]).tidy()["statistic"]
+
+    for unit in (1e9, 1e13):
+        close(statistics(unit**power), statistics(1e6**power), rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:There are only")
+@pytest.mark.parametrize("seed", range(3))
+def test_cr2_leaves_out_a_clusters_own_dummy_when_variances_differ_widely(seed):
+    rng, rows = np.random.default_rng(seed), np.arange(120)
+    data = {"firm": rows // 6, "year": rows % 6, "x": rng.normal(size=120)}
+    data["y"] = np.exp(data["x"] + rng.normal(size=20)[data["firm"]]) * rng.gamma(4, size=120)
+    absorbed, dummies = (
+        gk.glm(formula, data, "gamma", "log").with_vcov("CR2", cluster="year").tidy().loc["x"]
+        for formula in ("y ~ x | firm + year", "y ~ x + C(firm) + C(year)")
+    )
+    assert 1 < dummies["df"] <= 5
+    close(absorbed[["se", "df"]], dummies[["se", "df"]], rtol=1e-4)
+
+
+def test_a_formula_of_clusters_is_shown_as_a_list():
+    with pytest.raises(gk.DataError, match=r"cluster=\['site', 'age'\]"):
+        FITS["lm"].with_vcov(cluster="~site + age")
