@@ -13,7 +13,7 @@ from glmkit.formula import ModelData
 from glmkit.inference.coordinates import Coordinates
 from glmkit.solvers.least_squares import LeastSquares, least_squares, shifted_response
 
-_MOST_REPEATED_BYTES = 2.5e9
+_MOST_REPEATED_BYTES = 4e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +52,13 @@ class Groundwork:
             return np.zeros(self.design.width)
         return centring.level * self.coordinates.triangle.canonical(centring.constant)
 
-    def arrays(self, *, shifted: bool = True) -> tuple[Floats, Floats, Floats]:
+    def arrays(
+        self, *, copies: int, spare: int, shifted: bool = True
+    ) -> tuple[Floats, Floats, Floats]:
         """The columns that aren't aliased, the response less its offset, and the weights.
 
         Each row is written `freq` times. With `shifted`, the centring's level is off the response.
+        The solver will hold `copies` of the columns at once, and `spare` other values a row.
         """
         x, block = self.design.whole(self.caller)
         if len(self.coordinates.aliased):
@@ -63,11 +66,12 @@ class Groundwork:
         y = shifted_response(block, self.design.centring.level if shifted else 0)
         if block.freq is None:
             return x, y, block.prior()
-        # The solvers hold several copies of the columns, and some fifty arrays of their own.
-        if (self.data.nobs - block.size) * 8 * (6 * x.shape[1] + 50) > _MOST_REPEATED_BYTES:
+        needed = (self.data.nobs - block.size) * 8 * (copies * x.shape[1] + spare)
+        if needed > _MOST_REPEATED_BYTES:
             raise DataError(
                 f"{self.caller} writes out each row freq times, and {self.data.nobs:,} rows are "
-                "too many for that. Fit a sample, or use lm() or rlm(method='m'), which don't."
+                f"too many for that: they need {needed / 1e9:,.1f} GB. Fit a sample, or use lm() "
+                "or rlm(method='m'), which don't."
             )
         rows = np.repeat(np.arange(block.size), block.freq.astype(np.intp))
         return x[rows], y[rows], block.prior()[rows]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -50,7 +51,7 @@ def test_step_says_that_a_quantile_fit_is_exact():
     "fitter",
     [gk.rq, functools.partial(gk.mle, errors=stats.t(4)), functools.partial(gk.rlm, method="mm")],
 )
-@pytest.mark.parametrize("freq", [3e6, 1e13])
+@pytest.mark.parametrize("freq", [4e6, 1e13])
 def test_a_freq_too_large_to_write_out_is_refused(fitter, freq):
     with pytest.raises(gk.DataError, match="too many"):
         fitter("y ~ x", SMALL, freq=[freq] * 8)
@@ -110,3 +111,13 @@ def test_a_cauchy_refit_equals_the_smaller_fit():
     fit = gk.mle("I(3 * a + 3 * b + e) ~ a + b", data, stats.t(1))
     rise = fit.update(". ~ b").deviance - fit.deviance
     assert_allclose(fit.anova(2, "lr").loc["a", "deviance"], rise, rtol=1e-6)
+
+
+def test_the_limit_on_freq_follows_what_each_solver_needs(monkeypatch):
+    monkeypatch.setattr("glmkit.models.in_memory._MOST_REPEATED_BYTES", 3e5)
+    data = gk.datasets.load("trees").assign(n=40)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert gk.rq("Volume ~ Girth", data, freq="n").nobs == 31 * 40
+    with pytest.raises(gk.DataError, match="too many"):
+        gk.mle("Volume ~ Girth", data, stats.t(4), freq="n")

@@ -18,7 +18,7 @@ from glmkit.models.mle.solver import Maximum, maximise, score_statistic
 
 def weighted_rows(ground: Groundwork) -> tuple[Floats, Floats]:
     """The columns that aren't aliased and the response, each row times the root of its weight."""
-    x, y, weights = ground.arrays()
+    x, y, weights = ground.arrays(copies=5, spare=52)
     root = np.sqrt(weights)
     return x * root[:, None], y * root
 

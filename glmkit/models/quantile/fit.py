@@ -149,7 +149,8 @@ def _fit_each(
     ground = Groundwork.of("rq()", data)
     coordinates, lift, df = ground.coordinates, ground.coordinates.space.lift, ground.df_resid
     # The solver finds its own origin, and must see the response as it was rounded.
-    x, y, weights = ground.arrays(shifted=False)
+    copies, spare = (8, 20) if options["se"] == "boot" else (5, 13)
+    x, y, weights = ground.arrays(copies=copies, spare=spare, shifted=False)
     problem = QuantileProblem(x, y, weights) if x.size else None
     log_weights = float(np.log(weights).sum()) if "weights" in data.sources else 0.0
     rare, se = rare_levels(data.recipe.layout, data.rows.whole("rq()"), data.nobs), options["se"]

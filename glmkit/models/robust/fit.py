@@ -258,7 +258,7 @@ def _start(
         return solved.coef, 0.0, []
     if method == "m":
         return solved.coef, None, []
-    x, y, weights = ground.arrays()
+    x, y, weights = ground.arrays(copies=9, spare=6)
     root = np.sqrt(weights)
     found = s_estimate(x * root[:, None], y * root, seed=seed)
     return ground.coordinates.space.lift(found.coef), found.scale, list(found.warnings)
