@@ -9,6 +9,7 @@ _OUR_NAMES = {
     "conf_int": "confint()",
     "cov_params": "vcov",
     "f_test": "linear_hypothesis()",
+    "fixef": "fixed_effects()",
     "fittedvalues": "fitted",
     "get_influence": "influence()",
     "get_prediction": "predict(interval='confidence')",
@@ -111,6 +112,7 @@ _FORMULA_FUNCTIONS = {
         " For effects between them, fit the subjects' means."
     ),
     "s te lo rcs pspline": "For a smooth curve, write a spline such as ns(x, df=4).",
+    "i": "For fixest's i(f, x) write C(f):x, and for its ref= write relevel(factor(f), ref=...).",
     "strata": "For an intercept in each stratum, write + C(g).",
     "cluster": "For clustered errors, fit without it and call fit.with_vcov(cluster=...).",
     "Surv": "Censored times need a survival model, which glmkit doesn't fit.",

@@ -46,6 +46,10 @@ class Matrix:
     columns: tuple[Floats, ...]
     labels: tuple[str, ...] = ()
 
+    def names(self, name: str) -> list[str]:
+        """What to call each column of the variable `name`."""
+        return [f"{name}[{part}]" for part in self.labels or range(1, len(self.columns) + 1)]
+
 
 @dataclass(slots=True)
 class Factor:

@@ -22,10 +22,10 @@ from glmkit.formula.evaluation.caller_names import Scope
 from glmkit.formula.evaluation.interpreter import evaluate
 from glmkit.formula.evaluation.state import Environment, LearntState
 from glmkit.formula.functions.contrasts import SUM
-from glmkit.formula.functions.shifts import SHIFTS
+from glmkit.formula.functions.shifts import SHIFTS, ungrouped_shift
 from glmkit.formula.parsing.expressions import Expression, columns_of
 from glmkit.formula.parsing.formula import Formula
-from glmkit.formula.parsing.syntax import Call, Name, Node, calls, walk
+from glmkit.formula.parsing.syntax import Node, calls, walk
 from glmkit.formula.request import (
     Given,
     check_aligned,
@@ -256,14 +256,13 @@ class Recipe:
         """A warning if a `lag()` or its like takes no notice of the groups that the model has."""
         for expression in [self.parsed.response, *self.expressions]:
             for node in walk(expression.tree):
-                match node:
-                    case Call(Name(name)) if name in SHIFTS and "by" not in dict(node.keywords):
-                        message = (
-                            f"{shorten(expression.text)} runs down all the rows, so it crosses "
-                            f"from one group into the next. To stay within each, write {name}(x, "
-                            f"1, by={group}), and add time= unless the rows are in order."
-                        )
-                        return [DataWarning(message)]
+                if name := ungrouped_shift(node):
+                    message = (
+                        f"{shorten(expression.text)} runs down all the rows, so it crosses from "
+                        f"one group into the next. To stay within each, write {name}(x, 1, "
+                        f"by={group}), and add time= unless the rows are in order."
+                    )
+                    return [DataWarning(message)]
         return []
 
     def check_offset(self, is_given: bool) -> None:

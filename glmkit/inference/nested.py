@@ -108,6 +108,11 @@ def _inside(small: Fitted[Any], large: Fitted[Any], number: int) -> Hypothesis:
             f"{large.report.kind}. Compare their `aic` instead."
         )
     if differing := nesting.difference(small, large):
+        if small.nobs != large.nobs and (small.data.unfiltered or large.data.unfiltered):
+            raise FitError(
+                f"The models differ in their {differing}, as absorbing drops separated groups. Fit "
+                "both to the rows that are left, which are those in the larger's fitted.index."
+            )
         raise FitError(
             f"The models differ in their {differing}, so they can't be compared. Fit them to the "
             "same data; if rows were dropped as incomplete, drop those from the frame first."

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats, Integers
+from glmkit.data.columns import Matrix
 from glmkit.design.block_matrix import product
 from glmkit.design.rows import MemoryRows, spread
 from glmkit.errors import FitError, GlmkitError, check_choice, check_count, counted
@@ -73,6 +74,14 @@ class Points:
         variables = [v for v in data.recipe.variables.values() if v.columns == (values.name,)]
         is_coded = any(v.levels and set(values) <= set(v.levels) for v in variables)
         return values.astype("category") if is_coded else values
+
+    def matrix(self, name: str) -> list[pd.Series]:
+        """The columns of a matrix in the data, on these rows. No columns if it isn't a matrix."""
+        data = self.fitted.data
+        if not self.is_whole or not isinstance(column := data.typed_column(name), Matrix):
+            return []
+        pairs = zip(column.columns, column.names(name), strict=True)
+        return [pd.Series(values, self.index, name=text) for values, text in pairs]
 
     def sampled(self) -> Fitted[Any]:
         """The same estimate with only these rows, for a table that needs them all at once."""

@@ -46,7 +46,13 @@ class Slices:
         recipe = fitted.recipe
         read = {name for variable in recipe.variables.values() for name in variable.columns}
         scales = {}
+        self._matrices: dict[str, list[str]] = {}  # Each is drawn as its columns would be.
         for name in recipe.columns:
+            if parts := points.matrix(name):
+                self._matrices[name] = names = [str(part.name) for part in parts]
+                scales |= dict(zip(names, map(Scale, names, parts), strict=True))
+                read.update(names if name in read else ())
+                continue
             values = points.column(name)
             # An indicator's mean describes no row, so it counts as a factor.
             is_indicator = name in read and values.dtype.kind in "iuf" and values.nunique() == 2
@@ -115,9 +121,15 @@ class Slices:
         columns = columns_of(offset for offset in offsets if isinstance(offset, Expression))
         if any(scale.name in columns for scale in moving):
             return None
-        row = pd.DataFrame(self._held | {s.name: s.values.to_numpy()[:1] for s in moving})
+        row = self._as_data(self._held | {s.name: s.values.to_numpy()[:1] for s in moving})
         held = recipe.evaluate(row, offset=self._offset, unseen="nan").block.offset
         return np.exp(held[0] - own) if held is not None and len(held) else None
+
+    def _as_data(self, columns: dict[str, Any]) -> Any:
+        """Values and arrays as new rows, with each matrix put together again."""
+        frame = pd.DataFrame(columns)
+        matrices = {name: frame[parts].to_numpy() for name, parts in self._matrices.items()}
+        return dict(frame.items()) | matrices if matrices else frame
 
     def grid(self, rows: Any) -> pd.Series:
         """Every level of x, or even steps across the range that it has in these rows."""
@@ -134,7 +146,7 @@ class Slices:
         columns = {**self._held, self.x.name: grid}
         if self.by is not None:
             columns[self.by.name] = group
-        rows, asked = pd.DataFrame(columns), PredictOptions(**options)
+        rows, asked = self._as_data(columns), PredictOptions(**options)
         result = predict(self.fitted, asked, rows, weights, self._offset, on_warning=self._note)
         return result.to_numpy(dtype=float)
 

@@ -44,9 +44,18 @@ def test_a_matrix_is_one_term_like_its_columns(repeats):
     assert_allclose(
         fit.predict({"X": [[3, 18]], "am": 1}), apart.predict({"wt": 3, "qsec": 18, "am": 1})
     )
-    for ask in (gk.marginal_effects, lambda fit: fit.plot("fit")):
-        with pytest.raises(gk.GlmkitError, match="'X' is a matrix"):
-            ask(fit)
+    assert_allclose(gk.marginal_effects(fit), gk.marginal_effects(apart))
+    drawn = fit.plot("fit", x="X[2]", at={"X[1]": 3}), apart.plot("fit", x="qsec", at={"wt": 3})
+    assert_allclose(*(figure.axes[0].lines[0].get_xydata() for figure in drawn))
+
+
+def test_a_matrix_has_a_marginal_effect_for_each_column_that_the_model_reads():
+    data = {"am": CARS.am, "vs": CARS.vs, "X": CARS[["wt", "qsec", "hp"]].to_numpy()}
+    fit = gk.glm("am ~ log(X[, 3]) + vs:X[, 1]", data, "poisson")
+    effects = gk.marginal_effects(fit, "X", by="vs")
+    assert list(effects.index.unique("term")) == ["X[1]", "X[3]"]
+    apart = gk.glm("am ~ log(hp) + vs:wt", CARS, "poisson")
+    assert_allclose(effects, gk.marginal_effects(apart, ["wt", "hp"], by="vs"), rtol=1e-6)
 
 
 def test_the_products_of_polynomials_are_named_by_their_powers():

@@ -71,3 +71,19 @@ def test_a_plain_lag_beside_groups_warns():
     with pytest.warns(gk.DataWarning, match="by=year"):
         gk.lm("diff(y) ~ x", DATA).with_vcov(cluster="year")
     assert gk.lm("y ~ lag(x, by=firm) | firm", DATA).with_vcov(cluster="firm").nobs == 6
+
+
+def test_periods_count_as_time():
+    quarters = pd.PeriodIndex.from_ordinals(DATA.year - 1800, freq="Q")
+    term = "lag(x, by=firm, time=year)"
+    assert_array_equal(values(term, DATA.assign(year=quarters)), values(term))
+
+
+def test_a_shift_by_pandas_warns_unless_it_is_grouped():
+    with pytest.warns(gk.DataWarning, match=r"lag\(x, 1, by=firm\)"):
+        gk.lm("y ~ x.shift(1) | firm", DATA)
+    assert gk.lm("y ~ x.groupby(firm).shift(1) | firm", DATA).nobs == 6
+
+
+def test_fmax_fills_a_gap():
+    assert_array_equal(values("np.fmax(x, 3)", DATA.assign(x=DATA.x.shift()))[:3], [3, 3, 30])

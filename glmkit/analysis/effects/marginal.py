@@ -18,7 +18,7 @@ from glmkit.analysis.effects.posterior import (
 )
 from glmkit.analysis.effects.scenarios import Key, Scenarios
 from glmkit.analysis.effects.shifts import level_means
-from glmkit.analysis.effects.slopes import is_step, slopes, spread_of
+from glmkit.analysis.effects.slopes import Along, is_step, slopes, spread_of
 from glmkit.analysis.effects.variables import (
     Variables,
     is_defined,
@@ -26,14 +26,14 @@ from glmkit.analysis.effects.variables import (
     without_rounding,
 )
 from glmkit.arrays import Floats
-from glmkit.data.columns import Column, label, take
+from glmkit.data.columns import Column, Matrix, label, take
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.layout import Coded, Layout, Numeric, Term
 from glmkit.design.rows import MemoryRows
 from glmkit.design.storage import Storage
 from glmkit.drawing.intervals import EstimatesTable, Forest
-from glmkit.errors import FitError, check_choice, check_fraction, listing
+from glmkit.errors import FitError, check_choice, check_fraction, counted, listing
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.inference import distributions
 from glmkit.inference.contract import FitBase, Fitted, contract_of, need
@@ -121,6 +121,14 @@ def _table(
             f"Not estimable (NaN): {listing(unknown)}. The effect rests on an aliased coefficient, "
             "or the model has no value or no slope in some rows."
         )
+    if everything := fitted.data.unfiltered:
+        notes.append(
+            f"The average leaves out the {counted(everything.nobs - fitted.nobs, 'row')} in "
+            "separated groups, where every effect is 0. To count them, multiply by "
+            f"{fitted.nobs / everything.nobs:.4g}."
+            if not (scenarios.names or weighted)
+            else "The averages leave out the rows in separated groups, where every effect is 0."
+        )
     if variables.block.weights is not None:
         notes.append(
             "Rows are averaged with their weights or trials."
@@ -182,18 +190,18 @@ class _Averages:
         readers = variables.readers[name]
         for variable in readers:
             variables.check_rowwise(variables.expressions[variable])
-        if levels := variables.levels(name):
+        column, moves = variables.column(name), {name: Along(name)}
+        if isinstance(column, Matrix):
+            moves = {text: Along(name, place) for place, text in enumerate(column.names(name))}
+        elif levels := variables.levels(name):
             yield from self._level_effects(name, *levels)
             return
-        numeric = [variable for variable in readers if not variables.is_factor(variable)]
-        rates = {v: slopes(variables, variables.expressions[v], name) for v in numeric}
-        steps = [variable for variable in numeric if is_step(rates[variable])]
-        if variables.whole is not variables:  # I(x^2) is flat at 0, and still no step.
-            whole = variables.whole
-            steps = [v for v in steps if is_step(slopes(whole, whole.expressions[v], name))]
-        if smooth := {variable: rates[variable] for variable in numeric if variable not in steps}:
-            shifts = [slopes(variables, e, name) for e in self._offsets if name in e.columns]
-            yield name, self._slope(smooth, shifts, spread_of(variables, name))
+        steps = numeric = [variable for variable in readers if not variables.is_factor(variable)]
+        for text, along in moves.items():
+            if smooth := self._rates(numeric, along):
+                shifts = [slopes(variables, e, along) for e in self._offsets if name in e.columns]
+                yield text, self._slope(smooth, shifts, spread_of(variables, along))
+            steps = [variable for variable in steps if variable not in smooth]
         for variable in steps:
             yield variable, self._step_effect(variable)
         # Bins such as I(x > 3) have no slope, so their steps get rows of their own.
@@ -205,6 +213,15 @@ class _Averages:
             ]
             means = [*map(self._mean, blocks)]
             yield from self._contrasts(variable, labels, means, self._reference_code(variable))
+
+    def _rates(self, numeric: list[str], along: Along) -> dict[str, Floats]:
+        """The slopes of those of these variables that don't change only by jumps."""
+        variables, whole = self._variables, self._variables.whole
+        rates = {v: slopes(variables, variables.expressions[v], along) for v in numeric}
+        steps = [variable for variable in numeric if is_step(rates[variable])]
+        if whole is not variables:  # I(x^2) is flat at 0, and still no step.
+            steps = [v for v in steps if is_step(slopes(whole, whole.expressions[v], along))]
+        return {variable: rates[variable] for variable in numeric if variable not in steps}
 
     def _step_effect(self, variable: str) -> Floats:
         """For a number that moves by jumps, such as round(x): the effect of that number itself."""

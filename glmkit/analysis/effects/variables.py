@@ -15,7 +15,7 @@ from glmkit.data.columns import Column, Factor, Matrix, Numbers, Times, as_numbe
 from glmkit.data.dtypes import as_factor
 from glmkit.design.block import Block
 from glmkit.errors import DataError, FitError, GlmkitError, listing, shorten, suggestion
-from glmkit.formula.parsing.expressions import Expression
+from glmkit.formula.parsing.expressions import Expression, columns_of
 from glmkit.formula.parsing.syntax import Read
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.estimate import Estimate
@@ -38,6 +38,7 @@ class Variables:
         variables = self.recipe.parsed.variables
         if fitted.absorbed:  # Those after the bar keep their values, and have no effects to report.
             variables = variables[: 1 + max(map(max, self.recipe.parsed.terms), default=-1)]
+        self._absorbed = columns_of(self.recipe.parsed.variables[len(variables) :])
         self.expressions = {variable.text: variable for variable in variables}
         self.readers: dict[str, list[str]] = {}
         for variable in map(self.recipe.variables.__getitem__, self.expressions):
@@ -100,6 +101,11 @@ class Variables:
         for name in map(str, names):
             variable = self.recipe.variables.get(name)
             if name not in self.readers and (variable is None or len(variable.columns) != 1):
+                if name in self._absorbed:
+                    raise GlmkitError(
+                        f"{option}: {name!r} is absorbed, so {self._purpose} can't vary it. See "
+                        f"fixed_effects(), or write it before the bar, as in + C({name})."
+                    )
                 hint = suggestion(name, self.readers)
                 if option == "factor" and set(name) & set("~|*:+"):
                     hint = " For R's ~ a | b write 'a', by='b'; for ~ a * b write ['a', 'b']."

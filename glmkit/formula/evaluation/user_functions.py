@@ -32,7 +32,7 @@ _ARRAYS = (np.ndarray, pd.Series, pd.Index, pd.DataFrame, pd.api.extensions.Exte
 _MOST_REPEATED_ROWS = 20_000_000
 # These exist to deal with missing values, so their answer for one stands.
 _HANDLE_MISSING = {
-    *("isna", "isnull", "notna", "notnull", "nan_to_num"),
+    *("isna", "isnull", "notna", "notnull", "nan_to_num", "fmax", "fmin"),
     *("fillna", "ffill", "bfill", "interpolate", "combine_first", "replace", "where", "mask"),
 }
 _FILL_OPTIONS = {"fill_value", "na", "na_rep"}

@@ -280,6 +280,8 @@ def equivalent(function: Any, arguments: list[Any]) -> Any:
     if ours and isinstance(arguments[0], Numbers) and len(arguments) == count:
         return ours
     is_ufunc = isinstance(function, np.ufunc) and not function.signature and function.nout == 1
+    if function is np.fmax or function is np.fmin:  # These fill gaps, which ours would keep.
+        return function
     if is_ufunc and len(arguments) == function.nin and not isinstance(arguments[0], Matrix):
         return Builtin(functools.partial(elementwise, function))
     return function

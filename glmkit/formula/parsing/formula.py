@@ -13,7 +13,7 @@ from glmkit.errors import FormulaError, shorten
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.formula.parsing.formulaic_terms import Expansion, expand
 from glmkit.formula.parsing.masking import Masker
-from glmkit.formula.parsing.syntax import Call, Name, Node, Read
+from glmkit.formula.parsing.syntax import Call, Name, Node, Operation, Read
 from glmkit.formula.parsing.tokens import (
     check_text,
     closing_brackets,
@@ -200,6 +200,13 @@ def _second_part(
     offsets, terms = _offsets(found, part), _model_terms(found, part)
     if as_factors and offsets:
         raise FormulaError(f"{shorten(found[offsets[0]].text)} must come before the |.")
+    for variable in [found[i] for term in terms for i in term] if as_factors else ():
+        match variable.tree:
+            case Operation("[]", (Read(group), Read(slope))):
+                raise FormulaError(
+                    f"{shorten(variable.text)} is fixest's slope for each level, and only "
+                    f"intercepts are absorbed. Write + C({group}):{slope} before the |."
+                )
     read = list(map(factor, found)) if as_factors else found
     names = [_name(found, term) for term in terms]
     return SecondPart(

@@ -149,7 +149,8 @@ class Expansion:
         if not digits.isdecimal() or not digits.strip("0"):
             raise FormulaError(
                 f"In {shorten(self.text)!r}, ^ crosses terms, so it needs a whole power of at "
-                "least 1. For arithmetic write I(...), as in I(x^0.5)."
+                "least 1. For arithmetic write I(...), as in I(x^0.5). To combine two factors, "
+                "write a:b."
             )
         power = int(digits.lstrip("0")[:9])
         if len(base) == 1 and power > 1:

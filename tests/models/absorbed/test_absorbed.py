@@ -284,3 +284,20 @@ def test_dask_gives_the_same(name):
     lazy = fit.update(data=dd.from_pandas(DATA, 3))
     same(*(f.with_vcov(cluster="state").tidy() for f in (fit, lazy)))
     same([lazy.aic, *lazy.fitted.compute()], [fit.aic, *fit.fitted])
+
+
+def test_tables_say_when_separated_groups_are_left_out():
+    data = DATA.assign(count=DATA["count"] * (DATA.firm > 2))
+    fit, share = gk.glm("count ~ x | firm + year", data, "poisson"), (DATA.firm > 2).mean()
+    assert f"multiply by {share:.4g}" in " ".join(str(gk.marginal_effects(fit)).split())
+    with pytest.raises(gk.FitError, match="separated groups"):
+        gk.anova(fit.update(". ~ . | year"), fit)
+
+
+def test_habits_after_the_bar_get_a_pointer():
+    with pytest.raises(gk.FormulaError, match=r"C\(firm\):z"):
+        gk.lm("y ~ x | firm[z]", DATA)
+    with pytest.raises(gk.FormulaError, match="a:b"):
+        gk.lm("y ~ x | firm^year", DATA)
+    with pytest.raises(gk.GlmkitError, match="'year' is absorbed"):
+        gk.emmeans(gk.lm("y ~ x | firm + year", DATA), "year")
