@@ -22,7 +22,7 @@ from glmkit.formula.evaluation.caller_names import Scope
 from glmkit.formula.evaluation.interpreter import evaluate
 from glmkit.formula.evaluation.state import Environment, LearntState
 from glmkit.formula.functions.contrasts import SUM
-from glmkit.formula.functions.shifts import SHIFTS, ungrouped_shift
+from glmkit.formula.functions.shifts import SHIFTS
 from glmkit.formula.parsing.expressions import Expression, columns_of
 from glmkit.formula.parsing.formula import Formula
 from glmkit.formula.parsing.syntax import Node, calls, walk
@@ -34,6 +34,7 @@ from glmkit.formula.request import (
     read_argument,
 )
 from glmkit.formula.term_columns import Shape, lay_out, number_slots
+from glmkit.formula.ungrouped import ungrouped_shift
 
 
 @dataclass(frozen=True)

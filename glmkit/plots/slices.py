@@ -45,7 +45,7 @@ class Slices:
         self.fitted = fitted = points.fitted
         recipe = fitted.recipe
         read = {name for variable in recipe.variables.values() for name in variable.columns}
-        scales = {}
+        scales: dict[str, Scale] = {}
         self._matrices: dict[str, list[str]] = {}  # Each is drawn as its columns would be.
         for name in recipe.columns:
             if parts := points.matrix(name):

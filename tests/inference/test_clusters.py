@@ -162,7 +162,7 @@ def test_cr2_leaves_out_a_clusters_own_dummy_when_variances_differ_widely(seed):
         gk.glm(formula, data, "gamma", "log").with_vcov("CR2", cluster="year").tidy().loc["x"]
         for formula in ("y ~ x | firm + year", "y ~ x + C(firm) + C(year)")
     )
-    assert 1 < dummies["df"] <= 5
+    assert 1 < dummies["df"] <= 6  # The number of clusters bounds it.
     close(absorbed[["se", "df"]], dummies[["se", "df"]], rtol=1e-4)
 
 

@@ -12,7 +12,6 @@ from glmkit.arrays import Floats, Integers
 from glmkit.data.columns import Column, Factor, Matrix, Numbers, Times, as_column, as_numbers
 from glmkit.data.dtypes import as_factor
 from glmkit.errors import DataError, FormulaError, check_count, counted
-from glmkit.formula.parsing.syntax import Attribute, Call, Name, Node, walk
 
 
 def lag(x: Any, k: int = 1, *, by: Any = None, time: Any = None) -> Column:
@@ -33,19 +32,6 @@ def diff(x: Any, k: int = 1, *, by: Any = None, time: Any = None) -> Column:
 
 
 SHIFTS = {"lag": lag, "lead": lead, "diff": diff}
-_METHODS = {"shift": "lag", "diff": "diff", "pct_change": "diff"}  # Pandas' names for them.
-
-
-def ungrouped_shift(node: Node) -> str | None:
-    """Our name for the shift that this node makes, if it takes no notice of groups."""
-    match node:
-        case Call(Name(name)) if name in SHIFTS and "by" not in dict(node.keywords):
-            return name
-        case Call(Attribute(owner, name)) if name in _METHODS:
-            names = [part.name for part in walk(owner) if isinstance(part, Attribute)]
-            is_grouped = "groupby" in names or isinstance(owner, Name)
-            return None if is_grouped else _METHODS[name]
-    return None
 
 
 def _shifted(column: Column, steps: int, by: Any, time: Any) -> Column:

@@ -149,7 +149,7 @@ def _fit_each(
     ground = Groundwork.of("rq()", data)
     coordinates, lift, df = ground.coordinates, ground.coordinates.space.lift, ground.df_resid
     # The solver finds its own origin, and must see the response as it was rounded.
-    copies, spare = (8, 20) if options["se"] == "boot" else (5, 13)
+    copies, spare = (5, 17) if options["se"] == "boot" else (3, 12)
     x, y, weights = ground.arrays(copies=copies, spare=spare, shifted=False)
     problem = QuantileProblem(x, y, weights) if x.size else None
     log_weights = float(np.log(weights).sum()) if "weights" in data.sources else 0.0
