@@ -98,9 +98,11 @@ nav:
       - selection.md
       - plots.md
       - reporting.md
+      - saving.md
   - Reference:
       - reference.md
       - methods.md
+      - file-format.md
       - differences.md
       - benchmarks.md
       - architecture.md

@@ -57,6 +57,7 @@ if _typing.TYPE_CHECKING:
     from glmkit.models.lasso.fit import LassoFit, lasso
     from glmkit.models.linear.crossproducts import lm_from_crossproducts
     from glmkit.models.linear.fit import LinearFit, lm
+    from glmkit.models.loading import load
     from glmkit.models.mle.fit import MaximumLikelihoodFit, mle
     from glmkit.models.multinomial.fit import MultinomialFit, multinomial
     from glmkit.models.nonlinear.fit import NonlinearFit, nls
@@ -126,6 +127,7 @@ __all__ = [
     "levene",
     "lm",
     "lm_from_crossproducts",
+    "load",
     "losses",
     "marginal_effects",
     "mle",
@@ -186,6 +188,7 @@ _HOMES = {
     "models.lasso.fit": "LassoFit lasso",
     "models.linear.crossproducts": "lm_from_crossproducts",
     "models.linear.fit": "LinearFit lm",
+    "models.loading": "load",
     "models.mle.fit": "MaximumLikelihoodFit mle",
     "models.multinomial.fit": "MultinomialFit multinomial",
     "models.nonlinear.fit": "NonlinearFit nls",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import pandas as pd
@@ -22,6 +23,7 @@ from glmkit.inference import (
 from glmkit.inference.contract import FitBase, need
 from glmkit.inference.prediction import PredictOptions
 from glmkit.plots.kinds import plot_fit
+from glmkit.saving import files
 from glmkit.tables import Summary, Table
 
 Solution = TypeVar("Solution")
@@ -305,6 +307,14 @@ class Fit(FitBase[Solution]):
             **options: `ax`, to draw on existing axes, and the plot's own options.
         """
         return plot_fit(self._fitted, kind, **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a JSON file, without its rows. `gk.load` opens it, in any later version.
+
+        Args:
+            path: The file. If it exists it is replaced, in one step.
+        """
+        files.save(self, path)
 
     def __repr__(self) -> str:
         return repr(report.brief(self._fitted))

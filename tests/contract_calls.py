@@ -1,6 +1,8 @@
 """The columns of the contract table: everything that can be asked of a fit, by name."""
 
 import operator
+import tempfile
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 from estimator_helpers import simulate
@@ -26,6 +28,12 @@ def without_z(fit):
 
 def null(fit):
     return {slope(fit): 1}
+
+
+def reloaded(fit, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(Path(folder, "fit.json"))
+        return gk.load(Path(folder, "fit.json"), **options)
 
 
 def plot(kind, **options):
@@ -143,6 +151,7 @@ CALLS = {
     "pairwise": lambda fit: gk.pairwise(fit, "g"),
     "reduction": lambda fit: gk.reduction(fit, "z"),
     "reduction_table": lambda fit: gk.reduction_table(fit, "z = 0"),
+    "save": reloaded,
     "pool": lambda fit: gk.pool([fit, fit]),
     "var_test": lambda fit: gk.var_test(fit, fit),
 }

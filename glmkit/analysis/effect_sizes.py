@@ -7,7 +7,7 @@ from typing import Any
 from glmkit.analysis.requirements import check_residuals, unsuited
 from glmkit.errors import FitError, check_choice
 from glmkit.inference.anova import anova
-from glmkit.inference.contract import FitBase, contract_of
+from glmkit.inference.contract import FitBase, contract_of, need
 from glmkit.inference.covariance import with_vcov
 from glmkit.inference.report import table_notes
 from glmkit.tables import Table
@@ -30,6 +30,8 @@ def effect_sizes(fit: FitBase[Any], type: int | str = 2) -> Table:
         remedy = "Use marginal_effects() for the size of an effect, or anova() to test it."
         raise unsuited(fitted, "effect_sizes", "sums of squares", remedy)
     check_residuals(fitted, "effect_sizes")
+    if need(fitted.tests).refit is None:
+        need(fitted.sample)
     classical = with_vcov(fitted, "classical") if fitted.sandwich else fitted
     terms = anova(classical, type, "F").dropna(subset="statistic")
     if terms.empty:

@@ -99,6 +99,8 @@ def _as_one_way(fitted: Fitted[Any], table: HypothesisTable) -> Table:
 
 def _sum_coded(fitted: Fitted[Any]) -> Fitted[Any]:
     layouts = [fitted.recipe.layout, *(part.design.layout for part in fitted.parts)]
+    if not fitted.sample:  # Then only the predictors show the terms of every part.
+        layouts += [one.predictor.design.layout for one in fitted.outcomes.values() or [fitted]]
     if not any(map(_depends_on_coding, layouts)):
         return fitted
     return refit(fitted, replace(fitted.data, recipe=fitted.recipe.sum_coded()))

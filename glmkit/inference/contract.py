@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 from glmkit.arrays import Floats
@@ -24,6 +24,7 @@ from glmkit.inference.tests import Tests
 
 Ability = TypeVar("Ability")
 Solution = TypeVar("Solution")
+Value = TypeVar("Value")
 Lines: TypeAlias = Sequence[tuple[str, str]]  # A label and a text each.
 
 
@@ -42,6 +43,12 @@ def need(ability: Ability | Refusal) -> Ability:
     if isinstance(ability, Refusal):
         raise FitError(ability.reason)
     return ability
+
+
+NOT_SAVED = Refusal(
+    "This fit was loaded from a file, which leaves out the rows and what this needs. Fit the "
+    "model again on the data."
+)
 
 
 def _no(what: str) -> Refusal:
@@ -186,6 +193,7 @@ class Fitted(Generic[Solution]):
         standard_errors: A refusal, if the estimate has no covariance. Its root is then NaN.
         plots: The estimator's own kinds of plot by name. Each takes this record, then options.
         sandwich: The robust covariance that `estimate` and `tests` hold, if they hold one.
+        attributes: For a fit that was loaded from a file, what makes each `kept` attribute anew.
     """
 
     estimate: Estimate
@@ -210,6 +218,7 @@ class Fitted(Generic[Solution]):
     standard_errors: Literal[True] | Refusal = True
     plots: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     sandwich: Sandwich | None = None
+    attributes: Mapping[str, Callable[[], Any]] | None = None
 
     @property
     def predictor(self) -> Predictor:
@@ -287,6 +296,19 @@ class FitBase(Guarded, Generic[Solution]):
 
     def __init__(self, fitted: Fitted[Solution]) -> None:
         self._fitted = fitted
+
+
+def kept(compute: Callable[[Any], Value]) -> Callable[[Any], Value]:
+    """Goes under `@property`: a saved fit keeps the attribute's value, under its public name."""
+
+    @wraps(compute)
+    def get(fit: FitBase[Any]) -> Value:
+        if (saved := fit._fitted.attributes) is None:
+            return compute(fit)
+        return need(saved.get(compute.__name__, NOT_SAVED))()
+
+    vars(get)["is_kept"] = True
+    return get
 
 
 class FitSet(Guarded, Mapping[Any, Any]):

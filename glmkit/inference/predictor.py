@@ -21,7 +21,7 @@ from glmkit.inference.absorbed import Absorbed
 
 PerRow = Callable[[BlockMatrix, Block], Floats]
 
-_NO_ROWS = MemoryRows(Block(0, (), (), np.empty(0)), pd.RangeIndex(0))
+NO_ROWS = MemoryRows(Block(0, (), (), np.empty(0)), pd.RangeIndex(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Predictor(ABC):
     has_own_error: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "design", self.design.on(_NO_ROWS))
+        object.__setattr__(self, "design", self.design.on(NO_ROWS))
 
     @abstractmethod
     def eta(self, x: BlockMatrix, block: Block) -> Floats:

@@ -124,6 +124,8 @@ def drop1(
     tests, coordinates = need(fitted.tests), fitted.estimate.coordinates
     test = one_test(tests, test, "drop1")
     score = None if no_criterion(fitted) else Criterion(fitted, name)
+    if score is not None and tests.refit is None:
+        need(fitted.sample)
 
     rows = {"<none>": {"deviance": tests.deviance, name: score.value if score else math.nan}}
     for term, null in deletions(tests, _in_scope(coordinates, scope)):

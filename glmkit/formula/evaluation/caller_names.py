@@ -6,7 +6,9 @@ import builtins
 import copy
 import importlib
 import pickle
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from importlib.util import find_spec
 from types import ModuleType
@@ -26,6 +28,19 @@ NOT_FOUND: Any = object()
 _PYTHON = ("int", "float", "str", "bool", "len", "pow", "range", "list", "tuple", "dict", "sorted")
 
 
+_GIVEN: ContextVar[Mapping[str, Any] | None] = ContextVar("names", default=None)
+
+
+@contextmanager
+def names_from(captured: Mapping[str, Any]) -> Iterator[None]:
+    """Let formulas see these objects instead of the caller's. A function's key ends in ()."""
+    token = _GIVEN.set(captured)
+    try:
+        yield
+    finally:
+        _GIVEN.reset(token)
+
+
 class Scope:
     """The names that the user's line of code can see."""
 
@@ -34,6 +49,8 @@ class Scope:
 
     def find(self, name: str, is_called: bool) -> Any:
         """The caller's object of this name, unless the formula's own should be used."""
+        if (given := _GIVEN.get()) is not None:
+            return given.get(f"{name}()" if is_called else name, NOT_FOUND)
         self._namespaces = self._namespaces or _namespaces()
         first, *path = name.split(".")
         found = next((names[first] for names in self._namespaces if first in names), NOT_FOUND)
@@ -99,12 +116,12 @@ class Captured:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if isinstance(self.value, ModuleType):
-            return _restore, (self.name, self.value.__name__)
+            return restore, (self.name, self.value.__name__)
         saved = None if self.is_lost else pickled(self.value)
         if saved is None and is_stateful(self.value):
             # Formulaic's wrapper pickles only by name, so save the function inside it.
-            return _restore, (self.name, pickled(self.value.dispatch(pd.Series)), True)
-        return _restore, (self.name, saved)
+            return restore, (self.name, pickled(self.value.dispatch(pd.Series)), True)
+        return restore, (self.name, saved)
 
 
 def pickled(value: Any) -> bytes | None:
@@ -116,7 +133,7 @@ def pickled(value: Any) -> bytes | None:
         return None
 
 
-def _restore(name: str, saved: str | bytes | None, is_unwrapped: bool = False) -> Captured:
+def restore(name: str, saved: str | bytes | None, is_unwrapped: bool = False) -> Captured:
     try:
         if isinstance(saved, str):
             return Captured(name, importlib.import_module(saved))

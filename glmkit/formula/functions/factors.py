@@ -122,10 +122,10 @@ def equal_cut(x: Population, breaks: Any, *more: Any, **options: Any) -> Callabl
         raise DataError("the values are all the same, so they can't be cut. Remove the term.")
     edges = np.linspace(low, high, check_width("breaks", breaks, least=2) + 1)
     edges[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
-    return functools.partial(_cut_values, (edges, *more), options)
+    return functools.partial(cut_values, (edges, *more), options)
 
 
-def _cut_values(arguments: tuple[Any, ...], options: dict[str, Any], values: Floats) -> Column:
+def cut_values(arguments: tuple[Any, ...], options: dict[str, Any], values: Floats) -> Column:
     return cut(Numbers(values), *arguments, **options)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from glmkit.families import Family, Link
 from glmkit.fit import Fit
-from glmkit.inference.contract import need
+from glmkit.inference.contract import kept, need
 from glmkit.inference.report import emit_warnings
 from glmkit.models.bayes import events
 from glmkit.models.bayes.fitting import fit_bayes
@@ -98,6 +98,7 @@ class BayesianFit(Fit[BayesSolution]):
         return pd.Series(self._fitted.solution.sigma_draws.copy(), self._draw_index, name="sigma")
 
     @property
+    @kept
     def prior(self) -> pd.Series:
         """Each parameter's prior, as text."""
         names, texts = zip(*prior_texts(self._fitted), strict=True)

@@ -14,6 +14,7 @@ from glmkit.families import Family, Link
 from glmkit.fit import Fit
 from glmkit.inference import report
 from glmkit.inference.contract import (
+    kept,
     need,
 )
 from glmkit.models.absorbed.report import fixed_effects
@@ -103,14 +104,15 @@ class GeneralizedLinearFit(Fit[GeneralizedSolution]):
     @property
     def family(self) -> Family:
         """The family, with its `theta` if that was estimated."""
-        return self._fitted.solution.model.family
+        return self._fitted.predictor.model.family
 
     @property
     def link(self) -> Link:
         """The link."""
-        return self._fitted.solution.model.link
+        return self._fitted.predictor.model.link
 
     @property
+    @kept
     def null_deviance(self) -> float:
         """The deviance with only the offset and, if the model has one, the intercept."""
         return self._fitted.solution.null_deviance
@@ -121,21 +123,25 @@ class GeneralizedLinearFit(Fit[GeneralizedSolution]):
         return need(self._fitted.glm).dispersion
 
     @property
+    @kept
     def converged(self) -> bool:
         """Whether the iterations reached the optimum."""
         return self._fitted.solution.solution.converged
 
     @property
+    @kept
     def n_iter(self) -> int:
         """The number of iterations over all rows."""
         return len(self._fitted.solution.solution.history)
 
     @property
+    @kept
     def history(self) -> Table:
         """A row for each iteration: the deviance after it, and how it stepped."""
         return self._fitted.solution.history()
 
     @property
+    @kept
     def coef_history(self) -> Table:
         """The coefficients after each iteration of `history`."""
         coordinates = self._fitted.estimate.coordinates

@@ -15,7 +15,7 @@ from glmkit.fit import Fit
 from glmkit.formula import ModelData
 from glmkit.formula.parsing.expressions import columns_of
 from glmkit.inference import covariance, refit, report
-from glmkit.inference.contract import FitBase, Fitted, contract_of, need
+from glmkit.inference.contract import FitBase, Fitted, contract_of, kept, need
 from glmkit.models.impute.imputation import IN_MEMORY, imputations
 from glmkit.models.impute.pooling import Pooled, missing_information, pooled, under_recipe
 from glmkit.prepare import DATA_OPTIONS, revise
@@ -52,6 +52,7 @@ class PooledFit(Fit[Pooled]):
     """
 
     @property
+    @kept
     def m(self) -> int:
         """The number of imputations."""
         return len(self._fitted.solution.parts)

@@ -22,6 +22,7 @@ from glmkit.inference.contract import (
     Lines,
     Refusal,
     Sample,
+    kept,
 )
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.predictive import Predictive
@@ -106,6 +107,7 @@ class MaximumLikelihoodFit(Fit[DensitySolution]):
     """What `mle` returns. `fitted` and `predict` give Xb: the mean, if the errors' mean is 0."""
 
     @property
+    @kept
     def sigma(self) -> float:
         """The estimated multiplier of the errors."""
         return self._fitted.solution.maximum.sigma
@@ -116,6 +118,7 @@ class MaximumLikelihoodFit(Fit[DensitySolution]):
         return self._fitted.deviance
 
     @property
+    @kept
     def converged(self) -> bool:
         """Whether the search reached a maximum."""
         return self._fitted.solution.maximum.converged

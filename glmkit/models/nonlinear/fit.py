@@ -24,7 +24,7 @@ from glmkit.formula import ModelData
 from glmkit.formula.parsing.formula import sides
 from glmkit.formula.parsing.formulaic_objects import formula_text, is_formula
 from glmkit.inference import refit, report
-from glmkit.inference.contract import Fitted, Likelihood, Sample, need
+from glmkit.inference.contract import Fitted, Likelihood, Sample, kept, need
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.predictive import Predictive
@@ -122,11 +122,13 @@ class NonlinearFit(Fit[CurveRefit]):
         return residual_sd(self._fitted)
 
     @property
+    @kept
     def converged(self) -> bool:
         """Whether the search reached a minimum."""
         return self._fitted.solution.solution.converged
 
     @property
+    @kept
     def n_iter(self) -> int:
         """The number of steps that it tried."""
         return self._fitted.solution.solution.n_iter

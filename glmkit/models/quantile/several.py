@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import os
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from glmkit.fit import Fit
 from glmkit.inference import report
 from glmkit.inference.contract import FitSet
 from glmkit.models.quantile.plot import coefficients
+from glmkit.saving import files
 from glmkit.tables import Summary, Table
 
 
@@ -106,6 +108,10 @@ class QuantileFits(FitSet):
             ax: Existing axes to draw on, one for each coefficient.
         """
         return coefficients(self.tidy(level), terms, level, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all the fits to one file, as `Fit.save` does."""
+        files.save(self, path)
 
     def __repr__(self) -> str:
         return repr(self._report([]))

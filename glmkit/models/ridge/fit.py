@@ -28,6 +28,7 @@ from glmkit.inference.contract import (
     Lines,
     Refusal,
     Sample,
+    kept,
     need,
 )
 from glmkit.inference.coordinates import Coordinates
@@ -145,6 +146,7 @@ class RidgeFit(Fit[RidgeSolution]):
         return self._fitted.deviance
 
     @property
+    @kept
     def sigma(self) -> float:
         """The residual standard deviation, on `df_resid` degrees of freedom."""
         return math.sqrt(need(self._fitted.residuals).dispersion)
@@ -161,6 +163,7 @@ class RidgeFit(Fit[RidgeSolution]):
         return float(self._fitted.solution.spectrum.gcv(np.array([self.penalty]))[0])
 
     @property
+    @kept
     def loocv(self) -> float:
         """The mean squared error of predicting each row from the others, at this penalty."""
         penalties = np.array([self.penalty])

@@ -30,6 +30,7 @@ from glmkit.inference.contract import (
     Lines,
     Refusal,
     Sample,
+    kept,
 )
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.predictor import LinearPredictor
@@ -113,6 +114,7 @@ class RobustFit(Fit[MEstimate]):
         return self._fitted.solution.weighting.loss
 
     @property
+    @kept
     def sigma(self) -> float:
         """The residuals' scale: their median size over 0.6745, or for "mm" the S-estimate."""
         return self._fitted.solution.weighting.scale
@@ -135,11 +137,13 @@ class RobustFit(Fit[MEstimate]):
         return self.robust_weights
 
     @property
+    @kept
     def converged(self) -> bool:
         """Whether the reweighting settled."""
         return self._fitted.solution.converged
 
     @property
+    @kept
     def n_iter(self) -> int:
         """The number of reweighting steps."""
         return self._fitted.solution.n_iter
