@@ -73,8 +73,8 @@ def anova(*fits: FitBase[Any], test: str | None = None) -> Table:
         frame.insert(1, name, [model.deviance for model in shown])
     if tests.is_least_squares and not tests.only_wald:
         extra = [math.nan if number == 1 else _extra(models, number) for number, _ in rows]
-        frame.insert(3, "sum_sq", extra)
-        frame.insert(4, "mean_sq", frame["sum_sq"] / frame["df"].where(frame["df"] != 0))
+        frame["sum_sq"] = extra  # At the end, so that the released columns keep their places.
+        frame["mean_sq"] = frame["sum_sq"] / frame["df"].where(frame["df"] != 0)
     labels = [(f"Model {number}", name if number > 1 else "") for number, name in rows]
     frame.index = pd.MultiIndex.from_tuples(labels) if len(names) > 1 else [m for m, _ in labels]
     notes = [f"Model {number}: {_describe(model)}" for number, model in enumerate(models, start=1)]
