@@ -96,6 +96,7 @@ nav:
   - Checking and reporting:
       - diagnostics.md
       - selection.md
+      - resampling.md
       - plots.md
       - reporting.md
       - saving.md

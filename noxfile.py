@@ -72,7 +72,7 @@ def docs(session: nox.Session) -> None:
 def oldest(session: nox.Session) -> None:
     """Run the tests with each dependency at its lower bound. It needs Python 3.11 or 3.12."""
     extras = PROJECT["optional-dependencies"]
-    bounds = [*PROJECT["dependencies"], *extras["plot"], *extras["dask"]]
+    bounds = [*PROJECT["dependencies"], *extras["plot"], *extras["dask"], *extras["sklearn"]]
     pins = [bound.replace(">=", "==") for bound in bounds]
     # Later releases of these warn about, or have dropped, calls that the old Matplotlib makes.
     contemporaries = ["pillow<11", "pyarrow<16", "pyparsing<3.2"]

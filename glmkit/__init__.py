@@ -43,6 +43,8 @@ if _typing.TYPE_CHECKING:
     from glmkit.analysis.experiments.precision import design_precision
     from glmkit.analysis.reductions import reduction, reduction_table
     from glmkit.analysis.region import confidence_region
+    from glmkit.analysis.resampling.bootstrap import bootstrap
+    from glmkit.analysis.resampling.cross_validation import cross_validate
     from glmkit.analysis.samples import group_summary, levene, var_test
     from glmkit.analysis.selection.add1 import add1
     from glmkit.analysis.selection.drop1 import drop1
@@ -101,6 +103,7 @@ __all__ = [
     "add1",
     "anova",
     "bayes",
+    "bootstrap",
     "box_cox",
     "breusch_godfrey",
     "breusch_pagan",
@@ -108,6 +111,7 @@ __all__ = [
     "collinearity",
     "compare",
     "confidence_region",
+    "cross_validate",
     "datasets",
     "design_precision",
     "dfbetas",
@@ -174,6 +178,8 @@ _HOMES = {
     "analysis.experiments.precision": "design_precision",
     "analysis.reductions": "reduction reduction_table",
     "analysis.region": "confidence_region",
+    "analysis.resampling.bootstrap": "bootstrap",
+    "analysis.resampling.cross_validation": "cross_validate",
     "analysis.samples": "group_summary levene var_test",
     "analysis.selection.add1": "add1",
     "analysis.selection.drop1": "drop1",

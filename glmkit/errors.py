@@ -46,8 +46,8 @@ class SeparationWarning(GlmkitWarning):
     """The likelihood has no maximum, because some estimates are infinite."""
 
 
-# pandas and the decorators' modules stand between the user and us in df.pipe(gk.lm, ...).
-_PLUMBING = {"glmkit", "pandas", "functools", "contextlib"}
+# These stand between the user and us, in df.pipe(gk.lm, ...) or a scikit-learn search.
+_PLUMBING = {"glmkit", "pandas", "functools", "contextlib", "sklearn", "joblib"}
 
 
 def is_plumbing(frame: FrameType) -> bool:

@@ -142,6 +142,8 @@ CALLS = {
     "with_vcov:HC3": lambda fit: fit.with_vcov(),
     "with_vcov:cluster": lambda fit: fit.with_vcov(cluster="f"),
     "with_vcov:HAC": lambda fit: fit.with_vcov("HAC"),
+    "cross_validate": lambda fit: gk.cross_validate(fit, 3),
+    "bootstrap": lambda fit: gk.bootstrap(fit, replicates=12, cluster=DATA.index % 11),
     "add1": lambda fit: gk.add1(fit, "I(x^2)"),
     "compare:ratios": lambda fit: gk.compare(fit, exponentiate=True, keep=slope(fit)),
     "summary:ratios": lambda fit: fit.summary(exponentiate=True),

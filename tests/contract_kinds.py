@@ -101,7 +101,7 @@ ROWS = """
     fitted augment model_matrix residuals update with_vcov step predict:fitted anova:nested
     breusch_pagan durbin_watson calibration emmeans pairwise marginal_effects plot:residuals plot:qq
     plot:pp plot:scale_location plot:observed plot:fit plot:means plot:calibration plot:partial
-    plot:added add1 box_cox breusch_godfrey reset_test
+    plot:added add1 box_cox breusch_godfrey reset_test cross_validate bootstrap
 """
 OTHER_LOSS = GLM + LEAST_SQUARES + INFLUENCE + "plot:added "
 M_ESTIMATE = OTHER_LOSS + PENALTY + LIKELIHOOD + DISTRIBUTION + REFITS
@@ -215,12 +215,15 @@ KINDS = {
         OTHER_LOSS
         + PENALTY
         + REFITS
-        + "with_vcov anova:nested collinearity vif standardized pool plot:partial",
+        + "with_vcov anova:nested collinearity vif standardized pool plot:partial bootstrap",
         "y ~ x + z",
         {"trend": "x + z + g"},
         tolerance=1e-3,
     ),
-    "pool": Kind(pooled, OTHER_LOSS + PENALTY + LIKELIHOOD + REFITS + "update:data add1"),
+    "pool": Kind(
+        pooled,
+        OTHER_LOSS + PENALTY + LIKELIHOOD + REFITS + "update:data add1 cross_validate bootstrap",
+    ),
     "mle": Kind(gk.mle, DENSITY, options={"errors": stats.logistic()}),
     "laplace": Kind(gk.mle, DENSITY, options={"errors": stats.laplace_asymmetric(1.1)}),
     "uniform": Kind(

@@ -48,6 +48,10 @@ class Block:
             **{name: a if a is None or not len(a) else a[rows] for name, a in arrays.items()},
         )
 
+    def counted(self, copies: Floats) -> Block:
+        """With `copies` as its freq, and without the rows that have none."""
+        return replace(self, freq=copies).take(np.flatnonzero(copies))
+
     def numbered(self, first: int) -> Block:
         """With `groups` counting up from `first`. A row takes a number for each of its copies."""
         if self.freq is None:

@@ -17,7 +17,7 @@ from glmkit.inference.estimate import Estimate
 from glmkit.inference.parts import LinearPart
 from glmkit.inference.posterior import Posterior
 from glmkit.inference.predictive import Predictive
-from glmkit.inference.predictor import LinearPredictor, Predictor
+from glmkit.inference.predictor import LinearPredictor, PerRow, Predictor
 from glmkit.inference.residuals import Influence, Residuals
 from glmkit.inference.sandwich import Scores
 from glmkit.inference.tests import Tests
@@ -92,6 +92,30 @@ class Report:
     is_sparse: bool = False
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Resampling:
+    """What cross-validation and the bootstrap need beyond `Sample.estimator`, if anything.
+
+    Attributes:
+        deviances: Each row's part in the fit's deviance, with its weight, if not the family's.
+        leverage: Each row's leverage, if the fit is linear in y though it isn't least squares.
+        solver: From the fit, makes a function that takes a row of counts for each refit, and gives
+            a row of working coefficients: NaN where the estimator must decide.
+        takes_start: Whether the option `start` takes a dict of the coefficients.
+        held: Options that stay as estimated in a bootstrap.
+        notes: Sentences for the bootstrap's table.
+    """
+
+    cross_validation: Literal[True] | Refusal = True
+    bootstrap: Literal[True] | Refusal = True
+    deviances: PerRow | None = None
+    leverage: PerRow | None = None
+    solver: Callable[[Fitted[Any]], Callable[[Floats], Floats]] | None = None
+    takes_start: bool = False
+    held: Mapping[str, Any] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """The rows behind a fit, and how to fit the same kind of model to others.
@@ -107,6 +131,7 @@ class Sample:
     estimator: Callable[..., Fitted[Any]]
     options: Mapping[str, Any]
     parts: Sequence[LinearPart] = ()
+    resampling: Resampling = field(default=Resampling(), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

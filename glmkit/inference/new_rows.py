@@ -153,15 +153,9 @@ class _NewRows:
 
     def _checked(self, x: BlockMatrix, block: Block) -> Floats:
         """The predictions, then whether each row is estimable and whether its mean is valid."""
-        estimable, in_range = np.ones((2, block.size), dtype=bool)
+        estimable = is_estimable(self.predictors, self.null_probes, x, block)
+        in_range = np.ones(block.size, dtype=bool)
         for predictor in self.predictors:
-            if self.null_probes is not None:
-                exposure = predictor.gradient_times(x, block, self.null_probes)
-                estimable &= np.abs(exposure).max(axis=1) <= 1
-                if predictor.absorbed:  # A separated group's mean is known whatever the slopes.
-                    estimable |= np.isinf(predictor.eta(x, block))
-            if predictor.absorbed:
-                estimable &= predictor.absorbed.is_estimable(block)
             if predictor.model.is_bounded:
                 in_range &= predictor.model.slack(predictor.eta(x, block)) >= 0
         return np.vstack([self.compute(x, block).T, estimable, in_range]).T
@@ -174,6 +168,22 @@ class _NewRows:
             "A confidence interval and its fit stop at the range's end, or the interval is NaN if "
             "all of it is outside. The model doesn't extend that far; try another link."
         )
+
+
+def is_estimable(
+    predictors: Sequence[Predictor], null_probes: Floats | None, x: BlockMatrix, block: Block
+) -> Any:
+    """Which new rows depend on no aliased coefficient, and on no effects that aren't connected."""
+    estimable = np.ones(block.size, dtype=bool)
+    for predictor in predictors:
+        if null_probes is not None:
+            exposure = predictor.gradient_times(x, block, null_probes)
+            estimable &= np.abs(exposure).max(axis=1) <= 1
+            if predictor.absorbed:  # A separated group's mean is known whatever the slopes.
+                estimable |= np.isinf(predictor.eta(x, block))
+        if predictor.absorbed:
+            estimable &= predictor.absorbed.is_estimable(block)
+    return estimable
 
 
 def _undefined(labels: pd.Index) -> DataWarning:

@@ -15,6 +15,7 @@ from glmkit.design.layout import Layout
 from glmkit.drawing import marks
 from glmkit.drawing.canvas import COLOURS, GREY, axes, literal
 from glmkit.errors import GlmkitError, GlmkitWarning, RankWarning, check_choice, listing, shorten
+from glmkit.inference.contract import Resampling
 from glmkit.tables import Table
 
 
@@ -55,6 +56,15 @@ class PenaltyPath(Table):
 def is_size(value: Any) -> bool:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     return is_number and 0 <= float(value) < math.inf
+
+
+def at_penalty(penalty: float, **cleared: None) -> Resampling:
+    """In a resample, copies of a row would predict each other and so choose too small a penalty."""
+    note = (
+        "The penalty is held at the fit's. The estimates are shrunk, so these intervals show how "
+        "they scatter, and not where the true values lie."
+    )
+    return Resampling(held={"penalty": penalty, **cleared}, notes=[note])
 
 
 def check_penalty(penalty: Any, rules: Collection[str], caller: str) -> None:

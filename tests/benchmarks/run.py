@@ -161,6 +161,7 @@ PARTS = {
     "responses": responses,
     "gp": lambda: subprocess.run([sys.executable, HERE / "gaussian_process.py"], check=True),
     "lasso": lambda: subprocess.run([sys.executable, HERE / "lasso.py"], check=True),
+    "bootstrap": lambda: subprocess.run([sys.executable, HERE / "resampling.py"], check=True),
 }
 
 if __name__ == "__main__":

@@ -98,6 +98,33 @@ def roc(fit: FitBase[Any], newdata: Any = None) -> RocTable:
             f"roc() needs both outcomes, but these rows have no "
             f"{'failures' if successes.any() else 'successes'}. Give it more rows."
         )
+    curve = roc_curve(chance, successes, failures)
+    table = RocTable(
+        {
+            "threshold": curve.threshold,
+            "sensitivity": curve.sensitivity,
+            "specificity": curve.specificity,
+        },
+        title=f"ROC curve: AUC = {curve.auc:.4f}",
+        notes=[
+            "A row is called a success if its probability is at least the threshold.",
+            *notes,
+            *table_notes(fitted, uses_covariance=False),
+        ],
+    )
+    table.auc = curve.auc
+    return table
+
+
+class Curve(NamedTuple):
+    threshold: Floats
+    sensitivity: Floats
+    specificity: Floats
+    auc: float
+
+
+def roc_curve(chance: Floats, successes: Floats, failures: Floats) -> Curve:
+    """From each row's probability and its counts. There must be some of each outcome."""
     order = np.argsort(chance)
     starts = np.flatnonzero(np.diff(chance[order], prepend=-np.inf) > _TIED * chance[order])
     missed, rejected = (
@@ -106,21 +133,7 @@ def roc(fit: FitBase[Any], newdata: Any = None) -> RocTable:
     )
     sensitivity, specificity = 1 - missed / missed[-1], rejected / rejected[-1]
     auc = float(np.diff(specificity) @ (sensitivity[1:] + sensitivity[:-1]) / 2)
-    table = RocTable(
-        {
-            "threshold": np.append(chance[order][starts], np.inf),
-            "sensitivity": sensitivity,
-            "specificity": specificity,
-        },
-        title=f"ROC curve: AUC = {auc:.4f}",
-        notes=[
-            "A row is called a success if its probability is at least the threshold.",
-            *notes,
-            *table_notes(fitted, uses_covariance=False),
-        ],
-    )
-    table.auc = auc
-    return table
+    return Curve(np.append(chance[order][starts], np.inf), sensitivity, specificity, auc)
 
 
 def _fitted_rows(fitted: Fitted[Any]) -> _Outcomes:

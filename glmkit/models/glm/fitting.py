@@ -24,6 +24,7 @@ from glmkit.families.response_model import ResponseModel, resolve
 from glmkit.formula import ModelData
 from glmkit.inference.contract import (
     Fitted,
+    Resampling,
     Sample,
 )
 from glmkit.inference.coordinates import Coordinates
@@ -38,6 +39,7 @@ from glmkit.models.glm.irls import fit_glm
 from glmkit.models.glm.refit import GeneralizedRefit
 from glmkit.models.glm.report import GeneralizedSolution
 from glmkit.models.glm.response import check_response
+from glmkit.models.glm.reweighted import Reweighted
 from glmkit.models.glm.solution import ALGORITHMS, Settings, covariance_root
 from glmkit.models.glm.theta import fit_negative_binomial
 from glmkit.solvers.factorise import find_rank
@@ -92,7 +94,11 @@ def fit_generalized(data: ModelData, **options: Any) -> Fitted[GeneralizedSoluti
         *abilities.outcome(solved, coordinates, data.nobs),
     ]
     options |= {"start": None, "constraints": constraint_option(constraint)}
-    sample = Sample(data, design, fit_generalized, options)
+    # From a warm start, a refit would miss a better optimum if there can be several.
+    is_single = model.is_concave and solution.is_regular
+    is_plain = is_single and not firth and theta_se is None
+    resampling = Resampling(solver=Reweighted if is_plain else None, takes_start=is_single)
+    sample = Sample(data, design, fit_generalized, options, resampling=resampling)
     refit = GeneralizedRefit(design, model, settings, coordinates, solution, root)
     return abilities.with_abilities(
         solved, estimate, root, dispersion, sample, warnings, mean, refit

@@ -27,7 +27,7 @@ from glmkit.formula import ModelData
 from glmkit.formula.parsing.formula import split_at
 from glmkit.formula.parsing.formulaic_objects import formula_text, is_formula
 from glmkit.inference import report
-from glmkit.inference.contract import Fitted, Likelihood, Lines, Refusal, Sample
+from glmkit.inference.contract import Fitted, Likelihood, Lines, Refusal, Resampling, Sample
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.predictive import Predictive
@@ -46,6 +46,10 @@ from glmkit.tables import format_number
 
 MOST_ROWS = 10_000
 
+_NO_BOOTSTRAP = Refusal(
+    "A resample repeats rows, which a Gaussian process would take as proof that there is no noise. "
+    "Use confint(), or predict(interval='confidence')."
+)
 _NO_INFLUENCE = Refusal(
     "The influence measures are for independent rows, and a Gaussian process's are correlated. "
     "Look at its residuals(), or update() it without the rows in doubt."
@@ -229,7 +233,13 @@ def fit_process(data: ModelData, **options: Any) -> Fitted[Process]:
         df_resid=ground.df_resid,
         deviance=deviance,
         solution=process,
-        sample=Sample(data, design, fit_process, inherited(options, names)),
+        sample=Sample(
+            data,
+            design,
+            fit_process,
+            inherited(options, names),
+            resampling=Resampling(bootstrap=_NO_BOOTSTRAP),
+        ),
         tests=Tests(
             estimate,
             ground.df_resid,

@@ -14,7 +14,7 @@ from glmkit.design.rows import MemoryRows
 from glmkit.errors import DataWarning, FitError, GlmkitWarning, listing
 from glmkit.formula import ModelData, Recipe
 from glmkit.inference import report
-from glmkit.inference.contract import Fitted, Lines, Refusal, Sample, need
+from glmkit.inference.contract import Fitted, Lines, Refusal, Resampling, need
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.predictive import Predictive
 from glmkit.inference.predictor import LinearPredictor, Predictor
@@ -27,6 +27,16 @@ from glmkit.tables import format_number
 _NO_LIKELIHOOD = Refusal(
     "A pooled fit has no one likelihood, so no log-likelihood, AIC or BIC. Test terms with "
     "anova(), drop1() or linear_hypothesis()."
+)
+_NO_RESAMPLING = Resampling(
+    cross_validation=Refusal(
+        "The imputations have seen every row's response, so no fold would be truly held out. "
+        "Cross-validate the fit to the complete rows."
+    ),
+    bootstrap=Refusal(
+        "Resampling completed frames would treat the imputed values as observed. Use confint(), "
+        "which allows for them, or with_vcov() for robust errors."
+    ),
 )
 _NO_INFLUENCE = Refusal(
     "Influence is measured within one completed data set. Fit one frame of gk.impute(data)."
@@ -68,7 +78,9 @@ def pooled(parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
         predictive = replace(predictive, dispersion=dispersion)
     sample = first.sample
     if sample:
-        sample = Sample(sample.data, sample.design, _recoded, {"parts": parts}, sample.parts)
+        sample = replace(
+            sample, estimator=_recoded, options={"parts": parts}, resampling=_NO_RESAMPLING
+        )
     warnings = {str(it): it for part in parts for it in report.warnings_of(part)}
     counts = sorted({part.nobs for part in parts})
     about = replace(

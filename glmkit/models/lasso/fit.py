@@ -43,7 +43,7 @@ from glmkit.models.lasso.path import (
     plot_path,
 )
 from glmkit.models.lasso.solver import Optimum, Path, fit_at, follow
-from glmkit.models.penalty_path import check_penalty, constant_columns, is_size
+from glmkit.models.penalty_path import at_penalty, check_penalty, constant_columns, is_size
 from glmkit.prepare import prepare
 from glmkit.solvers.triangle import Triangle
 from glmkit.tables import format_number
@@ -218,7 +218,7 @@ def fit_lasso(data: ModelData, **options: Any) -> Fitted[LassoSolution]:
         df_resid=df_resid,
         deviance=optimum.deviance,
         solution=LassoSolution(penalty, l1_ratio, optimum.null_deviance, spreads, path),
-        sample=Sample(data, design, fit_lasso, options),
+        sample=Sample(data, design, fit_lasso, options, resampling=at_penalty(penalty)),
         residuals=Residuals(
             mean, 1.0 if model.family.fixed_dispersion else scatter, default="deviance"
         ),

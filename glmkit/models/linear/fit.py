@@ -23,6 +23,7 @@ from glmkit.inference.contract import (
     Likelihood,
     Lines,
     Report,
+    Resampling,
     Sample,
     SumsOfSquares,
     need,
@@ -43,6 +44,7 @@ from glmkit.models.common import (
     dispersion_warnings,
     read_constraint,
 )
+from glmkit.models.glm.reweighted import Reweighted
 from glmkit.models.impute.fit import first_pass, fit_imputed
 from glmkit.prepare import prepare
 from glmkit.solvers.least_squares import (
@@ -189,9 +191,9 @@ def fit_linear(data: ModelData, **options: Any) -> Fitted[None]:
             solved = least_squares(design, options["method"])
     coordinates = Coordinates.of(design, solved.triangle, solved.total_weight)
     constraint = read_constraint(options["constraints"], coordinates)
-    sample = Sample(
-        data, design, fit_linear, options | {"constraints": constraint_option(constraint)}
-    )
+    options |= {"constraints": constraint_option(constraint)}
+    resampling = Resampling(solver=None if panel else Reweighted)
+    sample = Sample(data, design, fit_linear, options, resampling=resampling)
     warnings = absorbed.rank_warnings(coordinates) if panel else coordinates.warnings()
     about = describe(data, "Linear model", warnings=warnings)
     return from_least_squares(solved, coordinates, constraint, data.nobs, sample, about, panel)

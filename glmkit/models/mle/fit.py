@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from glmkit.arrays import Floats
+from glmkit.design.block import Block
+from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.threads import single_blas_thread
 from glmkit.errors import ConvergenceWarning, DataWarning, FitError, GlmkitWarning
 from glmkit.families.response_model import NORMAL_IDENTITY, ResponseModel
@@ -21,6 +23,7 @@ from glmkit.inference.contract import (
     Likelihood,
     Lines,
     Refusal,
+    Resampling,
     Sample,
     kept,
 )
@@ -180,7 +183,13 @@ def fit_density(data: ModelData, **options: Any) -> Fitted[DensitySolution]:
         df_resid=ground.df_resid,
         deviance=-2 * loglik,
         solution=solution,
-        sample=Sample(data, design, fit_density, options),
+        sample=Sample(
+            data,
+            design,
+            fit_density,
+            options,
+            resampling=Resampling(deviances=partial(_deviances, mean, solution)),
+        ),
         tests=tests if information else Refusal(_irregular(density)),
         likelihood=Likelihood(partial(float, loglik), estimate.rank + 1),
         residuals=Residuals(mean, dispersion, refused={"deviance": _NO_DEVIANCE_RESIDUALS}),
@@ -188,6 +197,13 @@ def fit_density(data: ModelData, **options: Any) -> Fitted[DensitySolution]:
         influence=_NO_INFLUENCE,
         scores=_NO_SCORES,
     )
+
+
+def _deviances(
+    mean: LinearPredictor, solution: DensitySolution, x: BlockMatrix, block: Block
+) -> Floats:
+    scale = solution.maximum.sigma / np.sqrt(block.prior())
+    return 2 * (np.log(scale) - solution.density.log((block.y - mean.eta(x, block)) / scale))
 
 
 def _glance(fitted: Fitted[DensitySolution]) -> dict[str, Any]:

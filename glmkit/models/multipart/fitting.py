@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from glmkit.arrays import Floats
 from glmkit.errors import ConvergenceWarning, GlmkitWarning, RankWarning, counted
 from glmkit.fit import Fit
-from glmkit.inference.contract import Fitted, Likelihood, Report, Sample
+from glmkit.inference.contract import Fitted, Likelihood, Report, Resampling, Sample
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.predictor import Predictor
 from glmkit.inference.residuals import Residuals
@@ -114,7 +114,7 @@ def assemble(
         df_resid=df_resid,
         deviance=deviance,
         solution=solved,
-        sample=sample,
+        sample=replace(sample, resampling=Resampling(deviances=solved.estimated.deviances)),
         tests=Tests(
             solved.estimate, df_resid, deviance, refit=refit, nested_by="deviance", notes=notes
         ),

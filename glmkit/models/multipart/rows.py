@@ -39,6 +39,9 @@ class Estimated:
     def derivatives(self, x: BlockMatrix, block: Block) -> Derivatives:
         return self.distribution.derivatives(block.y, self.parameters(x, block))
 
+    def deviances(self, x: BlockMatrix, block: Block) -> Floats:
+        return np.maximum(-2 * self.derivatives(x, block).loglik, 0) * block.prior()
+
 
 @dataclass(frozen=True, eq=False)
 class MultipartPredictor(Predictor):
@@ -120,9 +123,7 @@ class MultipartResiduals(Residuals):
 
     def deviance(self, x: BlockMatrix, block: Block) -> Floats:
         """The root of -2 times the log of the observed class's probability. It has no sign."""
-        return np.sqrt(
-            np.maximum(-2 * self.estimated.derivatives(x, block).loglik, 0) * block.prior()
-        )
+        return np.sqrt(self.estimated.deviances(x, block))
 
     def quantile(self, x: BlockMatrix, block: Block) -> Floats:
         distribution, at = self.estimated.distribution, self.estimated.parameters(x, block)

@@ -24,7 +24,7 @@ from glmkit.formula import ModelData
 from glmkit.formula.parsing.formula import sides
 from glmkit.formula.parsing.formulaic_objects import formula_text, is_formula
 from glmkit.inference import refit, report
-from glmkit.inference.contract import Fitted, Likelihood, Sample, kept, need
+from glmkit.inference.contract import Fitted, Likelihood, Resampling, Sample, kept, need
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.predictive import Predictive
@@ -235,7 +235,13 @@ def fit_nonlinear(formula: NonlinearFormula, data: ModelData, **options: Any) ->
         df_resid=df,
         deviance=rss,
         solution=refits,
-        sample=Sample(data, design, partial(fit_nonlinear, formula), options),
+        sample=Sample(
+            data,
+            design,
+            partial(fit_nonlinear, formula),
+            options,
+            resampling=Resampling(takes_start=True),
+        ),
         tests=Tests(
             estimate,
             df,

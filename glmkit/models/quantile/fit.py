@@ -9,6 +9,9 @@ from typing import Any, overload
 
 import numpy as np
 
+from glmkit.arrays import Floats
+from glmkit.design.block import Block
+from glmkit.design.block_matrix import BlockMatrix
 from glmkit.errors import GlmkitError, check_choice, check_count, check_fraction, listing, warn
 from glmkit.families.response_model import NORMAL_IDENTITY
 from glmkit.fit import Fit
@@ -19,6 +22,7 @@ from glmkit.inference.contract import (
     Likelihood,
     Lines,
     Refusal,
+    Resampling,
     Sample,
 )
 from glmkit.inference.estimate import Estimate
@@ -196,7 +200,13 @@ def _fit_each(
             df_resid=df,
             deviance=loss,
             solution=tau,
-            sample=Sample(data, ground.design, fit_quantile, options | {"tau": tau}),
+            sample=Sample(
+                data,
+                ground.design,
+                fit_quantile,
+                options | {"tau": tau},
+                resampling=Resampling(deviances=partial(_check_losses, mean, tau)),
+            ),
             tests=Tests(estimate, df, loss, dispersion=math.nan, only_wald=reason),
             likelihood=Likelihood(
                 partial(_loglik, tau, loss, data.nobs, log_weights), estimate.rank
@@ -208,6 +218,11 @@ def _fit_each(
         )
 
     return [fit(tau) for tau in taus]
+
+
+def _check_losses(mean: LinearPredictor, tau: float, x: BlockMatrix, block: Block) -> Floats:
+    residuals = block.y - mean.eta(x, block)
+    return block.prior() * residuals * np.where(residuals < 0, tau - 1, tau)
 
 
 def _loglik(tau: float, loss: float, nobs: int, log_weights: float) -> float:

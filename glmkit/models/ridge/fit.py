@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmkit.arrays import Integers
+from glmkit.arrays import Floats, Integers
+from glmkit.design.block import Block
+from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
 from glmkit.design.layout import Layout
 from glmkit.errors import (
@@ -36,7 +39,7 @@ from glmkit.inference.estimate import Estimate
 from glmkit.inference.predictor import LinearPredictor
 from glmkit.inference.residuals import Residuals
 from glmkit.models.common import describe, dispersion_warnings
-from glmkit.models.penalty_path import check_penalty, constant_columns, is_size
+from glmkit.models.penalty_path import at_penalty, check_penalty, constant_columns, is_size
 from glmkit.models.ridge.error import RidgeErrorTable, bias, error_table
 from glmkit.models.ridge.path import RidgePath, RidgeSolution, ridge_path, trace
 from glmkit.models.ridge.solver import Spectrum, best_penalty, leave_one_out
@@ -229,6 +232,7 @@ def fit_ridge(data: ModelData, **options: Any) -> Fitted[RidgeSolution]:
     sigma = math.sqrt(rss / df) if df > 0 else math.nan
     coordinates = PenalisedCoordinates.of(design, solved.triangle, solved.total_weight)
     mean = LinearPredictor(design, NORMAL_IDENTITY, spectrum.working(at)[:, 0])
+    leverage = None if rule in _RULES else partial(_leverage, spectrum, penalty)
     chosen_by = f", by {_RULES[rule]}" if rule in _RULES else ""
     if max_norm is not None:
         chosen_by = f", for slopes of length at most {format_number(float(max_norm))}"
@@ -252,7 +256,13 @@ def fit_ridge(data: ModelData, **options: Any) -> Fitted[RidgeSolution]:
         df_resid=df,
         deviance=rss,
         solution=RidgeSolution(spectrum, penalty),
-        sample=Sample(data, design, fit_ridge, options),
+        sample=Sample(
+            data,
+            design,
+            fit_ridge,
+            options,
+            resampling=replace(at_penalty(penalty, max_norm=None), leverage=leverage),
+        ),
         residuals=Residuals(mean, sigma**2),
         plots={"trace": trace},
         tests=_NO_TESTS,
@@ -261,6 +271,10 @@ def fit_ridge(data: ModelData, **options: Any) -> Fitted[RidgeSolution]:
         scores=_NO_SCORES,
         predictive=_NO_PREDICTIVE,
     )
+
+
+def _leverage(spectrum: Spectrum, penalty: float, x: BlockMatrix, block: Block) -> Floats:
+    return block.prior() * np.sum(x.times(spectrum.hat_root(penalty)) ** 2, axis=1)
 
 
 def _glance(fitted: Fitted[RidgeSolution]) -> dict[str, Any]:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import is_dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats
+from glmkit.design.block import Block
+from glmkit.design.block_matrix import BlockMatrix
 from glmkit.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -29,6 +32,7 @@ from glmkit.inference.contract import (
     Fitted,
     Lines,
     Refusal,
+    Resampling,
     Sample,
     kept,
 )
@@ -186,7 +190,13 @@ def fit_robust(data: ModelData, **options: Any) -> Fitted[MEstimate]:
         df_resid=df,
         deviance=deviance,
         solution=run,
-        sample=Sample(data, design, fit_robust, options),
+        sample=Sample(
+            data,
+            design,
+            fit_robust,
+            options,
+            resampling=Resampling(deviances=partial(_losses, residuals, loss)),
+        ),
         tests=Tests(
             estimate,
             df,
@@ -200,6 +210,14 @@ def fit_robust(data: ModelData, **options: Any) -> Fitted[MEstimate]:
         influence=_NO_INFLUENCE,
         predictive=_NO_PREDICTIVE,
     )
+
+
+def _losses(residuals: Residuals, loss: Loss, x: BlockMatrix, block: Block) -> Floats:
+    """Each row's part in the deviance, which vanishes with the scale."""
+    if not residuals.dispersion:
+        return np.zeros(block.size)
+    scaled = residuals.pearson(x, block) / np.sqrt(residuals.dispersion)
+    return 2 * residuals.dispersion * loss.rho(scaled)
 
 
 def _glance(fitted: Fitted[MEstimate]) -> dict[str, Any]:
