@@ -19,6 +19,7 @@ _REDRAW_SECONDS = 0.2
 class _Line:
     task: str
     started: float
+    repeat: str = ""
     stage: str = ""
     drawn: float = 0.0
     width: int = 0
@@ -31,7 +32,7 @@ class _Line:
         if not _is_watched():  # Asked only now, as it costs a small fit a call to the system.
             return
         done = "" if share is None else f"{share:.0%} of the pass"
-        parts = filter(None, [self.stage, done, f"{now - self.started:.0f} s"])
+        parts = filter(None, [self.repeat, self.stage, done, f"{now - self.started:.0f} s"])
         text = f"{self.task}: {', '.join(parts)}"
         self.width = max(self.width, len(text))
         print(f"\r{text:<{self.width}}", end="", file=sys.stderr, flush=True)
@@ -67,6 +68,13 @@ def task(name: str) -> Iterator[None]:
     finally:
         _line.reset(token)
         line.erase()
+
+
+def repeat(name: str) -> None:
+    """Name the refit that starts now, such as 'fold 3 of 10'. It stays through its own stages."""
+    if (line := _line.get()) is not None:
+        line.repeat = name
+        stage("")
 
 
 def stage(name: str) -> None:

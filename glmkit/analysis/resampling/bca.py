@@ -39,6 +39,7 @@ def jackknife_acceleration(left_out: Floats, repeats: Floats) -> Floats:
     counts = np.where(np.isnan(left_out), 0, repeats[:, None])
     values = np.nan_to_num(left_out)
     influence = (counts * values).sum(axis=0) / np.maximum(counts.sum(axis=0), 1) - values
+    influence = _at_most_one(np.where(counts > 0, influence, 0))
     return _acceleration(*((counts * influence**power).sum(axis=0) for power in (2, 3)))
 
 
@@ -46,10 +47,13 @@ def score_acceleration(fitted: Fitted[Any], clusters: Integers | None) -> Floats
     """For the coefficients, from each row's or cluster's exact influence. It needs no refit."""
     scores, design, coordinates = need(fitted.scores), fitted.design, fitted.estimate.coordinates
     bread = scores.bread(design)
-    reported = coordinates.report(bread[: len(coordinates.names)])
+    # The skewness has no units, and with extreme ones the cubes would overflow.
+    reported = _at_most_one(coordinates.report(bread[: len(coordinates.names)]).T)
+    unit = float(np.abs(fitted.estimate.root).max(initial=0) / np.abs(bread).max(initial=1e-300))
+    reported /= unit if unit > 0 else 1
 
     def influence(x: BlockMatrix, block: Block) -> Floats:
-        return np.ascontiguousarray(scores.whitened(x, block, bread) @ reported.T)
+        return np.ascontiguousarray(scores.whitened(x, block, bread) @ reported)
 
     def moments(x: BlockMatrix, block: Block) -> Floats:
         values, copies = (
@@ -71,6 +75,11 @@ def score_acceleration(fitted: Fitted[Any], clusters: Integers | None) -> Floats
 
     sums = design.on(rows).reduce(totals, dense=True, least_rows=count)
     return _acceleration((sums**2).sum(axis=0), (sums**3).sum(axis=0))
+
+
+def _at_most_one(columns: Floats) -> Floats:
+    sizes = np.abs(columns).max(axis=0, initial=0)
+    return columns / np.where(sizes > 0, sizes, 1)
 
 
 def _acceleration(squares: Floats, cubes: Floats) -> Floats:

@@ -204,7 +204,7 @@ def _limits(table: pd.DataFrame) -> list[str]:
             f"{listing(table.index[is_one_sided])} has no interval: every replicate lies on one "
             "side of its estimate."
         )
-    if (is_rough := (table["beyond"] < 2) & ~is_one_sided).any():
+    if (is_rough := (table["beyond"] < 2) & (table["se"] > 0) & ~is_one_sided).any():
         notes.append(
             f"A limit of {listing(table.index[is_rough])} rests on the most extreme replicates. "
             "Draw more of them."

@@ -131,7 +131,7 @@ def _auc(chance: Floats, successes: Floats, failures: Floats) -> float:
 def _why_unscored(found: HeldOut) -> str:
     if found.unseen:
         return f"the other folds lack {listing(found.unseen)}"
-    return "the other folds don't determine a coefficient or an effect that is needed"
+    return "the other folds leave a coefficient aliased, or don't reach as far as a cut()"
 
 
 def _doubts(parts: Split, found: HeldOut, copies: Floats) -> list[str]:
@@ -139,7 +139,7 @@ def _doubts(parts: Split, found: HeldOut, copies: Floats) -> list[str]:
     if lost := parts.held.data.sum() - copies.sum():
         doubts.append(
             f"The figures leave out {counted(lost, 'row')} that can't be predicted: "
-            f"{_why_unscored(found)}. Merge rare levels to keep every row."
+            f"{_why_unscored(found)}. Merge rare levels, or use fewer terms."
         )
     if impossible := copies[np.isinf(found.values[:, 2])].sum():
         doubts.append(

@@ -61,6 +61,9 @@ def split(refits: Refits, folds: Any, groups: Any, seed: int) -> Split:
                 "Fold labels already say which rows stay together. Leave out groups=, or give "
                 "folds a number."
             )
+        is_misspelt = isinstance(folds, str) and folds.lower() in ("loo", "loocv")
+        if is_misspelt and folds not in refits.data.column_names:
+            raise GlmkitError(f"folds={folds!r} is not known. To leave one out, write 'loo'.")
         given = refits.groups("folds", folds)
         return _by_label(given, copies, f"Cross-validation by {given.name}")
     count = check_count("folds", folds, least=2)

@@ -55,7 +55,7 @@ def held_out(refits: Refits, split: Split) -> HeldOut:
     draws = (split.training(fold, refits.copies) for fold in todo)
     solved = refits.solved(draws) if is_fixed else ((copies, None) for copies in draws)
     for fold, (copies, coef) in zip(todo, solved, strict=True):
-        progress.stage(f"fold {fold + 1:,} of {count:,}")
+        progress.repeat(f"fold {fold + 1:,} of {count:,}")
         places = split.places(fold)
         rows = split.held.indices[places]
         if coef is not None:

@@ -34,7 +34,7 @@ class Measure(ABC):
         """A row of figures for each draw, NaN if it failed, and the failures by their reason."""
         values, failures = np.full((count, len(self.estimate)), np.nan), Counter[str]()
         for number, (copies, working) in enumerate(self.refits.solved(draws)):
-            progress.stage(f"{noun} {number + 1:,} of {count:,}")
+            progress.repeat(f"{noun} {number + 1:,} of {count:,}")
             try:
                 values[number] = self.on(copies, working)
             except GlmkitError as error:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import glmkit as gk
+from glmkit import progress
 from glmkit.analysis.resampling import bca
 from glmkit.models.glm import reweighted
 
@@ -91,6 +92,44 @@ def test_the_acceleration_of_a_mean_is_a_sixth_of_its_skewness():
     y = D.y.repeat(D.f)
     found = bca.score_acceleration(gk.lm("y ~ 1", D, freq="f")._fitted, None)
     assert_allclose(found, stats.skew(y) / 6 / np.sqrt(len(y)))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda d: gk.glm("count ~ z", d, "poisson", weights="w"),
+        lambda d: gk.lm("count ~ z | g", d),
+        lambda d: gk.hurdle("count ~ z", d),
+    ],
+)
+@pytest.mark.parametrize("cluster", [None, "k"])
+def test_the_scores_give_the_acceleration_of_the_jackknife(make, cluster):
+    """With many copies of each row, leaving one out is a derivative."""
+    data = D[:24]
+    units = data.index.to_numpy() if cluster is None else data.k.to_numpy()
+    repeated = [data.loc[data.index.repeat(200 - (units == unit))] for unit in np.unique(units)]
+    left_out = np.array([make(frame).coef for frame in repeated])
+    expected = bca.jackknife_acceleration(left_out, np.ones(len(left_out)))
+    found = bca.score_acceleration(make(data)._fitted, cluster and units)
+    assert_allclose(found, expected, atol=5e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-120, 1e90])
+@pytest.mark.parametrize("statistic", [None, lambda fit: fit.coef])
+def test_intervals_follow_the_units(unit, statistic):
+    def table(data):
+        return gk.bootstrap(gk.lm("y ~ z", data[:20]), statistic, replicates=20, level=0.6)
+
+    assert_allclose(table(D.assign(y=D.y * unit)) / unit, table(D))
+    assert_allclose(table(D.assign(z=D.z / unit)).loc["z"] / unit, table(D).loc["z"])
+
+
+def test_progress_counts_the_replicates(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_is_watched", lambda: True)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_REDRAW_SECONDS", 0)
+    gk.bootstrap(gk.glm("won ~ x", D, "binomial", firth=True), replicates=3)
+    assert "bootstrap: replicate 3 of 3, iteration 2" in capsys.readouterr().err
 
 
 def test_a_statistic_sees_the_resample():
