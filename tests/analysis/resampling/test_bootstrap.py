@@ -121,7 +121,7 @@ def test_intervals_follow_the_units(unit, statistic):
         return gk.bootstrap(gk.lm("y ~ z", data[:20]), statistic, replicates=20, level=0.6)
 
     assert_allclose(table(D.assign(y=D.y * unit)) / unit, table(D))
-    assert_allclose(table(D.assign(z=D.z / unit)).loc["z"] / unit, table(D).loc["z"])
+    assert_allclose(table(D.assign(z=D.z * unit)).loc["z"] * unit, table(D).loc["z"])
 
 
 def test_progress_counts_the_replicates(monkeypatch, capsys):
