@@ -3,6 +3,8 @@
 The names in `__all__` are the public interface. Everything else may change.
 """
 
+# This one can't be imported once the main thread has ended, and a fit may start later than that.
+import concurrent.futures.thread as _thread  # noqa: F401
 import importlib as _importlib
 import typing as _typing
 

@@ -66,7 +66,7 @@ def passes(work, frame):
     share = 10 if design.width > 100 else 1
     matrix = design.on(design.rows.thinned(work.rows // share)).whole("")[0]
     bare = min(seconds(lambda m=m: m.T @ m) for m in (matrix.copy("C"), matrix.copy("F")))
-    count = 1 if work.family == "gaussian" else fit.n_iter
+    count = 1 if work.family == "gaussian" else fit.n_iter  # Not those for the score alone.
     return {"pass": ours, "bare": share * bare, "passes": count}
 
 

@@ -117,7 +117,9 @@ def imports():
         subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
         return time.perf_counter() - start
 
-    modules = ["pandas", "glmkit", "rustystats", "statsmodels.formula.api", "glum", "pyfixest"]
+    # glmkit loads a name on its first use, so that is timed too.
+    ours = ["pandas, glmkit", "glmkit; glmkit.lm; glmkit.glm"]
+    modules = ["pandas", *ours, "rustystats", "statsmodels.formula.api", "glum", "pyfixest"]
     times = [statistics.median(once(module) for _ in range(5)) for module in modules]
     show(zip(modules, map(duration, times), strict=True), ["Import", "Time"])
 
