@@ -199,7 +199,7 @@ class MissingMask:
         """Refuse weights or counts that are negative or infinite. Missing ones pass."""
         bad = (values < 0) | np.isinf(values)
         if whole:
-            bad |= np.floor(values) < values
+            bad |= (np.floor(values) < values) | (values > 1e290)  # Or their sum may overflow.
         if self.subset is not None:
             bad &= self.subset
         if bad.any():

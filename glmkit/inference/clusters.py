@@ -173,6 +173,8 @@ def _bias_reduced(fitted: Fitted[Any], estimate: Estimate, ways: list[Clusters])
     if not fitted.glm:
         raise FitError("CR2 is for lm() and glm(). Leave the type out for the usual correction.")
     residuals, bread, (rows, count, _) = need(fitted.residuals), fitted.glm.root, ways[0]
+    if not bread.size:  # Only absorbed effects.
+        return estimate
     block = rows.whole("CR2")
     assert block.groups is not None
     cr2.check_size(count, bread.shape[1], bread.shape[1])

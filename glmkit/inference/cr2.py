@@ -80,7 +80,8 @@ def _adjusted(columns: Floats, sides: Floats, phi: Floats, omega: Floats) -> Flo
     turned, upper = np.linalg.qr(phi * axes)
     reduced = turned.T @ (sides / phi)
     values, vectors = np.linalg.eigh(np.eye(len(upper)) + reduced @ _coupled(omega, reduced.T))
-    kept = values > 1e-10  # A cluster's own dummy leaves a direction with no residual.
+    # A cluster's own dummy leaves a direction with no residual, which is left out.
+    kept = values > 1e-10 * max(values[-1], 1)
     vectors, sizes = vectors[:, kept], np.sqrt(values[kept])
     # In this form A has no part along that direction, where it would be huge and have to cancel.
     left, _, right = np.linalg.svd(upper.T @ (vectors * sizes), full_matrices=False)
@@ -129,7 +130,9 @@ class Satterthwaite(DfRule):
         shared = np.sum(loadings * coupled, axis=1)
         square = coupled @ loadings.transpose(0, 2, 1)
         spread = np.einsum("rab,rba->r", square, square) + np.sum(own * (own + 2 * shared), axis=1)
-        return np.sum(own + shared, axis=1) ** 2 / spread
+        df = np.sum(own + shared, axis=1) ** 2 / spread
+        # It lies between 1 and the number of clusters, unless extreme weights left no digits.
+        return np.where((df > 0.99) & (df < 1.01 * len(self.own)), df, np.nan)
 
     def joint(self, rows: Floats, values: Floats, wald: float) -> JointTest:
         """Hotelling's approximation, which clubSandwich calls HTZ."""

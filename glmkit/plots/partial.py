@@ -148,12 +148,13 @@ def _scale(points: Points, term: Term) -> Scale:
         levels = pd.Index(variable.levels, tupleize_cols=False)
         codes = points.values(lambda x, block: block.codes[part.slot].astype(float))
         return Scale(part.name, pd.Series(levels[codes.astype(int)]), levels)
-    if len(variable.columns) == 1 and (len(part.slots) > 1 or variable.columns == (part.name,)):
+    is_one = len(variable.columns) == 1 and not points.matrix(variable.columns[0])
+    if is_one and (len(part.slots) > 1 or variable.columns == (part.name,)):
         return Scale.of(fitted, points.column(variable.columns[0]))
     if len(part.slots) > 1:
         raise FitError(
-            f"{shorten(part.name)} bends in several columns at once, so it has no one axis. "
-            "Choose other terms with terms=."
+            f"{shorten(part.name)} has several columns of the data, so it has no one axis. "
+            "Choose other terms with terms=, or use plot('added')."
         )
     return Scale(part.name, pd.Series(points.values(lambda x, block: block.numbers[part.slots[0]])))
 

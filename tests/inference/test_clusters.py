@@ -169,3 +169,14 @@ def test_cr2_leaves_out_a_clusters_own_dummy_when_variances_differ_widely(seed):
 def test_a_formula_of_clusters_is_shown_as_a_list():
     with pytest.raises(gk.DataError, match=r"cluster=\['site', 'age'\]"):
         FITS["lm"].with_vcov(cluster="~site + age")
+
+
+def test_cr2_takes_a_model_with_only_absorbed_effects():
+    assert gk.lm("bwt ~ 1 | site", DATA).with_vcov("CR2", cluster="site").tidy().empty
+
+
+def test_cr2_gives_no_impossible_df_under_extreme_weights():
+    for seed in range(4):
+        weights = 10 ** np.random.default_rng(seed).uniform(-7, 7, len(DATA))
+        fit = gk.lm("bwt ~ lwt + C(site)", DATA, weights=weights).with_vcov("CR2", cluster="site")
+        assert fit.tidy()["df"].dropna().between(0.99, 8.1).all()

@@ -121,3 +121,8 @@ def test_the_limit_on_freq_follows_what_each_solver_needs(monkeypatch):
         assert gk.rq("Volume ~ Girth", data, freq="n").nobs == 31 * 40
     with pytest.raises(gk.DataError, match="too many"):
         gk.mle("Volume ~ Girth", data, stats.t(4), freq="n")
+
+
+def test_a_freq_whose_sum_overflows_is_refused():
+    with pytest.raises(gk.DataError, match="freq"):
+        gk.lm("y ~ x", SMALL, freq=[1e308] * 8)
