@@ -133,7 +133,7 @@ def proper_priors(
     is_centred = coordinates.has_intercept and 0 not in chosen
     if is_centred:
         weak[0] = Prior(level, width * unit)
-        basis[0, 1:] = -np.average(x[:, 1:], axis=0, weights=block.mass) @ basis[1:, 1:]
+        basis[0, 1:] = -np.average(x, axis=0, weights=block.mass)[1:] @ basis[1:, 1:]
     each = tuple(chosen.get(column, prior) for column, prior in enumerate(weak))
     return Priors(each, basis, is_centred and len(each) > 1)
 

@@ -169,3 +169,13 @@ def test_sampling_reports_progress_and_can_be_interrupted(stage, monkeypatch):
     monkeypatch.setattr(progress, "stage", interrupt)
     with pytest.raises(KeyboardInterrupt):
         gk.bayes("HG ~ NV + EH", gk.datasets.load("endometrial"), "binomial")
+
+
+def test_an_intercept_alone_with_the_weak_prior():
+    fit = gk.bayes("low ~ 1", BIRTHS, "binomial")
+    events, size = BIRTHS.low.sum(), len(BIRTHS)
+    grid = np.linspace(-3, 1, 2001)
+    prior = stats.norm.logpdf(grid, special.logit((events + 0.5) / (size + 1)), 2.5)
+    shares = special.softmax(prior + stats.binom.logpmf(events, size, special.expit(grid)))
+    assert fit.coef["Intercept"] == pytest.approx(shares @ grid, abs=0.015)
+    assert gk.bayes("dist ~ 1", CARS).coef["Intercept"] == pytest.approx(CARS.dist.mean())
