@@ -228,9 +228,7 @@ class Fit(FitBase[Solution]):
             type: "response", "pearson", "deviance", "working" or "quantile". The default is the
                 deviance residual for `glm`, and otherwise the response less its fitted value.
         """
-        return self._fitted.design.per_row(
-            fitted_rows.residuals_of_kind(self._fitted, type), "resid"
-        )
+        return fitted_rows.residuals(self._fitted, type)
 
     def influence(self) -> Table:
         """Each row's leverage, standardised and studentised residuals, Cook's D and DFFITS."""

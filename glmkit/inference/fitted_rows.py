@@ -39,6 +39,23 @@ def residuals_of_kind(fitted: Fitted[Any], kind: str | None) -> PerRow:
     return need(fitted.residuals).of_kind(kind)
 
 
+def residuals(fitted: Fitted[Any], kind: str | None) -> Any:
+    """One value a row. For classes, "response" and "pearson" have a column for each class."""
+    outcomes = fitted.outcomes
+    if not outcomes or kind not in ("response", "pearson"):
+        return fitted.design.per_row(residuals_of_kind(fitted, kind), "resid")
+    predictors = [one.predictor for one in outcomes.values()]
+
+    def compute(x: BlockMatrix, block: Block) -> Floats:
+        chances = np.array([predictor.mean(x, block) for predictor in predictors])
+        gaps = (block.y == np.arange(len(chances))[:, None]) - chances
+        if kind == "pearson":
+            gaps = np.where(gaps == 0, 0, gaps * np.sqrt(block.prior() / chances))
+        return gaps.T
+
+    return fitted.design.per_row(compute, list(outcomes))
+
+
 def influence(fitted: Fitted[Any]) -> Any:
     values = fitted.design.per_row(need(fitted.influence).measures(), INFLUENCE)
     return row_table(values, "Influence of each row")

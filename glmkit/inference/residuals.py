@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
@@ -39,6 +39,10 @@ class Residuals:
     dispersion: float
     default: str = "response"
     refused: Mapping[str, str] = field(default_factory=dict)
+
+    def about(self, predictor: Predictor, dispersion: float) -> Residuals:
+        """The same kind of residuals, from the model at other coefficients."""
+        return replace(self, predictor=predictor, dispersion=dispersion)
 
     def of_kind(self, kind: str | None) -> PerRow:
         if kind and kind in self.refused:

@@ -60,7 +60,21 @@ class Averaged(Predictor):
 
 
 class AveragedOnNominalLink(Averaged):
+    """The mean of the fits' means, so that the classes' probabilities still add up to 1."""
+
     is_link_nominal = True
+
+    def eta(self, x: BlockMatrix, block: Block) -> Floats:
+        means = [part.mean(_columns(part, block), block) for part in self.parts]
+        return self.model.link.link(np.mean(means, axis=0))
+
+    def gradient(self, x: BlockMatrix, block: Block) -> Floats:
+        slope, total = self.model.link.derivative, np.zeros((block.size, len(self.coef)))
+        for part, change in zip(self.parts, self.changes, strict=True):
+            own = _columns(part, block)
+            total += slope(part.eta(own, block))[:, None] * part.gradient_times(own, block, change)
+        scale = len(self.parts) * slope(self.eta(x, block))[:, None]
+        return total / np.where(scale > 0, scale, np.inf)
 
 
 def _columns(part: Predictor, block: Block) -> BlockMatrix:

@@ -70,9 +70,11 @@ def pooled(parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
     deviance = float(np.mean([part.deviance for part in parts]))
     df_resid = min(part.df_resid for part in parts)
     residuals, predictive = first.residuals, first.predictive
-    if residuals and isinstance(mean, Predictor):
+    if residuals:
         dispersion = float(np.mean([need(part.residuals).dispersion for part in parts]))
-        residuals = replace(residuals, predictor=mean, dispersion=dispersion)
+        residuals = residuals.about(
+            next(iter(mean.values())) if first.outcomes else mean, dispersion
+        )
     if type(predictive) is Predictive:
         dispersion = float(np.mean([need(part.predictive).dispersion for part in parts]))
         predictive = replace(predictive, dispersion=dispersion)
@@ -88,7 +90,7 @@ def pooled(parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
         title=f"{first.report.title}, pooled",
         kind=f"{first.report.kind}, pooled over {m} imputations",
         rows=first.report.rows if len(counts) == 1 else f"{counts[0]:,} to {counts[-1]:,} used",
-        facts=[*first.report.facts, ("Imputations", f"{m}"), *_covariance(first)],
+        facts=[*_facts(parts), ("Imputations", f"{m}"), *_covariance(first)],
         statistics=_statistics,
         glance=_glance,
         warnings=[*{type(it): it for it in warnings.values()}.values(), *_basis_warnings(parts)],
@@ -115,6 +117,7 @@ def pooled(parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
         residuals=residuals,
         influence=_NO_INFLUENCE,
         predictive=predictive,
+        plots=first.plots if first.outcomes else {},  # The usual plots need one mean a row.
     )
 
 
@@ -213,6 +216,15 @@ def _recoded(data: ModelData, parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
     recipes = [replace(part.recipe, layout=data.recipe.layout) for part in parts]
     pairs = zip(parts, recipes, strict=True)
     return pooled([refit(part, replace(part.data, recipe=recipe)) for part, recipe in pairs])
+
+
+def _facts(parts: Sequence[Fitted[Any]]) -> Lines:
+    """A fact that is estimated, such as theta, differs between the fits, and isn't pooled."""
+    facts = []
+    for label, text in parts[0].report.facts:
+        is_shared = all((label, text) in part.report.facts for part in parts)
+        facts.append((label, text if is_shared else f"{text}, in the first imputation"))
+    return facts
 
 
 def _covariance(part: Fitted[Any]) -> Lines:

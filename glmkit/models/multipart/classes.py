@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 
 from glmkit.arrays import Floats
-from glmkit.design.block import Block
-from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
 from glmkit.errors import DataError, DataWarning, GlmkitWarning, listing, plain, shorten
 from glmkit.formula import ModelData, Recipe
@@ -119,16 +117,4 @@ class ClassesFit(MultipartFit):
                 "response" and "pearson" give a frame, which compares each class's indicator
                 with its probability.
         """
-        if type not in ("response", "pearson"):
-            return super().residuals(type)
-        outcomes = self._fitted.outcomes
-        predictors = [one.predictor for one in outcomes.values()]
-
-        def compute(x: BlockMatrix, block: Block) -> Floats:
-            chances = np.array([predictor.mean(x, block) for predictor in predictors])
-            gaps = (block.y == np.arange(len(chances))[:, None]) - chances
-            if type == "pearson":
-                gaps = np.where(gaps == 0, 0, gaps * np.sqrt(block.prior() / chances))
-            return gaps.T
-
-        return self._fitted.design.per_row(compute, list(outcomes))
+        return super().residuals(type)

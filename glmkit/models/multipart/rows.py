@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from abc import abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -120,6 +120,10 @@ class MultipartResiduals(Residuals):
     """Residuals from the row's whole distribution, and not from its mean alone."""
 
     estimated: Estimated = field(kw_only=True)
+
+    def about(self, predictor: Predictor, dispersion: float) -> Residuals:
+        estimated = replace(self.estimated, coef=predictor.coef)
+        return replace(self, predictor=predictor, estimated=estimated)
 
     def deviance(self, x: BlockMatrix, block: Block) -> Floats:
         """The root of -2 times the log of the observed class's probability. It has no sign."""

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import reference
 from numpy.testing import assert_allclose
+from scipy import special
 
 import glmkit as gk
 
@@ -66,3 +67,33 @@ def test_refusals_and_a_basis_that_moves():
         gk.pool([FITS["lm"][0], gk.lm("Ozone ~ Wind", FRAMES[1])])
     with pytest.warns(gk.DataWarning, match="poly"):
         gk.pool(gk.lm("Ozone ~ poly(Solar.R, 2)", d) for d in FRAMES)
+
+
+@pytest.mark.parametrize("model", [gk.multinomial, gk.ordinal])
+def test_pooled_classes(model):
+    frames = [filled(k).assign(grade=np.digitize(AIR.Temp, [74, 84])) for k in (1, 2, 3)]
+    fits = [model("grade ~ Ozone + Wind", frame) for frame in frames]
+    fit = gk.pool(fits)
+    chances = np.mean([one.predict(frames[0]) for one in fits], axis=0)
+    assert_allclose(fit.fitted, chances)
+    assert_allclose(fit.residuals("response"), np.eye(3)[frames[0].grade] - chances, atol=1e-12)
+    assert gk.marginal_effects(fit, "Wind").estimate.sum() == pytest.approx(0, abs=1e-9)
+    means = gk.emmeans(fit, "Wind", at={"Wind": [5], "Ozone": 40})
+    each = [gk.emmeans(one, "Wind", at={"Wind": [5], "Ozone": 40}) for one in fits]
+    assert_allclose(means.estimate, np.mean([one.estimate for one in each], axis=0))
+    assert len(fit.plot(x="Wind").axes[0].lines) == 3
+
+
+def test_residuals_of_several_parts_are_at_the_pooled_coefficients():
+    frames = [filled(k).assign(grade=np.digitize(AIR.Temp, [74, 84])) for k in (1, 2, 3)]
+    fit = gk.pool([gk.multinomial("grade ~ Ozone", frame) for frame in frames])
+    a, b = np.vstack([[0, 0], fit.coef.to_numpy().reshape(2, 2)]).T
+    logs = special.log_softmax(a + np.outer(frames[0].Ozone, b), axis=1)
+    assert_allclose(fit.residuals() ** 2, -2 * logs[np.arange(len(AIR)), frames[0].grade])
+
+
+def test_one_imputations_theta_is_not_passed_off_as_pooled():
+    fits = [gk.glm("Ozone ~ Wind", filled(k), "negative_binomial") for k in (1, 2)]
+    assert "in the first imputation" in " ".join(str(gk.pool(fits).summary()).split())
+    fits = [gk.glm("Ozone ~ Wind", filled(k), "gamma") for k in (1, 2)]
+    assert "first" not in str(gk.pool(fits).summary())
