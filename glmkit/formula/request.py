@@ -139,7 +139,7 @@ class Request:
         """Check the user's arguments, and take hold of the columns in use."""
         if isinstance(missing, str) and missing == "impute":
             raise GlmkitError(
-                "missing='impute' is for a call of lm() or glm() itself. Otherwise, fit the model "
+                "missing='impute' is for lm() and glm(). Otherwise, fit the model "
                 "to each frame of gk.impute(data), and give the fits to gk.pool()."
             )
         check_choice("missing", missing, ["drop", "raise"])

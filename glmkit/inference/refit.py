@@ -21,6 +21,15 @@ def refit(fitted: Fitted[Any], data: ModelData, **options: Any) -> Fitted[Any]:
 
 
 def update(fitted: Fitted[Any], formula: str | None, options: dict[str, Any]) -> Fitted[Any]:
+    changes = take_data_changes(fitted, options)
+    is_same = formula is None and not changes
+    return refit(
+        fitted, fitted.data if is_same else revise(fitted.data, formula, **changes), **options
+    )
+
+
+def take_data_changes(fitted: Fitted[Any], options: dict[str, Any]) -> dict[str, Any]:
+    """Check `update`'s options, and remove and return those that change the rows."""
     sample = need(fitted.sample)
     for name in options:
         if name not in sample.options and (hint := habits.for_argument("update", name)):
@@ -29,10 +38,7 @@ def update(fitted: Fitted[Any], formula: str | None, options: dict[str, Any]) ->
     changes = {name: options.pop(name) for name in DATA_OPTIONS if name in options}
     if "data" in changes and fitted.sandwich is not None:
         _check_clusters(fitted.sandwich.arguments.get("cluster"), sample.data, changes["data"])
-    is_same = formula is None and not changes
-    return refit(
-        fitted, sample.data if is_same else revise(sample.data, formula, **changes), **options
-    )
+    return changes
 
 
 def _check_clusters(cluster: Any, old: ModelData, data: Any) -> None:

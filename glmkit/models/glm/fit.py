@@ -11,7 +11,6 @@ from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.families import Family, Link
-from glmkit.fit import Fit
 from glmkit.inference import report
 from glmkit.inference.contract import (
     kept,
@@ -20,7 +19,7 @@ from glmkit.inference.contract import (
 from glmkit.models.absorbed.report import fixed_effects
 from glmkit.models.glm.fitting import fit_generalized
 from glmkit.models.glm.report import GeneralizedSolution
-from glmkit.models.impute.fit import first_pass, fit_imputed
+from glmkit.models.impute.fit import ImputableFit, first_pass, fit_imputed
 from glmkit.prepare import prepare
 from glmkit.tables import Table
 
@@ -98,7 +97,7 @@ def glm(
     return GeneralizedLinearFit(report.emit_warnings(fit_generalized(prepared, **options)))
 
 
-class GeneralizedLinearFit(Fit[GeneralizedSolution]):
+class GeneralizedLinearFit(ImputableFit[GeneralizedSolution]):
     """What `glm` returns."""
 
     @property

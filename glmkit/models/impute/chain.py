@@ -15,7 +15,7 @@ import numpy as np
 from glmkit.arrays import Floats, Integers
 from glmkit.models.impute import draws
 from glmkit.models.impute.columns import Incomplete, Sources, predictors, random_sources
-from glmkit.models.impute.outcome import Outcome
+from glmkit.models.impute.outcome import DrawnOutcome, Outcome
 
 _SWEEPS = 10
 _DONORS = 6
@@ -116,15 +116,25 @@ class Chain:
             self._redraw(name, self._predictors([other for other in self.columns if other != name]))
         if len(outcome.response) > 1 or not len(places):
             return
-        drawn, answered = outcome.draw(self.sources, self.rng), outcome.answered
+        choose = self._donors_by_class if outcome.n_classes else self._donors_by_mean
+        donors = choose(outcome.draw(self.sources, self.rng), places)
+        self.sources[name][outcome.rows[places]] = outcome.rows[outcome.answered[donors]]
+
+    def _donors_by_class(self, drawn: DrawnOutcome, places: Integers) -> Integers:
+        """Any answered row of the class that is drawn."""
+        outcome, rng = drawn.outcome, self.rng
+        logs, _ = drawn.log_chances(places, outcome.current(places, self.sources))
+        seen = outcome.data.rows.whole("Imputation").y[outcome.answered]
+        return draws.neighbours(seen, draws.pick(logs, rng).astype(float), 1, 1, rng)[:, 0]
+
+    def _donors_by_mean(self, drawn: DrawnOutcome, places: Integers) -> Integers:
+        outcome, answered = drawn.outcome, drawn.outcome.answered
         wanted, _ = drawn.eta(places, outcome.current(places, self.sources), drawn.draw.coef)
         means, block = drawn.eta(
             answered, outcome.current(answered, self.sources), drawn.draw.estimate
         )
         if outcome.model.is_proportion and set(np.unique(block.y)) == {0, 1}:
             is_success = self.rng.random(len(places)) < outcome.model.mean(wanted)
-            donors = np.where(is_success, block.y.argmax(), block.y.argmin())
-        else:
-            usable = np.flatnonzero(~np.isnan(means))
-            donors = usable[self._match(means[usable], wanted)]
-        self.sources[name][outcome.rows[places]] = outcome.rows[answered[donors]]
+            return np.where(is_success, block.y.argmax(), block.y.argmin())
+        usable = np.flatnonzero(~np.isnan(means))
+        return usable[self._match(means[usable], wanted)]

@@ -15,10 +15,10 @@ from glmkit.fit import Fit
 from glmkit.formula import ModelData
 from glmkit.formula.parsing.expressions import columns_of
 from glmkit.inference import covariance, refit, report
-from glmkit.inference.contract import FitBase, Fitted, contract_of, kept, need
+from glmkit.inference.contract import FitBase, Fitted, Solution, contract_of, kept, need
 from glmkit.models.impute.imputation import IN_MEMORY, imputations
 from glmkit.models.impute.pooling import Pooled, missing_information, pooled, under_recipe
-from glmkit.prepare import DATA_OPTIONS, revise
+from glmkit.prepare import revise
 
 _IMPUTATIONS = 20
 
@@ -88,25 +88,47 @@ class PooledFit(Fit[Pooled]):
                     "gk.impute() on the new data, and pool the fits to its frames."
                 )
             return self._again([refit.update(it, formula, dict(options)) for it in solution.parts])
-        sample, seed = need(first.sample), options.pop("seed", solution.seed)
+        seed = options.pop("seed", solution.seed)
         if (missing := options.pop("missing", "impute")) != "impute":
             raise GlmkitError(f"A pooled fit stays pooled. For missing={missing!r}, fit anew.")
-        for name in options:
-            check_choice("option", name, [*DATA_OPTIONS, *sample.options])
-        changes = {name: options.pop(name) for name in DATA_OPTIONS if name in options}
+        changes = refit.take_data_changes(first, options)
         data = revise(incomplete, formula, **changes)
         if seed == solution.seed and not (changes or options) and _is_within(data, incomplete):
             return self._again(_refitted(solution.parts, formula), data)
-        options = {**sample.options, **options}
-        fitted = imputed(data, sample.estimator, options, seed)
-        again = type(self)(report.emit_warnings(fitted))
-        return again.with_vcov(**first.sandwich.arguments) if first.sandwich else again
+        return _imputed_like(first, data, options, seed)
 
     def _again(self, parts: Sequence[Fitted[Any]], incomplete: ModelData | None = None) -> Self:
         solution, fitted = self._fitted.solution, pooled(parts)
         if (incomplete := incomplete or solution.incomplete) is not None:
             fitted = _with_origin(fitted, incomplete, solution.seed)
         return type(self)(report.emit_warnings(fitted))
+
+
+class ImputableFit(Fit[Solution]):
+    """A fit of a function that takes missing="impute"."""
+
+    def update(self, formula: str | None = None, **options: Any) -> Self:
+        """Fit again with changes. A robust covariance carries over.
+
+        Args:
+            formula: A new formula, in which `.` stands for that side of this one: ". ~ . - x".
+            **options: New values for any arguments of the fitting function, `data` included.
+                With missing="impute", the result is a pooled fit.
+        """
+        if not (isinstance(missing := options.get("missing"), str) and missing == "impute"):
+            return super().update(formula, **options)
+        fitted, seed = self._fitted, options.pop("seed", 0)
+        changes = refit.take_data_changes(fitted, options) | {"missing": "drop"}
+        return _imputed_like(fitted, revise(fitted.data, formula, **changes), options, seed)
+
+
+def _imputed_like(
+    fitted: Fitted[Any], data: ModelData, changes: Mapping[str, Any], seed: int
+) -> Any:
+    """The `PooledFit` of the same kind of model and covariance, on new imputations of `data`."""
+    sample = need(fitted.sample)
+    again = fit_imputed(data, sample.estimator, {**sample.options, **changes}, seed)
+    return again.with_vcov(**fitted.sandwich.arguments) if fitted.sandwich else again
 
 
 def first_pass(missing: str) -> str:

@@ -37,8 +37,8 @@ def impute(data: Any, m: int = 20, *, formula: Any = None, seed: int = 0) -> lis
             others, except for labels such as IDs.
         m: How many completed frames to make.
         formula: The model that will be fitted. The imputations then agree with its transforms and
-            interactions, which they otherwise weaken. A response of two values or of `cbind()`
-            is taken as logistic, and other numbers as normal. For more classes, give no formula.
+            interactions, which they otherwise weaken. A response of classes, of 0 and 1 or of
+            `cbind()` is taken as logistic or multinomial, and other numbers as normal.
         seed: Seeds the draws.
 
     Returns:
@@ -49,15 +49,40 @@ def impute(data: Any, m: int = 20, *, formula: Any = None, seed: int = 0) -> lis
         raise DataError(IN_MEMORY)
 
     def analysis(filled: pd.DataFrame) -> tuple[ModelData, ResponseModel]:
-        rows = prepare(formula, filled, second_part="factors")
+        rows = _model_rows(formula, filled)
         is_binary = np.isin(rows.rows.whole("impute()").y, (0, 1)).all()
-        is_logistic = is_binary or rows.recipe.response.kind == "counts"
+        is_logistic = is_binary or rows.recipe.response.kind in ("counts", "classes")
         return rows, resolve("binomial") if is_logistic else NORMAL_IDENTITY
 
     frame = Frame.of(data)
     table = data if isinstance(data, pd.DataFrame) else frame.to_pandas(None)
     with progress.task("impute"):
         return list(imputations(table, frame.names, m, None if formula is None else analysis, seed))
+
+
+def _model_rows(formula: Any, filled: pd.DataFrame) -> ModelData:
+    """The rows of a formula that may be meant for any of the fitting functions."""
+    try:
+        rows = prepare(formula, filled, second_part="terms")
+    except DataError:  # Unless it is a response of many classes, this raises the same error.
+        rows = prepare(formula, filled, second_part="terms", as_classes=True)
+    if _has_absorbed_factors(rows):
+        return prepare(formula, filled, second_part="factors", as_classes=rows.request.as_classes)
+    return rows
+
+
+def _has_absorbed_factors(rows: ModelData) -> bool:
+    """Whether what follows a bar can be labels of groups, and not the terms of a zero part."""
+    recipe, numbers = rows.recipe, rows.rows.whole("impute()").numbers
+    second = recipe.parsed.second
+    if second is None or second.offsets or not second.terms:
+        return False
+    places = {place for term in second.terms for place in term}
+    if any(len(term) == 1 and term[0] in places for term in recipe.parsed.terms):
+        return False
+    names = [recipe.parsed.variables[place].text for place in places]
+    slots = [recipe.slots[name] for name in names if recipe.variables[name].levels is None]
+    return all(len(own) == 1 and not np.any(numbers[own[0]] % 1) for own in slots)
 
 
 def imputations(
@@ -109,8 +134,8 @@ def _check_outcome(outcome: Outcome) -> None:
                 f"{shorten(expression.text)} reads other rows, and imputation takes the rows as "
                 "independent. Make it a column of the data first."
             )
-    if recipe.response.kind not in ("numeric", "binary", "counts") or not len(outcome.answered):
+    if not len(outcome.answered):
         raise DataError(
-            f"There is no observed numeric or two-valued {shorten(recipe.response.name)} to model. "
+            f"There is no observed {shorten(recipe.response.name)} to model. "
             "Call gk.impute(data) without a formula."
         )

@@ -80,12 +80,21 @@ class Outcome:
         rows = self.rows[places]
         return {name: own[rows] for name, own in sources.items()}
 
+    @property
+    def n_classes(self) -> int:
+        """How many classes a multinomial logit is fitted to, in place of `model`; or 0."""
+        response = self.data.recipe.response
+        return len(response.labels or ()) if response.kind == "classes" else 0
+
     def draw(self, sources: Sources, rng: np.random.Generator) -> DrawnOutcome:
         x, block = self.at(self.answered, self.current(self.answered, sources))
         usable = np.flatnonzero(~np.isnan(x).any(axis=1))
         standardise = draws.Standardiser.of(x[usable])
-        draw = draws.generalized(standardise(x[usable]), block.take(usable), self.model, rng)
-        return DrawnOutcome(self, standardise, draw)
+        x, block = standardise(x[usable]), block.take(usable)
+        if self.n_classes:
+            coef = draws.categorical(x, block.y.astype(np.intp), self.n_classes, rng)
+            return DrawnOutcome(self, standardise, draws.Draw(coef, coef))
+        return DrawnOutcome(self, standardise, draws.generalized(x, block, self.model, rng))
 
     @cached_property
     def _storage(self) -> Storage:
@@ -129,8 +138,16 @@ class DrawnOutcome:
         x, block = self.outcome.at(places, sources)
         return self.standardise(x) @ coef + (0 if block.offset is None else block.offset), block
 
+    def log_chances(self, places: Integers, sources: Sources) -> tuple[Floats, Block]:
+        """For a response of classes, with a column a class."""
+        x, block = self.outcome.at(places, sources)
+        return draws.log_chances(self.standardise(x), self.draw.coef), block
+
     def log_likelihood(self, places: Integers, sources: Sources) -> Floats:
         """Of these rows' responses, up to a constant for each row, if they had these values."""
+        if self.outcome.n_classes:
+            logs, block = self.log_chances(places, sources)
+            return logs[np.arange(block.size), block.y.astype(np.intp)]
         eta, block = self.eta(places, sources, self.draw.coef)
         model = self.outcome.model
         deviance = block.prior() * model.contributions(block.y, eta).deviance

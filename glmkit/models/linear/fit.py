@@ -14,7 +14,6 @@ from glmkit.arrays import Floats
 from glmkit.design.design import Design
 from glmkit.errors import check_choice
 from glmkit.families.response_model import NORMAL_IDENTITY
-from glmkit.fit import Fit
 from glmkit.formula import ModelData
 from glmkit.inference import fitted_rows, report
 from glmkit.inference.contract import (
@@ -45,7 +44,7 @@ from glmkit.models.common import (
     read_constraint,
 )
 from glmkit.models.glm.reweighted import Reweighted
-from glmkit.models.impute.fit import first_pass, fit_imputed
+from glmkit.models.impute.fit import ImputableFit, first_pass, fit_imputed
 from glmkit.prepare import prepare
 from glmkit.solvers.least_squares import (
     METHODS,
@@ -127,7 +126,7 @@ class Orthogonal(NamedTuple):
     R: pd.DataFrame
 
 
-class LinearFit(Fit[None]):
+class LinearFit(ImputableFit[None]):
     """What `lm` returns."""
 
     @property

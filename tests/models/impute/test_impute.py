@@ -99,3 +99,47 @@ def test_refusals():
         gk.rlm("Ozone ~ Temp", AIR, missing="impute")
     with pytest.raises(gk.DataError, match="other rows"):
         gk.impute(AIR, formula="Temp ~ lag(Ozone)")
+
+
+def test_an_update_can_impute():
+    data = AIR[:60]
+    complete = gk.glm("Ozone ~ Wind", data, "gamma", "log", missing="drop").with_vcov("HC1")
+    updated = complete.update(". ~ . + Temp", missing="impute", seed=3)
+    direct = gk.glm("Ozone ~ Wind + Temp", data, "gamma", "log", missing="impute", seed=3)
+    assert_allclose(updated.tidy(), direct.with_vcov("HC1").tidy())
+    assert gk.lm("Ozone ~ 1", data).update(missing="impute").nobs == 60
+
+
+def test_clusters_by_position_do_not_follow_a_pooled_fit_to_other_rows():
+    fit = gk.lm("Ozone ~ Wind", AIR, missing="impute").with_vcov(cluster=AIR.Month.to_numpy())
+    with pytest.raises(gk.DataError, match="by position"):
+        fit.update(data=AIR[::-1])
+
+
+def test_a_response_of_classes_keeps_its_interaction():
+    rng, size = np.random.default_rng(0), 1200
+    x, z = rng.normal(size=(2, size))
+    etas = np.column_stack([0 * x, 1.5 * x * z, -1.5 * x * z])
+    y = np.array(["a", "b", "c"])[np.argmax(etas + rng.gumbel(size=etas.shape), axis=1)]
+    whole, formula = pd.DataFrame({"y": y, "x": x, "z": z}), "y ~ x * z"
+    data = whole.mask(rng.random(whole.shape) < [0.15, 0.4, 0])
+    aware, blind = (
+        gk.pool([gk.multinomial(formula, d) for d in gk.impute(data, 3, formula=given)]).coef
+        for given in (formula, None)
+    )
+    names = ["b~x:z", "c~x:z"]
+    assert_allclose(aware[names], [1.5, -1.5], atol=0.4)
+    assert (blind[names].abs() < 0.9).all()
+
+
+def test_what_follows_a_bar_is_read_as_the_fit_will_read_it():
+    data = AIR.assign(month=AIR.Month.astype(str).radd("m"))[["Ozone", "Wind", "Temp", "month"]]
+    data = data.assign(Wind=data.Wind.mask(AIR.Day < 6), Month=AIR.Month)
+
+    def filled(right):
+        return gk.impute(data, 1, formula=f"Ozone ~ {right}")[0]
+
+    assert filled("Wind + Temp | Temp").equals(filled("Wind + Temp"))  # A zero part's terms.
+    assert filled("Temp | Wind").equals(filled("Temp + Wind"))
+    assert filled("Wind | 1").equals(filled("Wind"))
+    assert filled("Wind | Month").equals(filled("Wind + C(Month)"))  # Absorbed effects.
