@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from glmkit.arrays import Floats
 from glmkit.design.layout import Layout
 from glmkit.errors import DataError, FormulaError, GlmkitError, check_choice, listing, shorten
 from glmkit.formula import Recipe
-from glmkit.formula.parsing.formula import split_at
+from glmkit.formula.parsing.formula import parse_formula, split_at
 from glmkit.models.gp.kernels import KERNELS, Kernel
 from glmkit.models.gp.predictor import Inputs
 from glmkit.models.gp.search import Hyperparameters
@@ -37,6 +38,24 @@ def with_trend(formula: str, trend: object) -> str:
     if split_at(inputs, "|") or split_at(terms, "|"):
         raise FormulaError("gp() takes no | in a formula. Give the linear terms as trend='x + g'.")
     return f"{left.strip()} ~ {terms.strip()} | {inputs.strip()}"
+
+
+@contextmanager
+def quoting(formula: str, trend: str, response: str, columns: tuple[str, ...]) -> Iterator[None]:
+    """Make a mistake in `with_trend`'s text an error about the piece that the user wrote."""
+    try:
+        yield
+    except FormulaError:
+        left, inputs = split_at(formula, "~") or (".", formula)
+        _, terms = split_at(trend, "~") or ("", trend)
+        if response and left.strip() in ("", "."):  # In an update, these keep the response.
+            left, formula = response, f"{response} ~{inputs}"
+        for text, where in (formula, ""), (f"{left.strip()} ~ {terms}", f"In trend={trend!r}: "):
+            try:
+                parse_formula(text, columns)
+            except FormulaError as error:
+                raise FormulaError(f"{where}{error}") from None
+        raise
 
 
 def read_inputs(recipe: Recipe) -> Inputs:

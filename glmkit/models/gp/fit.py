@@ -34,12 +34,18 @@ from glmkit.inference.predictive import Predictive
 from glmkit.inference.residuals import Residuals
 from glmkit.inference.tests import Tests
 from glmkit.models.common import describe
-from glmkit.models.gp.arguments import inherited, read_hyperparameters, read_inputs, with_trend
+from glmkit.models.gp.arguments import (
+    inherited,
+    quoting,
+    read_hyperparameters,
+    read_inputs,
+    with_trend,
+)
 from glmkit.models.gp.likelihood import Sites
 from glmkit.models.gp.predictor import ProcessPredictor
 from glmkit.models.gp.search import Hyperparameters, Search
 from glmkit.models.in_memory import Groundwork
-from glmkit.prepare import prepare
+from glmkit.prepare import frame_of, prepare
 from glmkit.solvers.least_squares import least_squares, shifted_response
 from glmkit.solvers.triangle import invert_upper, solve_upper, upper_factor
 from glmkit.tables import format_number
@@ -103,17 +109,12 @@ def gp(
     if is_formula(data) and not is_formula(formula):
         formula, data = data, formula
     text = formula_text(formula)
-    prepared = prepare(
-        with_trend(text, trend) if split_at(text, "~") else text,
-        data,
-        weights=weights,
-        freq=freq,
-        offset=offset,
-        subset=subset,
-        contrasts=contrasts,
-        missing=missing,
-        second_part="terms",
-    )
+    whole = with_trend(text, trend) if split_at(text, "~") else text
+    with quoting(text, trend, "", frame_of(data).names):
+        prepared = prepare(
+            whole, data, weights=weights, freq=freq, offset=offset, subset=subset,
+            contrasts=contrasts, missing=missing, second_part="terms",
+        )  # fmt: skip
     fitted = fit_process(
         prepared, kernel=kernel, length_scale=length_scale, amplitude=amplitude, sigma=sigma,
         period=period, seed=seed,
@@ -169,10 +170,14 @@ class GaussianProcessFit(Fit[Process]):
             formula: A new formula for the response and the inputs, such as ". ~ . - x".
             **options: New values for any arguments of `gp`. In `trend`, `.` is the present one.
         """
-        if formula is not None or "trend" in options:
-            text = ". ~ ." if formula is None else formula_text(formula)
-            formula = with_trend(text, options.pop("trend", "."))
-        return super().update(formula, **options)
+        if formula is None and "trend" not in options:
+            return super().update(**options)
+        text = ". ~ ." if formula is None else formula_text(formula)
+        trend, data = options.pop("trend", "."), self._fitted.data
+        whole = with_trend(text, trend)
+        frame = frame_of(options["data"]) if "data" in options else data.request.frame
+        with quoting(text, trend, data.recipe.response.name, frame.names):
+            return super().update(whole, **options)
 
 
 def fit_process(data: ModelData, **options: Any) -> Fitted[Process]:

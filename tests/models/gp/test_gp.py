@@ -1,5 +1,7 @@
 """gp() against scikit-learn, the dense formulas, and finite differences."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -141,3 +143,19 @@ def test_limits():
         gk.gp("y ~ x", {"x": np.arange(10_001), "y": np.arange(10_001) % 7})
     with pytest.raises(gk.FitError, match="simultaneous"):
         KRIGED.predict(NEW, interval="confidence", simultaneous=True)
+
+
+@pytest.mark.parametrize(
+    ("formula", "trend", "message"),
+    [
+        ("Ozone ~ Temp +", "1", r"'Ozone ~ Temp \+': the '\+' at character 14"),
+        ("Ozone ~", "1", "'Ozone ~' has nothing after the ~"),
+        ("Ozone ~ Temp", "Wind + * 2", r"^In trend='Wind \+ \* 2': "),
+    ],
+)
+def test_a_syntax_error_quotes_what_was_written(formula, trend, message):
+    fit = gk.gp("Ozone ~ Temp + Wind", AIR, **FIXED)
+    for call in partial(gk.gp, data=AIR), fit.update:
+        with pytest.raises(gk.FormulaError, match=message) as error:
+            call(formula, trend=trend)
+        assert "|" not in str(error.value)
