@@ -25,8 +25,8 @@ from glmkit.errors import (
 )
 from glmkit.families import Link
 from glmkit.families.response_model import resolve
-from glmkit.formula import ModelData
-from glmkit.formula.recipe import Response
+from glmkit.formula import ModelData, Recipe
+from glmkit.formula.parsing.syntax import Call, Name, Node
 from glmkit.inference import report
 from glmkit.inference.contract import Fitted, Sample
 from glmkit.inference.coordinates import Coordinates
@@ -100,7 +100,7 @@ class OrdinalFit(ClassesFit):
 
 def fit_ordinal(data: ModelData, *, link: str) -> Fitted[Solved]:
     check_choice("link", link, LINKS)
-    labels, warnings = [*map(label, classes_of(data))], _check_order(data.recipe.response)
+    labels, warnings = [*map(label, classes_of(data))], _check_order(data.recipe)
     if not data.recipe.layout.has_intercept:
         raise FormulaError(
             "In ordinal() the thresholds take the intercept's place, so it can't be removed. "
@@ -137,19 +137,32 @@ def fit_ordinal(data: ModelData, *, link: str) -> Fitted[Solved]:
         )
 
 
-def _check_order(response: Response) -> list[GlmkitWarning]:
+def _check_order(recipe: Recipe) -> list[GlmkitWarning]:
+    response = recipe.response
     name, labels = shorten(response.name), list(response.labels or ())
-    remedy = "Give the order, lowest first: pd.Categorical(values, [...], ordered=True)."
+    remedy = (
+        "Give the order, lowest first: factor(y, levels=[...]) in the formula, "
+        "pd.Categorical(values, [...], ordered=True), or a Polars Enum."
+    )
     if response.is_text:
         raise DataError(
             f"The response {name} is text ({listing(labels)}), which has no order. {remedy} For "
             "classes without one, use multinomial()."
         )
     are_words = all(isinstance(one, str) for one in labels)
-    if are_words and not response.is_ordered and labels == sorted(labels):
+    is_chosen = response.is_ordered or _states_order(recipe.parsed.response.tree)
+    if are_words and not is_chosen and labels == sorted(labels):
         message = f"The classes of {name} were taken alphabetically: {listing(labels)}. {remedy}"
         return [DataWarning(message)]
     return []
+
+
+def _states_order(tree: Node) -> bool:
+    """Whether the left side itself puts the classes in order, by cutting numbers or by a list."""
+    if not isinstance(tree, Call):
+        return False
+    has_levels = tree.function == Name("factor") and len(tree.arguments) > 1
+    return has_levels or tree.function == Name("cut") or "levels" in dict(tree.keywords)
 
 
 class OrdinalResiduals(MultipartResiduals):

@@ -90,6 +90,8 @@ def test_the_order_must_be_known():
         gk.ordinal("Sat ~ Infl", text.astype({"Sat": "category"}))
     ordered = text.assign(Sat=pd.Categorical(text.Sat, ordered=True))
     assert "High|Low" in gk.ordinal("Sat ~ Infl", ordered).coef
+    for left in "cut(Freq, c(0, 20, 40, 99))", "factor(Sat, levels=['High', 'Low', 'Medium'])":
+        assert not gk.ordinal(f"{left} ~ Infl", text).summary().warnings
 
 
 def test_the_intercept_stays():
