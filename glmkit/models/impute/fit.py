@@ -117,8 +117,8 @@ class ImputableFit(Fit[Solution]):
         """
         if not (isinstance(missing := options.get("missing"), str) and missing == "impute"):
             return super().update(formula, **options)
-        fitted, seed = self._fitted, options.pop("seed", 0)
-        changes = refit.take_data_changes(fitted, options) | {"missing": "drop"}
+        fitted, seed, options["missing"] = self._fitted, options.pop("seed", 0), "drop"
+        changes = refit.take_data_changes(fitted, options)
         return _imputed_like(fitted, revise(fitted.data, formula, **changes), options, seed)
 
 

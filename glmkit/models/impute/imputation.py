@@ -15,6 +15,7 @@ from glmkit.data.snapshot import Frame
 from glmkit.errors import DataError, DataWarning, check_count, shorten, warn
 from glmkit.families.response_model import NORMAL_IDENTITY, ResponseModel, resolve
 from glmkit.formula import ModelData
+from glmkit.formula.parsing.formula import parse_formula
 from glmkit.models.impute.chain import Chain
 from glmkit.models.impute.columns import Incomplete, completed, random_sources, read_columns
 from glmkit.models.impute.outcome import Outcome
@@ -77,9 +78,11 @@ def _has_absorbed_factors(rows: ModelData) -> bool:
     second = recipe.parsed.second
     if second is None or second.offsets or not second.terms:
         return False
-    places = {place for term in second.terms for place in term}
-    if any(len(term) == 1 and term[0] in places for term in recipe.parsed.terms):
+    # Read in this way, a dot leaves out what follows the bar.
+    parsed = parse_formula(rows.request.text, rows.request.frame.names, "factors")
+    if any(variable.text in second.names for variable in parsed.variables):
         return False
+    places = {place for term in second.terms for place in term}
     names = [recipe.parsed.variables[place].text for place in places]
     slots = [recipe.slots[name] for name in names if recipe.variables[name].levels is None]
     return all(len(own) == 1 and not np.any(numbers[own[0]] % 1) for own in slots)
@@ -134,6 +137,11 @@ def _check_outcome(outcome: Outcome) -> None:
                 f"{shorten(expression.text)} reads other rows, and imputation takes the rows as "
                 "independent. Make it a column of the data first."
             )
+    if outcome.n_classes and any(outcome.columns[name].is_label for name in outcome.response):
+        raise DataError(
+            f"The response {shorten(recipe.response.name)} has {outcome.n_classes:,} classes, too "
+            "many to model. Merge some, or call gk.impute(data) without a formula."
+        )
     if not len(outcome.answered):
         raise DataError(
             f"There is no observed {shorten(recipe.response.name)} to model. "

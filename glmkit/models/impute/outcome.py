@@ -100,7 +100,9 @@ class Outcome:
     def _storage(self) -> Storage:
         recipe = self.data.recipe
         second = recipe.second_layout().terms if recipe.parsed.second else ()
-        return Storage(Layout(tuple(t for t in (*recipe.layout.terms, *second) if t.parts)))
+        first = {term.name for term in recipe.layout.terms}
+        terms = [*recipe.layout.terms, *(term for term in second if term.name not in first)]
+        return Storage(Layout(tuple(term for term in terms if term.parts)))
 
     @cached_property
     def _others(self) -> list[str]:

@@ -72,9 +72,8 @@ def pooled(parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
     residuals, predictive = first.residuals, first.predictive
     if residuals:
         dispersion = float(np.mean([need(part.residuals).dispersion for part in parts]))
-        residuals = residuals.about(
-            next(iter(mean.values())) if first.outcomes else mean, dispersion
-        )
+        one = next(iter(mean.values())) if first.outcomes else mean
+        residuals = residuals.about(one, dispersion)
     if type(predictive) is Predictive:
         dispersion = float(np.mean([need(part.predictive).dispersion for part in parts]))
         predictive = replace(predictive, dispersion=dispersion)

@@ -107,7 +107,7 @@ def test_an_update_can_impute():
     updated = complete.update(". ~ . + Temp", missing="impute", seed=3)
     direct = gk.glm("Ozone ~ Wind + Temp", data, "gamma", "log", missing="impute", seed=3)
     assert_allclose(updated.tidy(), direct.with_vcov("HC1").tidy())
-    assert gk.lm("Ozone ~ 1", data).update(missing="impute").nobs == 60
+    assert gk.lm("Ozone ~ Wind", data).update(missing="impute").nobs == 60
 
 
 def test_clusters_by_position_do_not_follow_a_pooled_fit_to_other_rows():
@@ -133,8 +133,7 @@ def test_a_response_of_classes_keeps_its_interaction():
 
 
 def test_what_follows_a_bar_is_read_as_the_fit_will_read_it():
-    data = AIR.assign(month=AIR.Month.astype(str).radd("m"))[["Ozone", "Wind", "Temp", "month"]]
-    data = data.assign(Wind=data.Wind.mask(AIR.Day < 6), Month=AIR.Month)
+    data = AIR.assign(Wind=AIR.Wind.mask(AIR.Day < 6))[["Ozone", "Wind", "Temp", "Month"]]
 
     def filled(right):
         return gk.impute(data, 1, formula=f"Ozone ~ {right}")[0]
@@ -143,3 +142,6 @@ def test_what_follows_a_bar_is_read_as_the_fit_will_read_it():
     assert filled("Temp | Wind").equals(filled("Temp + Wind"))
     assert filled("Wind | 1").equals(filled("Wind"))
     assert filled("Wind | Month").equals(filled("Wind + C(Month)"))  # Absorbed effects.
+    assert filled(". | Month").equals(filled("Wind + Temp + C(Month)"))
+    with pytest.raises(gk.DataError, match="id has 153 classes"):
+        gk.impute(data.assign(id=[f"p{i}" for i in range(153)]), formula="id ~ Wind")
