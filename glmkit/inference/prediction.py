@@ -102,7 +102,9 @@ def predictions(fitted: Fitted[Any], options: PredictOptions) -> PerRow:
                 fit = np.where(reaches, model.mean_within(eta, eta), fit)
                 bounds = np.where(reaches, bounds[0], np.nan), np.where(reaches, bounds[1], np.nan)
         else:
-            bounds = predictive.bounds(x, block, eta, eta_se, critical)
+            # Where each row has its own df, that widens the mean's error and not the scatter.
+            widened = eta_se if rule is None else eta_se * critical / shared
+            bounds = predictive.bounds(x, block, eta, widened, shared)
         return side_by_side(fit, se, *bounds)
 
     return compute

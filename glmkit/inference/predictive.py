@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -22,6 +22,10 @@ class Predictive:
     model: ResponseModel
     dispersion: float
     takes_weights: ClassVar[bool] = True  # Whether a row's weight changes its distribution.
+
+    def about(self, coef: Floats, root: Floats, dispersion: float) -> Predictive:
+        """The same distribution at another estimate. `coef` and `root` include any nuisance."""
+        return replace(self, dispersion=dispersion)
 
     def check(self) -> None:
         """Let a family without a distribution refuse now, and not later on a cluster."""

@@ -16,7 +16,6 @@ from glmkit.formula import ModelData, Recipe
 from glmkit.inference import report
 from glmkit.inference.contract import Fitted, Lines, Refusal, Resampling, need
 from glmkit.inference.estimate import Estimate
-from glmkit.inference.predictive import Predictive
 from glmkit.inference.predictor import LinearPredictor, Predictor
 from glmkit.inference.refit import refit
 from glmkit.inference.tests import Tests
@@ -74,9 +73,10 @@ def pooled(parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
         dispersion = float(np.mean([need(part.residuals).dispersion for part in parts]))
         one = next(iter(mean.values())) if first.outcomes else mean
         residuals = residuals.about(one, dispersion)
-    if type(predictive) is Predictive:
+    if predictive:
         dispersion = float(np.mean([need(part.predictive).dispersion for part in parts]))
-        predictive = replace(predictive, dispersion=dispersion)
+        joint = estimate.joint or estimate
+        predictive = predictive.about(joint.working, joint.root, dispersion)
     sample = first.sample
     if sample:
         sample = replace(

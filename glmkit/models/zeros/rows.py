@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -66,6 +66,10 @@ class ZeroHeavyPredictive(Predictive):
     count: OnePart
     root: Floats
     takes_weights: ClassVar[bool] = False
+
+    def about(self, coef: Floats, root: Floats, dispersion: float) -> Predictive:
+        count = replace(self.count, coef=coef, estimated=replace(self.count.estimated, coef=coef))
+        return replace(self, count=count, root=root)
 
     def variance(self, x: BlockMatrix, block: Block, mean: Floats) -> Floats:
         estimated = self.count.estimated

@@ -97,3 +97,19 @@ def test_one_imputations_theta_is_not_passed_off_as_pooled():
     assert "in the first imputation" in " ".join(str(gk.pool(fits).summary()).split())
     fits = [gk.glm("Ozone ~ Wind", filled(k), "gamma") for k in (1, 2)]
     assert "first" not in str(gk.pool(fits).summary())
+
+
+@pytest.mark.parametrize(
+    ("model", "family"),
+    [(gk.glm, "poisson"), (gk.glm, "gamma"), (gk.hurdle, "negative_binomial")],
+)
+def test_prediction_intervals_beyond_the_normal(model, family):
+    left = "I(Ozone * (Day > 5))" if model is gk.hurdle else "Ozone"
+    fits = [model(f"{left} ~ Wind", filled(k), family) for k in (1, 2, 3, 4)]
+
+    def bounds(fit):
+        return fit.predict(AIR[:4], interval="prediction")[["lower", "upper"]].to_numpy()
+
+    assert_allclose(bounds(gk.pool([fits[0]] * 2)), bounds(fits[0]), rtol=0.02, atol=1)
+    assert_allclose(bounds(gk.pool(fits)), bounds(gk.pool(fits[::-1])), rtol=1e-6)
+    assert_allclose(bounds(gk.pool(fits)), np.mean([*map(bounds, fits)], axis=0), rtol=0.15, atol=1)
