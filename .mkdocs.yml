@@ -1,11 +1,14 @@
 # Built by `nox -s docs`.
 site_name: glmkit
-site_description: Linear and generalised linear models, from a formula and a frame to printed tables
+site_description: Regression, from a formula and a frame to printed tables
 docs_dir: docs
 site_dir: build/site
 # Links name files, so that the site also opens from disk.
 use_directory_urls: false
-exclude_docs: "*.py"
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/docstrings.py]
 
 validation:
   omitted_files: warn
@@ -51,10 +54,13 @@ plugins:
             # A return value's type is in the signature.
             docstring_options: { returns_multiple_items: false, returns_named_value: false }
 
+# The README's table of pages has the same groups.
 nav:
-  - Getting started: index.md
-  - From R and statsmodels: from-r.md
-  - Worked examples:
+  - Start:
+      - index.md
+      - from-r.md
+      - birth-weight.md
+  - Learn or teach:
       - course.md
       - quadratic.ipynb
       - one-way-anova.ipynb
@@ -65,45 +71,49 @@ nav:
       - transform-or-link.ipynb
       - robust-and-quantile.ipynb
       - choosing-a-design.ipynb
-      - birth-weight.md
-  - experiments.md
-  - Fitting:
+      - computing.md
+  - Prepare the data:
       - formulas.md
       - data.md
       - missing-data.md
+      - dask.md
+      - experiments.md
+  - Model a measurement:
       - linear-models.md
-      - glm.md
       - panels.md
+      - robust-regression.md
+      - nonlinear.md
+      - gaussian-processes.md
+  - Model counts or classes:
+      - glm.md
       - multinomial.md
       - ordinal.md
       - zero-inflated.md
       - hurdle.md
-      - nonlinear.md
-      - gaussian-processes.md
+  - Shrink, or use a prior:
       - ridge.md
       - lasso.md
-      - robust-regression.md
       - bayes.md
-      - computing.md
-      - dask.md
-  - Inference:
+  - Test and interpret:
       - hypothesis-tests.md
       - intervals.md
       - robust-errors.md
       - sums-of-squares.md
       - group-comparisons.md
       - effects.md
-  - Checking and reporting:
+  - Check and choose:
       - diagnostics.md
+      - plots.md
       - selection.md
       - resampling.md
-      - plots.md
+  - Publish and ship:
       - reporting.md
       - saving.md
-  - Reference:
+  - Look up:
       - reference.md
+      - differences.md
       - methods.md
       - file-format.md
-      - differences.md
       - benchmarks.md
+  - Change glmkit:
       - architecture.md

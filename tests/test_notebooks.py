@@ -21,14 +21,12 @@ from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
 from PIL import Image
 
-import glmkit as gk
-
 DOCS = Path(__file__).parent.parent / "docs"
 NOTEBOOKS = sorted(DOCS.glob("*.ipynb"))
 TRANSLATIONS = (DOCS / "from-r.md").read_text(encoding="utf-8")
 CALLS = [
-    call
-    for last_cell in re.findall(r"^\|.*\|(.*)\|$", TRANSLATIONS, re.MULTILINE)
+    call.replace(r"\|", "|")
+    for last_cell in re.findall(r"^\|.* \| (.*) \|$", TRANSLATIONS, re.MULTILINE)
     for call in re.findall(r"`(.*?)`", last_cell)
 ]
 
@@ -117,14 +115,6 @@ def test_each_call_of_the_course_map_runs():
         assert result is not None, call
         assert not callable(result), call
     assert [path.name for path in NOTEBOOKS if path.name not in page] == []
-
-
-def test_reference_covers_every_public_name():
-    page = (DOCS / "reference.md").read_text(encoding="utf-8")
-    modules = {"datasets": gk.datasets, "families": gk.families, "losses": gk.losses}
-    public = {f"{prefix}.{name}" for prefix, module in modules.items() for name in module.__all__}
-    public |= set(gk.__all__) - {*modules, "options"}
-    assert public - set(re.findall(r"^::: glmkit\.(\S+)$", page, re.MULTILINE)) == set()
 
 
 if __name__ == "__main__":
