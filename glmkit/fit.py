@@ -309,6 +309,8 @@ class Fit(FitBase[Solution]):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a JSON file, without its rows. `gk.load` opens it, in any later version.
 
+        A Gaussian process predicts from its rows' inputs, so its file does hold those.
+
         Args:
             path: The file. If it exists it is replaced, in one step.
         """

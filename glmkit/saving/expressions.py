@@ -191,6 +191,9 @@ class _Builder:
             raise self._refusal("a call of what is not a named function")
         elif callee.function.has("library") and not any(it.reads_column for it in given):
             raise self._refusal("a library's function on constants alone")
+        if callee.function is not None and _learns(callee.function):
+            has_learnt = any(map(step.has, ("learnt", "learnt_each", "state")))
+            step.require(has_learnt, "learnt", "there")  # Or it would learn from the new rows.
         self._bind(callee, is_called=True)
         nodes = tuple([it.node for it in given])
         call = Call(callee.node, nodes[:count], tuple(zip(keywords, nodes[count:], strict=True)))
@@ -241,6 +244,13 @@ class _Builder:
             f"{shorten(self.text)} uses {shorten(what)}, which a saved fit may not run. Fit with "
             "that term as a column of the data, or inside a function of your own."
         )
+
+
+def _learns(function: Section) -> bool:
+    name = function.fields.get("builtin")
+    return name in SPLINES or (
+        name in FUNCTIONS and FUNCTIONS[name].kind in ("transform", "aggregate")
+    )
 
 
 def _joined(node: Node, inputs: list[_Built], nesting: int) -> _Built:

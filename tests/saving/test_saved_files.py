@@ -87,6 +87,7 @@ def test_bad_paths(path):
         (lambda text: text.replace('"type": "lm"', '"type": "cox"'), "'cox'.*upgrade"),
         (lambda text: text.replace('"nobs"', '"n"'), "damaged: 'nobs' in the fit"),
         (lambda text: text.replace('"df_rule":null', '"df_rule":"estimate 1"'), "damaged"),
+        (lambda text: text.replace('"learnt"', '"lost"', 1), "damaged: 'learnt'"),
         (lambda text: "[" * 10**6, "nested too deeply|not a saved"),
         (lambda text: text.replace('"value":2', f'"value":{"[" * 60}{"]" * 60}'), "max_nesting"),
     ],
