@@ -116,3 +116,12 @@ sparse = gk.lasso("mpg ~ .", load("mtcars"))
 sparse.plot("path", ax=left)
 sparse.plot("cv", ax=right)
 save(figure, "lasso")
+
+housing = gk.ordinal("Sat ~ Infl + Type + Cont", load("housing"), freq="Freq")
+save(housing.plot(x="Infl"), "ordinal")
+
+figure, (left, right) = side_by_side()
+articles = gk.hurdle("art ~ fem + kid5 + ment", load("biochemists"), "negative_binomial")
+articles.update(family="poisson").plot("counts", ax=left)
+articles.plot("counts", ax=right)
+save(figure, "hurdle")
