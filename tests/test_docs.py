@@ -39,6 +39,8 @@ def test_docstring_examples():
 def test_reference_gives_the_site_every_public_name_once():
     text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
     assert ":::" not in text
+    members = {name for name in dir(gk.Fit) if not name.startswith("_")}
+    assert members <= set(re.findall(r"`(\w+)(?:\(\))?`", text))
     hook = runpy.run_path(str(ROOT / "docs/docstrings.py"))
     page = types.SimpleNamespace(file=types.SimpleNamespace(src_uri="reference.md"))
     paths = re.findall(r"^::: (\S+)", hook["on_page_markdown"](text, page), re.MULTILINE)
