@@ -30,8 +30,12 @@ ESTIMATORS = [
 ]
 
 
+# Older releases of scikit-learn give pytest a generator, which it no longer takes.
+CHECKS = parametrize_with_checks(ESTIMATORS).mark
+
+
 @pytest.mark.filterwarnings("ignore::glmkit.GlmkitWarning")
-@parametrize_with_checks(ESTIMATORS)
+@pytest.mark.parametrize(CHECKS.args[0], list(CHECKS.args[1]), **CHECKS.kwargs)
 def test_the_checks_of_scikit_learn(estimator, check):
     check(estimator)
 

@@ -186,7 +186,7 @@ def _objects(array: Any, name: str) -> Column:
             return Numbers(np.where(missing, np.nan, array).astype(float), exact)
         if are_all(*DATE_TYPES):
             zoned = any(getattr(date, "tzinfo", None) for date in array[~missing])
-            return Times(pd.Series(pd.to_datetime(np.where(missing, absent, array), utc=zoned)))
+            return Times(as_dates(np.where(missing, absent, array), zoned))
         if not any(issubclass(kind, complex | np.complexfloating) for kind in types):
             codes, distinct = pd.factorize(array)
             values = [v.decode() if isinstance(v, bytes) else label(plain(v)) for v in distinct]
@@ -270,6 +270,16 @@ class Schema:
             return Times(dates.tz_convert(self.zone))
         # Where the clocks go forward at midnight, that day starts at one o'clock.
         return Times(dates.tz_localize(self.zone, nonexistent="shift_forward"))
+
+
+def as_dates(objects: Any, zoned: bool = False) -> pd.Series:
+    try:
+        return pd.Series(pd.to_datetime(objects, utc=zoned))
+    except pd.errors.OutOfBoundsDatetime:  # Before version 3, pandas stops at 1677 and 2262.
+        if zoned:
+            raise
+        dates = [None if pd.isna(date) else date for date in objects]
+        return pd.Series(np.array(dates, dtype="M8[us]"))
 
 
 def _iso_dates(values: pd.Series) -> Any:

@@ -11,7 +11,7 @@ from pandas.api import types
 
 from glmkit.arrays import Floats
 from glmkit.data.columns import Times, as_numbers
-from glmkit.data.dtypes import arrow_array
+from glmkit.data.dtypes import arrow_array, as_dates
 from glmkit.drawing.canvas import literal
 from glmkit.errors import DataError, shorten
 from glmkit.inference.contract import Fitted
@@ -38,7 +38,7 @@ class Scale:
             if types.infer_dtype(values) == "decimal":
                 values = values.astype(float)
             elif types.infer_dtype(values) == "date":
-                values = pd.to_datetime(values)
+                values = as_dates(values.to_numpy()).set_axis(values.index).rename(values.name)
         variables = fitted.recipe.variables.values()
         factors = [v.levels for v in variables if v.columns == (name,) and v.levels is not None]
         # C(cyl) makes groups of a column of numbers, but I(cyl > 4) leaves it as numbers.

@@ -12,6 +12,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from glmkit.arrays import Floats
+from glmkit.data.dtypes import as_dates
 from glmkit.drawing.canvas import COLOURS
 from glmkit.errors import (
     DataWarning,
@@ -138,7 +139,7 @@ class Slices:
         values = self.x.values[rows] if self.has_groups else self.x.values
         low, high = values.min(), values.max()
         if values.dtype.kind in "mM":
-            return pd.Series([low + (high - low) * t for t in np.linspace(0, 1, _STEPS)])
+            return _times([low + (high - low) * t for t in np.linspace(0, 1, _STEPS)])
         return pd.Series(np.linspace(float(low), float(high), _STEPS))
 
     def predict(self, grid: pd.Series, group: Any, weights: Any = None, **options: Any) -> Floats:
@@ -182,6 +183,11 @@ def _splitting(fitted: Fitted[Any], scale: Scale, chosen: Any) -> Scale:
             f"Choose a few with at={{{scale.name!r}: [...]}}."
         )
     return scale
+
+
+def _times(times: list[Any]) -> pd.Series:
+    values = pd.Series(times)
+    return as_dates(times) if values.dtype == object else values
 
 
 def _is_few(scale: Scale) -> bool:

@@ -39,7 +39,9 @@ class Watched(gk.families.Log):
 
 
 def blas_threads():
-    return [library["num_threads"] for library in threadpool_info()]
+    return [
+        library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"
+    ]
 
 
 def estimates(frame, link="log"):

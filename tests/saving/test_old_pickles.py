@@ -43,11 +43,15 @@ def test_clusters_that_the_pickle_lacks_test_as_those_that_it_has():
     pd.testing.assert_frame_equal(opened("clustered").tidy(), opened("clustered_by_array").tidy())
 
 
+def stretched(x):
+    return np.exp(x)
+
+
 def test_a_lost_function_is_asked_for_and_a_changed_one_is_noticed():
     with pytest.raises(gk.GlmkitError, match=r"functions=\{'squashed'"):
         opened("own_function")
     with pytest.warns(gk.DataWarning, match="coefficients have changed"):
-        opened("own_function", functions={"squashed": np.exp})
+        opened("own_function", functions={"squashed": stretched})
 
 
 def test_a_pickle_is_not_run_unless_allowed(tmp_path):

@@ -98,9 +98,8 @@ def _as_date(x: Any, format: str | None = None, origin: Any = None) -> Any:
     texts = [x] if isinstance(x, str) else [*map(label, as_factor(as_column(x)).levels)]
     written = pd.Series(texts, dtype=object)
     if format is None:  # The year must come first: 01/02/2024 could be either of two days.
-        written = written.str.extract(r"^\s*(\d{4}[-/]\d\d?[-/]\d\d?)")[0].replace(
-            "/", "-", regex=True
-        )
+        dashed = written.str.replace("/", "-")
+        written = dashed.str.extract(r"^\s*(\d{4}-\d\d?-\d\d?)")[0]
     dates = pd.to_datetime(written, format=format or "%Y-%m-%d", errors="coerce").dt.floor("D")
     if texts and dates.isna().all():
         raise FormulaError(
