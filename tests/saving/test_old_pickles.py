@@ -43,15 +43,13 @@ def test_clusters_that_the_pickle_lacks_test_as_those_that_it_has():
     pd.testing.assert_frame_equal(opened("clustered").tidy(), opened("clustered_by_array").tidy())
 
 
-def stretched(x):
-    return np.exp(x)
-
-
+# Python 3.11 warns as it describes a test worker's __main__, where the function is looked for.
+@pytest.mark.filterwarnings("ignore:BuiltinImporter.module_repr")
 def test_a_lost_function_is_asked_for_and_a_changed_one_is_noticed():
     with pytest.raises(gk.GlmkitError, match=r"functions=\{'squashed'"):
         opened("own_function")
     with pytest.warns(gk.DataWarning, match="coefficients have changed"):
-        opened("own_function", functions={"squashed": stretched})
+        opened("own_function", functions={"squashed": np.exp})
 
 
 def test_a_pickle_is_not_run_unless_allowed(tmp_path):
