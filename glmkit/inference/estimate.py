@@ -37,6 +37,10 @@ class DfRule(ABC):
     def single(self, rows: Floats) -> Floats:
         """The df of t for each row's combination of the coefficients."""
 
+    def with_scatter(self, rows: Floats, scatter: Floats) -> Floats:
+        """Likewise for a new response, which has this variance about each combination."""
+        return self.single(rows)
+
     @abstractmethod
     def joint(self, rows: Floats, values: Floats, wald: float) -> JointTest:
         """The F test of rows @ coef = values, which has this Wald statistic."""

@@ -79,17 +79,21 @@ def predictions(fitted: Fitted[Any], options: PredictOptions) -> PerRow:
         shared = distributions.scheffe_multiplier(options.level, rank, estimate.joint_df())
 
     def compute(x: BlockMatrix, block: Block) -> Floats:
-        critical = shared
-        if rule is not None:
-            gradients = predictor.gradient_times(x, block, np.eye(len(predictor.coef)))
-            critical = distributions.critical_value(tail, rule.single(gradients))
         eta, eta_se = predictor.eta(x, block), np.sqrt(variances(x, block))
         if rounding is not None:
             eta_se[eta_se**2 <= rounding(x, block)] = 0
         fit = eta if on_link else model.mean(eta)
         se = eta_se if on_link else eta_se * np.abs(model.link.derivative(eta))
+        scatter, critical = None, shared
         if predictive is not None:
-            se = np.sqrt(se**2 + predictive.variance(x, block, fit))
+            scatter = predictive.variance(x, block, fit)
+            se = np.sqrt(se**2 + scatter)
+        if rule is not None:
+            rows = predictor.gradient_times(x, block, np.eye(len(predictor.coef)))
+            if scatter is not None and model.is_normal_identity:
+                critical = distributions.critical_value(tail, rule.with_scatter(rows, scatter))
+            else:
+                critical = distributions.critical_value(tail, rule.single(rows))
         if model.is_normal_identity or on_link or options.method == "delta":
             bounds = fit - critical * se, fit + critical * se
         elif predictive is None:

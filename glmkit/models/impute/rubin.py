@@ -41,14 +41,19 @@ class Rubin(DfRule):
     def m(self) -> int:
         return self.between.shape[1]
 
-    def share(self, rows: Floats) -> Floats:
+    def share(self, rows: Floats, scatter: Floats | float = 0) -> Floats:
         """The share of each combination's variance that is due to the missing values."""
         within, between = (np.sum((rows @ it) ** 2, axis=1) for it in (self.within, self.between))
-        return between / np.where(within + between > 0, within + between, np.inf)
+        total = scatter + within + between
+        return between / np.where(total > 0, total, np.inf)
 
     def single(self, rows: Floats) -> Floats:
         """Barnard and Rubin's (1999)."""
         return self._barnard_rubin(self.share(rows))
+
+    def with_scatter(self, rows: Floats, scatter: Floats) -> Floats:
+        """The scatter is part of each fit's own variance, so the missing share is much smaller."""
+        return self._barnard_rubin(self.share(rows, scatter))
 
     def missing_information(self, rows: Floats) -> Floats:
         share = self.share(rows)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import reference
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import special, stats
 
 import glmkit as gk
 
@@ -58,6 +58,17 @@ def test_a_prediction_follows_rubins_rules(make):
     variance = (each[:, 1] ** 2).mean(axis=0) + 1.2 * each[:, 0].var(axis=0, ddof=1)
     assert_allclose(table["fit"], each[:, 0].mean(axis=0))
     assert_allclose(table["se"] ** 2, variance, rtol=1e-7)
+
+
+def test_a_new_response_follows_rubins_rules():
+    fits, new = FITS["lm"], FRAMES[0][:4]
+    each = np.array([fit.predict(new, interval="prediction")[["fit", "se"]].T for fit in fits])
+    between = 1.2 * each[:, 0].var(axis=0, ddof=1)
+    total = (each[:, 1] ** 2).mean(axis=0) + between
+    share, complete = between / total, len(AIR) - 5
+    df = 1 / (share**2 / 4 + (complete + 3) / (complete * (complete + 1) * (1 - share)))
+    table = gk.pool(fits).predict(new, interval="prediction")
+    assert_allclose(table["upper"] - table["fit"], stats.t.ppf(0.975, df) * np.sqrt(total))
 
 
 def test_refusals_and_a_basis_that_moves():
