@@ -124,6 +124,7 @@ class Sample:
         estimator: `estimator(data, **options)` fits. It keeps its warnings, and gives none.
         options: The estimator's own arguments, as `update` passes them on.
         parts: Its linear predictors, if it isn't simply linear. They show which fits are nested.
+        versions: For a pooled fit, every completed frame's rows, under the one recipe.
     """
 
     data: ModelData
@@ -132,6 +133,7 @@ class Sample:
     options: Mapping[str, Any]
     parts: Sequence[LinearPart] = ()
     resampling: Resampling = field(default=Resampling(), kw_only=True)
+    versions: Sequence[ModelData] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,15 +9,9 @@ import numpy as np
 import pandas as pd
 
 from glmkit.analysis.effects.averages import Averages
-from glmkit.analysis.effects.posterior import (
-    POSTERIOR_COLUMNS,
-    posterior_effects,
-)
+from glmkit.analysis.effects.posterior import POSTERIOR_COLUMNS, posterior_effects
 from glmkit.analysis.effects.scenarios import Key, Scenarios
-from glmkit.analysis.effects.variables import (
-    Variables,
-    with_errors,
-)
+from glmkit.analysis.effects.variables import Variables, with_errors
 from glmkit.arrays import Floats
 from glmkit.drawing.intervals import EstimatesTable, Forest
 from glmkit.errors import FitError, check_choice, check_fraction, counted, listing

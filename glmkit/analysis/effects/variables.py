@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats, Integers
 from glmkit.data.columns import Column, Factor, Matrix, Numbers, Times, as_numbers, take
-from glmkit.data.dtypes import as_factor
+from glmkit.data.dtypes import as_factor, stored_array, to_column
 from glmkit.design.block import Block
 from glmkit.errors import DataError, FitError, GlmkitError, listing, shorten, suggestion
+from glmkit.formula import ModelData
 from glmkit.formula.parsing.expressions import Expression, columns_of
 from glmkit.formula.parsing.syntax import Read
 from glmkit.inference.contract import Fitted, need
@@ -25,16 +26,18 @@ class Variables:
     """What a fit's right side reads, on the rows used.
 
     Attributes:
-        block: The fit's rows.
+        block: The fit's rows. A pooled fit's are those of all its frames, one after another.
         readers: For each column of the data, the variables that read it.
         whole: These variables on all rows as they were observed, even in a `scenario`.
     """
 
     def __init__(self, fitted: Fitted[Any], purpose: str) -> None:
-        rows = fitted.design.rows
+        sample = need(fitted.sample)
         need(fitted.posterior or fitted.tests)
-        self._data, self._purpose = fitted.data, f"{purpose}()"
-        self.recipe, self.block = fitted.recipe, rows.whole(self._purpose)
+        self._frames, self._purpose = sample.versions or [sample.data], f"{purpose}()"
+        self.recipe, self.block = fitted.recipe, sample.design.rows.whole(self._purpose)
+        if sample.versions:
+            self.block = _stacked_rows([data.rows.whole(purpose) for data in sample.versions])
         variables = self.recipe.parsed.variables
         if fitted.absorbed:  # Those after the bar keep their values, and have no effects to report.
             variables = variables[: 1 + max(map(max, self.recipe.parsed.terms), default=-1)]
@@ -91,7 +94,7 @@ class Variables:
         if name not in self._columns and self.whole is not self:
             self._columns[name] = take(self.whole.column(name), self._rows)
         elif name not in self._columns:
-            self._columns[name] = self._data.typed_column(name)
+            self._columns[name] = _stacked_column(self._frames, name)
         return self._columns[name]
 
     def named(self, option: str, given: object) -> list[str]:
@@ -180,6 +183,28 @@ class Variables:
             for slot, array in zip(self.recipe.slots[name], np.atleast_2d(value), strict=True):
                 target[slot] = np.broadcast_to(array, block.size)
         return replace(block, numbers=tuple(numbers), codes=tuple(codes))
+
+
+def _stacked_rows(blocks: Sequence[Block]) -> Block:
+    first = blocks[0]
+    arrays = {
+        name: np.concatenate([getattr(block, name) for block in blocks])
+        for name in ("y", "weights", "freq", "offset", "trials")
+        if getattr(first, name) is not None
+    }
+    numbers = tuple(map(np.concatenate, zip(*(block.numbers for block in blocks), strict=True)))
+    codes = tuple(map(np.concatenate, zip(*(block.codes for block in blocks), strict=True)))
+    return Block(sum(block.size for block in blocks), numbers, codes, **arrays)
+
+
+def _stacked_column(frames: Sequence[ModelData], name: str) -> Column:
+    first = frames[0].typed_column(name)
+    if len(frames) == 1:
+        return first
+    if isinstance(first, Matrix):
+        each = [cast(Matrix, data.typed_column(name)).columns for data in frames]
+        return replace(first, columns=tuple(np.hstack(each)))
+    return to_column(stored_array(pd.concat([data.column(name) for data in frames])), name)
 
 
 def moved(column: Column, amounts: Floats) -> Column:

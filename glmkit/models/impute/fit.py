@@ -47,8 +47,8 @@ def pool(fits: Iterable[FitBase[Any]]) -> PooledFit:
 class PooledFit(Fit[Pooled]):
     """What `pool` and missing="impute" return.
 
-    What needs rows, such as `fitted`, `residuals()`, plots and the averages of
-    `marginal_effects`, applies the pooled coefficients to the first completed frame.
+    `fitted`, `residuals()` and plots apply the pooled coefficients to the first completed frame.
+    `emmeans` and `marginal_effects` average over all the frames.
     """
 
     @property

@@ -77,10 +77,14 @@ def pooled(parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
         dispersion = float(np.mean([need(part.predictive).dispersion for part in parts]))
         joint = estimate.joint or estimate
         predictive = predictive.about(joint.working, joint.root, dispersion)
-    sample = first.sample
+    sample, versions = first.sample, _versions(parts)
     if sample:
         sample = replace(
-            sample, estimator=_recoded, options={"parts": parts}, resampling=_NO_RESAMPLING
+            sample,
+            estimator=_recoded,
+            options={"parts": parts},
+            resampling=_NO_RESAMPLING,
+            versions=versions,
         )
     warnings = {str(it): it for part in parts for it in report.warnings_of(part)}
     counts = sorted({part.nobs for part in parts})
@@ -92,7 +96,10 @@ def pooled(parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
         facts=[*_facts(parts), ("Imputations", f"{m}"), *_covariance(first)],
         statistics=_statistics,
         glance=_glance,
-        warnings=[*{type(it): it for it in warnings.values()}.values(), *_basis_warnings(parts)],
+        warnings=[
+            *{type(it): it for it in warnings.values()}.values(),
+            *(_basis_warnings(parts[-1].data, versions[-1]) if versions else ()),
+        ],
     )
     return Fitted(
         estimate=estimate,
@@ -146,6 +153,7 @@ def _check_alike(parts: Sequence[Fitted[Any]]) -> None:
             "response": [part.recipe.response.name],
             "coefficients": list(coordinates.names),
             "aliased coefficients": [coordinates.names[j] for j in coordinates.aliased],
+            "weights, freq or offset": sorted(part.report.sources),
             "covariance": [part.sandwich.arguments["type"] if part.sandwich else "classical"],
         }
 
@@ -230,11 +238,19 @@ def _covariance(part: Fitted[Any]) -> Lines:
     return [("Covariance", part.sandwich.label)] if part.sandwich else []
 
 
-def _basis_warnings(parts: Sequence[Fitted[Any]]) -> list[GlmkitWarning]:
+def _versions(parts: Sequence[Fitted[Any]]) -> list[ModelData]:
     if not all(part.sample and isinstance(part.data.rows, MemoryRows) for part in parts):
         return []
-    recipe, last = parts[0].recipe, parts[-1].data
-    own, shared = (it.rows.whole("").numbers for it in (last, under_recipe(last, recipe)))
+    recipe = parts[0].recipe
+    return [
+        part.data if part.recipe.states is recipe.states else under_recipe(part.data, recipe)
+        for part in parts
+    ]
+
+
+def _basis_warnings(data: ModelData, version: ModelData) -> list[GlmkitWarning]:
+    recipe = version.recipe
+    own, shared = (it.rows.whole("").numbers for it in (data, version))
     moved = [
         name
         for name, variable in recipe.variables.items()

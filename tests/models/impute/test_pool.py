@@ -1,6 +1,7 @@
 """pool() against mice, and against identities."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import reference
 from numpy.testing import assert_allclose
@@ -69,6 +70,17 @@ def test_a_new_response_follows_rubins_rules():
     df = 1 / (share**2 / 4 + (complete + 3) / (complete * (complete + 1) * (1 - share)))
     table = gk.pool(fits).predict(new, interval="prediction")
     assert_allclose(table["upper"] - table["fit"], stats.t.ppf(0.975, df) * np.sqrt(total))
+
+
+def test_effects_average_over_all_the_frames():
+    frames = [d.assign(sky=np.where(d["Solar.R"] > 200, "clear", "dull")) for d in FRAMES]
+    fit = gk.pool([gk.glm("Ozone ~ Wind + Solar.R", d, "poisson", freq="Day") for d in frames])
+    rows = pd.concat(frames, ignore_index=True)
+    totals = rows.assign(mean=fit.predict(rows) * rows.Day).groupby("sky").sum()
+    found = gk.marginal_effects(fit, "Wind", by="sky").estimate
+    assert_allclose(found, fit.coef["Wind"] * totals["mean"] / totals.Day)
+    centre = np.average(rows["Solar.R"], weights=rows.Day)
+    assert_allclose(gk.emmeans(fit, "Wind", at={"Wind": 5}).estimate, fit.coef @ [1, 5, centre])
 
 
 def test_refusals_and_a_basis_that_moves():
