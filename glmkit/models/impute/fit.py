@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
@@ -102,6 +102,16 @@ class PooledFit(Fit[Pooled]):
         if (incomplete := incomplete or solution.incomplete) is not None:
             fitted = _with_origin(fitted, incomplete, solution.seed)
         return type(self)(report.emit_warnings(fitted))
+
+    if not TYPE_CHECKING:  # A type checker would take this to allow any attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ("predict_counts", "predict_parts"):
+                raise AttributeError(
+                    f"A pooled fit has no {name}(). Average what the fits that were pooled give: "
+                    f"sum(fit.{name}(newdata) for fit in fits) / len(fits)."
+                )
+            return super().__getattr__(name)
 
 
 class ImputableFit(Fit[Solution]):

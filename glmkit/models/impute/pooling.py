@@ -123,7 +123,8 @@ def pooled(parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
         residuals=residuals,
         influence=_NO_INFLUENCE,
         predictive=predictive,
-        plots=first.plots if first.outcomes else {},  # The usual plots need one mean a row.
+        # Those of a model with several parts don't read its solution, as the others' do.
+        plots=first.plots if first.outcomes or first.parts else {},
     )
 
 

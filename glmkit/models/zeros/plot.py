@@ -14,13 +14,13 @@ from glmkit.drawing.canvas import COLOURS, axes
 from glmkit.errors import check_count
 from glmkit.inference.contract import Fitted
 from glmkit.inference.report import table_notes
-from glmkit.models.multipart.fitting import Solved
+from glmkit.models.multipart.rows import MultipartResiduals
 from glmkit.plots.points import MAX_POINTS, Points
 
 _MOST_BARS = 30
 
 
-def counts(fitted: Fitted[Solved], *, max_count: int | None = None, ax: Any = None) -> Any:
+def counts(fitted: Fitted[Any], *, max_count: int | None = None, ax: Any = None) -> Any:
     """Observed and expected frequencies. Counts above `max_count` share the last bar."""
     if max_count is None:
         points = Points(fitted, MAX_POINTS)
@@ -28,7 +28,8 @@ def counts(fitted: Fitted[Solved], *, max_count: int | None = None, ax: Any = No
         reached = np.cumsum(points.freq[order])
         max_count = max(int(points.y[order[np.searchsorted(reached, 0.995 * reached[-1])]]), 2)
     step = -(-check_count("max_count", max_count) // _MOST_BARS)
-    tops, estimated = np.arange(0, max_count + step, step), fitted.solution.estimated
+    assert isinstance(fitted.residuals, MultipartResiduals)  # A pooled fit's are too.
+    tops, estimated = np.arange(0, max_count + step, step), fitted.residuals.estimated
 
     def summarise(x: BlockMatrix, block: Block) -> Floats:
         at, cdf = estimated.parameters(x, block), estimated.distribution.cdf

@@ -115,6 +115,16 @@ def test_residuals_of_several_parts_are_at_the_pooled_coefficients():
     assert_allclose(fit.residuals() ** 2, -2 * logs[np.arange(len(AIR)), frames[0].grade])
 
 
+def test_a_pooled_hurdles_counts():
+    fit = gk.pool([gk.hurdle("I(Ozone * (Day > 5)) ~ 1 | Solar.R", d) for d in FRAMES])
+    zeros = special.expit(
+        -fit.coef["zero~Intercept"] - fit.coef["zero~Solar.R"] * FRAMES[0]["Solar.R"]
+    )
+    assert_allclose(fit.plot("counts").axes[0].lines[0].get_ydata()[0], zeros.sum())
+    with pytest.raises(AttributeError, match="Average what the fits that were pooled give"):
+        fit.predict_counts()
+
+
 def test_one_imputations_theta_is_not_passed_off_as_pooled():
     fits = [gk.glm("Ozone ~ Wind", filled(k), "negative_binomial") for k in (1, 2)]
     assert "in the first imputation" in " ".join(str(gk.pool(fits).summary()).split())
