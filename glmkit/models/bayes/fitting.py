@@ -38,10 +38,12 @@ from glmkit.models.bayes.plot import posterior_plot
 from glmkit.models.bayes.predictive import PosteriorMean, PosteriorPredictive
 from glmkit.models.bayes.priors import (
     FLAT,
+    Carried,
     Prior,
     Priors,
     flat_priors,
     is_flat,
+    prior_in_force,
     proper_priors,
     read_sigma,
 )
@@ -92,9 +94,10 @@ def fit_bayes(data: ModelData, **options: Any) -> Fitted[BayesSolution]:
         if not coordinates.triangle.rank:
             raise FitError("bayes() has no coefficient to estimate. Add an intercept or a term.")
         x, block = design.whole("bayes()")
-        sigma = read_sigma(options["sigma"], options["prior"], block, model)
-        if not is_flat(options["prior"]):
-            priors = proper_priors(options["prior"], x, block, model, coordinates)
+        prior = prior_in_force(options["prior"], coordinates)
+        sigma = read_sigma(options["sigma"], prior, block, model)
+        if not is_flat(prior):
+            priors = proper_priors(prior, x, block, model, coordinates)
         elif cause := _improper(design, model, coordinates, typical):
             priors = proper_priors(None, x, block, model, coordinates, _STAND_IN)
             warnings.append(_improper_warning(cause))
@@ -117,7 +120,7 @@ def fit_bayes(data: ModelData, **options: Any) -> Fitted[BayesSolution]:
         )
         posterior, sampling = _summarised(draws, priors.basis, estimate, sigma)
     warnings = [*rank_warnings, *warnings, *sampling]
-    rows = Sample(data, design, fit_bayes, options)
+    rows = Sample(data, design, fit_bayes, options | {"prior": Carried(prior)})
     return _with_abilities(found, estimate, posterior, rows, likelihood.has_theta, warnings)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -102,6 +103,27 @@ class Priors:
     def is_conjugate(self) -> bool:
         """Whether all are normal or flat."""
         return all(prior.distribution is None for prior in self.each)
+
+
+@dataclass(frozen=True)
+class Carried:
+    """An earlier fit's `prior`, which may name coefficients that a refit lacks."""
+
+    given: Any
+
+
+def prior_in_force(prior: Any, coordinates: Coordinates) -> Any:
+    """A new prior as it is, and a carried one without what has left the model."""
+    if not isinstance(prior, Carried):
+        return dict(prior) if isinstance(prior, Mapping) else prior
+    given, names = prior.given, coordinates.names
+    if not isinstance(given, Mapping):
+        return given if is_flat(given) or len(names) > coordinates.has_intercept else None
+    kept = {}
+    for name, value in given.items():
+        with suppress(FormulaError):
+            kept[names[find_coefficient(str(name), names)]] = value
+    return kept
 
 
 def is_flat(given: object) -> bool:

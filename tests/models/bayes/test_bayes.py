@@ -179,3 +179,14 @@ def test_an_intercept_alone_with_the_weak_prior():
     shares = special.softmax(prior + stats.binom.logpmf(events, size, special.expit(grid)))
     assert fit.coef["Intercept"] == pytest.approx(shares @ grid, abs=0.015)
     assert gk.bayes("dist ~ 1", CARS).coef["Intercept"] == pytest.approx(CARS.dist.mean())
+
+
+def test_the_prior_of_a_dropped_term_lapses():
+    kept, dropped = {"speed": stats.norm(1, 0.1)}, {"I(speed^2)": stats.norm(0, 1)}
+    fit = gk.bayes("dist ~ speed + I(speed^2)", CARS, prior=kept | dropped, sigma=15)
+    smaller = gk.bayes("dist ~ speed", CARS, prior=kept, sigma=15)
+    assert_allclose(fit.update(". ~ speed").coef, smaller.coef)
+    with pytest.raises(gk.FormulaError, match="prior: No coefficient"):
+        fit.update(". ~ speed", prior=kept | dropped)
+    empty = fit.update(prior=stats.norm(0, 1)).update(". ~ 1")
+    assert_allclose(empty.coef, CARS.dist.mean())
