@@ -43,6 +43,7 @@ def learn(
     environment = Environment(request.frame, None, summary.states, schema)
     for text, count in summary.extrapolated.items():
         environment.note_extrapolation(text, count)
+    environment.warnings += [f"In one partition alone, {it}" for it in summary.warnings.values()]
     row_counts = _in_order(summary.row_counts, request)
     environment.warnings += row_counts.check(request.missing, template.only is not None)
     (name, outline), *variables = summary.outlines

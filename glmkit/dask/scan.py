@@ -75,6 +75,7 @@ class PartitionSummary:
     Attributes:
         sizes: By partition, the number of rows used, if any.
         outlines: The response's, then each variable's.
+        warnings: By the function that they are about, those of the first partition to give one.
         trial_rows: A few rows from different partitions, if functions of the caller's are used.
         response_totals: None if no row is used.
     """
@@ -87,6 +88,7 @@ class PartitionSummary:
     states: dict[Node, LearntState]
     notes: list[str]
     extrapolated: dict[str, int]
+    warnings: dict[str, str]
     trial_rows: pd.DataFrame | None
     response_totals: ResponseTotals | None
 
@@ -106,6 +108,7 @@ class PartitionSummary:
             self.states if self.sizes else later.states,
             list(dict.fromkeys(self.notes + later.notes)),
             merged(self.extrapolated, later.extrapolated, operator.add),
+            later.warnings | self.warnings,
             trial_rows,
             own.merge(theirs) if own and theirs else own or theirs,
         )
@@ -252,6 +255,7 @@ class Scan:
             environment.states,
             values.notes,
             environment.extrapolated,
+            {text.partition(" ")[0]: text for text in environment.warnings},
             partition.iloc[np.flatnonzero(values.used)[[0, -1]]] if has_user_call else None,
             ResponseTotals.of(values) if n_used else None,
         )

@@ -41,6 +41,18 @@ def capped(values):
     return np.minimum(values, 2.5)
 
 
+def banded(values):
+    return np.where(values > 5, 2.0, 7.0)
+
+
+def test_a_partitions_warning_reaches_the_user():
+    x = np.where(np.isin(np.arange(20), [13, 17]), np.nan, np.arange(20) % 10)
+    data = dd.from_pandas(pd.DataFrame({"x": x, "y": np.sin(np.arange(20))}), 2)
+    with pytest.warns(gk.DataWarning, match=r"banded\(\) gives a value in 2 rows") as given:
+        assert gk.lm("y ~ banded(x)", data).nobs == 18
+    assert len(given) == 1
+
+
 def demeaned(values):
     return values - values.mean()
 
