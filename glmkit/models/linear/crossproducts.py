@@ -61,7 +61,7 @@ def lm_from_crossproducts(
 
     Args:
         xtx: X'X, symmetric and positive definite. A frame's column labels name the coefficients.
-        xty: X'y. A Series is matched to a frame's labels.
+        xty: X'y. A Series is matched by label to a frame, or to `names`.
         yty: y'y.
         n: The number of rows.
         names: The coefficients' names. By default Intercept, if there is one, then x1, x2, ...
@@ -74,16 +74,18 @@ def lm_from_crossproducts(
         y_mean: The response's mean, which goes with `x_means`.
     """
     check_choice("intercept", intercept, (None, True, False))
-    gram, moment, squares = _read_sums(xtx, xty, yty)
+    gram, squares = _read_sums(xtx, yty)
     nobs, width = check_count("n", n), len(gram)
-    means = _read_means(x_means, y_mean, xtx, intercept)
+    labels = None if names is None else _read_names(names, width)
+    order = _column_order(xtx, labels, xty, x_means)
+    moment = _by_column("xty", xty, order)
+    means = _read_means(x_means, y_mean, order, intercept)
     if nobs < width + (means is not None):
         raise DataError(
             f"With n={nobs}, X'X can't have {width} independent columns. n is the number of rows."
         )
     if names is None and isinstance(xtx, pd.DataFrame) and xtx.columns.inferred_type == "string":
-        names = xtx.columns
-    labels = None if names is None else _read_names(names, width)
+        labels = _read_names(xtx.columns, width)
     is_guess = intercept is None
     if means is not None:
         intercept = False
@@ -133,11 +135,10 @@ def lm_from_crossproducts(
     return LinearFit(emit_warnings(fitted))
 
 
-def _read_sums(xtx: Any, xty: Any, yty: Any) -> tuple[Floats, Floats, float]:
+def _read_sums(xtx: Any, yty: Any) -> tuple[Floats, float]:
     gram, squares = _finite("xtx", xtx), _finite("yty", yty)
     if gram.ndim != 2 or gram.shape[0] != gram.shape[1] or not gram.size:
         raise DataError(f"xtx must be a square matrix, but its shape is {gram.shape}.")
-    moment = _by_column("xty", xty, xtx)
     if squares.size != 1 or squares.item() < 0:
         raise DataError(f"yty must be one number of at least 0, not {shorten(repr(yty))}.")
     lengths = np.sqrt(np.abs(gram.diagonal()))
@@ -147,20 +148,35 @@ def _read_sums(xtx: Any, xty: Any, yty: Any) -> tuple[Floats, Floats, float]:
             f"xtx must be symmetric, but entry [{i}, {j}] is {gram[i, j]:.12g} and entry "
             f"[{j}, {i}] is {gram[j, i]:.12g}. Give both triangles, and check for a typing slip."
         )
-    return (gram + gram.T) / 2, moment, float(squares.item())
+    return (gram + gram.T) / 2, float(squares.item())
 
 
-def _by_column(name: str, given: Any, xtx: Any) -> Floats:
+def _labels_of(given: Any) -> pd.Index | None:
+    is_labelled = isinstance(given, pd.Series | pd.DataFrame)
+    return given.index if is_labelled and given.index.inferred_type == "string" else None
+
+
+def _column_order(xtx: Any, names: tuple[str, ...] | None, *vectors: Any) -> pd.Index:
+    """The labels by which the vectors are matched to the columns of xtx, or else positions."""
+    if isinstance(xtx, pd.DataFrame) and xtx.columns.inferred_type == "string":
+        return xtx.columns
+    found = [labels for labels in map(_labels_of, vectors) if labels is not None]
+    # Other labels may be older names for the same columns, and so say nothing of their order.
+    for order in [pd.Index(names or ()), *found]:
+        if len(order) == len(xtx) and all(sorted(set(own)) == sorted(order) for own in found):
+            return order
+    return pd.RangeIndex(len(xtx))
+
+
+def _by_column(name: str, given: Any, columns: pd.Index) -> Floats:
     """A value for each column of xtx, matched by label if both have labels."""
-    values, width = _finite(name, given), len(xtx)
+    values, width, index = _finite(name, given), len(columns), _labels_of(given)
     if values.size != width or values.squeeze().ndim > 1:
         raise DataError(
             f"{name} must have {counted(width, 'value')}, one for each column of xtx, but its "
             f"shape is {values.shape}."
         )
-    index = given.index if isinstance(given, pd.Series | pd.DataFrame) else pd.RangeIndex(0)
-    columns = xtx.columns if isinstance(xtx, pd.DataFrame) else pd.RangeIndex(0)
-    if index.inferred_type != "string" or columns.inferred_type != "string":
+    if index is None or columns.inferred_type != "string":
         return values.ravel()
     if not index.is_unique or set(index) != set(columns):
         raise DataError(
@@ -171,7 +187,7 @@ def _by_column(name: str, given: Any, xtx: Any) -> Floats:
 
 
 def _read_means(
-    x_means: Any, y_mean: Any, xtx: Any, intercept: bool | None
+    x_means: Any, y_mean: Any, columns: pd.Index, intercept: bool | None
 ) -> tuple[Floats, float] | None:
     if x_means is None and y_mean is None:
         return None
@@ -183,7 +199,7 @@ def _read_means(
     level = _finite("y_mean", y_mean)
     if level.size != 1:
         raise DataError(f"y_mean must be one number, not {shorten(repr(y_mean))}.")
-    return _by_column("x_means", x_means, xtx), float(level.item())
+    return _by_column("x_means", x_means, columns), float(level.item())
 
 
 def _with_intercept(slopes: LeastSquares, x_means: Floats, y_mean: float) -> LeastSquares:
