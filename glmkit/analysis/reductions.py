@@ -16,6 +16,7 @@ from glmkit.formula import canonical
 from glmkit.inference.contract import FitBase, Fitted, contract_of
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.hypotheses import linear_hypothesis
+from glmkit.inference.hypothesis_table import HypothesisTable
 from glmkit.solvers.triangle import from_householder, upper_factor
 from glmkit.tables import Table
 
@@ -77,7 +78,7 @@ def reduction_table(fit: FitBase[Any], A: Any, b: Any = None) -> Table:
     if fitted.sandwich is not None:
         notes.append("F comes from the covariance, not from the mean squares.")
     blank = math.nan
-    return Table(
+    return HypothesisTable(
         {
             "df": [fitted.nobs, rank, rank - int(df), int(df), df_resid],
             "sum_sq": [full + rss, full, reduced, sum_sq, rss],
@@ -89,7 +90,7 @@ def reduction_table(fit: FitBase[Any], A: Any, b: Any = None) -> Table:
         title="Reductions in sums of squares",
         notes=notes,
         headers={"statistic": "F"},
-    )
+    )._referred_to_f(test["df_resid"].iloc[0])
 
 
 def _effects(fitted: Fitted[Any], caller: str) -> Floats:

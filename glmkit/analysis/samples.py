@@ -30,8 +30,9 @@ from glmkit.formula import ModelData
 from glmkit.inference.contract import FitBase, contract_of
 from glmkit.inference.distributions import percent
 from glmkit.inference.estimate import ALTERNATIVES
+from glmkit.inference.report import table_notes
 from glmkit.prepare import prepare
-from glmkit.tables import Table
+from glmkit.tables import Table, format_number
 
 
 def group_summary(
@@ -151,12 +152,17 @@ def var_test(
     lower = estimate * special.fdtri(df_y, df_x, tail)
     upper = estimate / special.fdtri(df_x, df_y, tail)
     relation, *results = _sided(alternative, below, above, lower, upper)
+    ends = special.fdtri(df_x, df_y, tail), 1 / special.fdtri(df_y, df_x, tail)
+    notes = [
+        f"Alternative: var(x) / var(y) {relation} {float(ratio):g}.",
+        _rejection("F", alternative, level, *ends),
+    ]
     table = EstimatesTable(
         [[estimate, statistic, df_x, df_y, *results]],
         ["F"],
         ["estimate", "statistic", "df_x", "df_y", "p_value", "lower", "upper"],
         title=f"Ratio of two variances, with a {percent(level)} confidence interval",
-        notes=[f"Alternative: var(x) / var(y) {relation} {float(ratio):g}.", *x_notes, *y_notes],
+        notes=[*notes, *dict.fromkeys(x_notes + y_notes)],
     )
     return table._drawn_as(Forest("Ratio of variances", 1.0))
 
@@ -166,13 +172,15 @@ def _one_variance(x: Any, null: float | None, alternative: str, level: float) ->
     tail = (1 - level) / (2 if alternative == "two-sided" else 1)
     statistic = df * estimate / float(null or math.nan)
     below, above = special.chdtr(df, statistic), special.chdtrc(df, statistic)
-    lower, upper = df * estimate / special.chdtri(df, [tail, 1 - tail])
+    high, low = special.chdtri(df, [tail, 1 - tail])
+    lower, upper = df * estimate / high, df * estimate / low
     relation, p_value, lower, upper = _sided(alternative, below, above, lower, upper)
     row = {"estimate": estimate, "statistic": statistic, "df": df, "p_value": p_value}
     if null is None:
         del row["statistic"], row["p_value"]
     else:
-        notes.insert(0, f"Alternative: the variance {relation} {float(null):g}.")
+        claim = f"Alternative: the variance {relation} {float(null):g}."
+        notes = [claim, _rejection("chi_sq", alternative, level, low, high), *notes]
     table = EstimatesTable(
         row | {"lower": lower, "upper": upper},
         ["variance"],
@@ -192,6 +200,13 @@ def _sided(
         "less": ("is less than", below, 0.0, upper),
         "greater": ("is greater than", above, lower, math.inf),
     }[alternative]
+
+
+def _rejection(name: str, alternative: str, level: float, low: float, high: float) -> str:
+    """The critical values, in a sentence."""
+    sides = {"less": f"{name} < {format_number(low)}", "greater": f"{name} > {format_number(high)}"}
+    region = sides.get(alternative, " or ".join(sides.values()))
+    return f"Reject at the {percent(1 - level)} level if {region}."
 
 
 def _rows_of(data: ModelData, caller: str) -> tuple[Block, list[str]]:
@@ -261,9 +276,10 @@ def _variance(name: str, sample: Any) -> tuple[float, int, list[str]]:
         fitted = contract_of(sample, "var_test")
         if not fitted.is_least_squares:
             remedy = "Pass the two samples, or fits from lm()."
-            raise unsuited(fitted, "var_test", "a least-squares fit", remedy)
+            raise unsuited(fitted, "var_test", "a linear least-squares fit", remedy)
         check_residuals(fitted, "var_test")
-        return fitted.deviance / fitted.df_resid, fitted.df_resid, []
+        notes = table_notes(fitted, uses_covariance=False)
+        return fitted.deviance / fitted.df_resid, fitted.df_resid, notes
     given = _numbers(name, sample)
     values = given[~np.isnan(given)]
     if len(values) < 2:

@@ -12,6 +12,7 @@ import pandas as pd
 from glmkit.errors import FitError, GlmkitError, check_choice, listing, suggestion
 from glmkit.inference.contract import FitBase, Fitted, Refusal, contract_of, need
 from glmkit.inference.coordinates import Coordinates, TermColumns
+from glmkit.inference.hypothesis_table import HypothesisTable
 from glmkit.inference.refit import refit
 from glmkit.inference.report import criteria, table_notes
 from glmkit.inference.restrictions import Hypothesis, without_terms
@@ -183,12 +184,12 @@ def single_terms(
         frame.insert(1, "sum_sq", gaps.where(frame["df"].notna()))
     if fitted.glm and fitted.glm.is_penalised:
         notes.append("The deviances include the penalty of the whole model.")
-    return Table(
+    return HypothesisTable(
         frame.rename(columns={"deviance": deviance_name(fitted)}),
         title=f"Single-term {changes} ({TEST_NAMES[test]} tests)",
         notes=[*notes, *(score.notes() if score else ()), *table_notes(fitted)],
         headers=statistic_header([test]),
-    )
+    )._referred_to_f([row.get("df_denom", math.nan) for row in rows.values()])
 
 
 def with_change(fitted: Fitted[Any], change: str) -> str:
