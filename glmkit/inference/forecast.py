@@ -4,21 +4,31 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from glmkit.arrays import Floats, Integers
+from glmkit.data.columns import Numbers
 from glmkit.data.libraries import is_lazy
 from glmkit.data.snapshot import Frame
-from glmkit.design.rows import MemoryRows
-from glmkit.errors import DataError, FitError, GlmkitError, counted, shorten
+from glmkit.design.rows import MemoryRows, side_by_side
+from glmkit.errors import (
+    DataError,
+    DataWarning,
+    FitError,
+    GlmkitError,
+    counted,
+    listing,
+    shorten,
+    warn,
+)
 from glmkit.formula.parsing.syntax import Read
 from glmkit.inference import distributions, new_rows, report
 from glmkit.inference.back_transform import BackTransform, back_transform
 from glmkit.inference.contract import Fitted, need
+from glmkit.inference.original_scale import lognormal
 from glmkit.inference.prediction import PredictOptions
 
 MOST_FORECASTS = 2000  # With intervals, each costs two passes and a column of a dense matrix.
@@ -26,11 +36,18 @@ MOST_FORECASTS = 2000  # With intervals, each costs two passes and a column of a
 
 @dataclass(frozen=True, eq=False)
 class _Series:
-    """New rows whose response, in the column `label`, is missing at the positions `unknown`."""
+    """New rows whose response, in the column `label`, is missing at the positions `unknown`.
+
+    Attributes:
+        name: That column as the formula has it.
+        step: A change in a forecast that is small beside its error.
+    """
 
     fitted: Fitted[Any]
     frame: pd.DataFrame
+    name: str
     label: Any
+    step: float
     unknown: Integers
     back: BackTransform
     offset: Any
@@ -52,21 +69,28 @@ class _Series:
         )
         return np.asarray(found)
 
-    def forecasts(self) -> Floats:
+    def is_possible(self, forecasts: Floats) -> Any:
+        """Whether some response gives each value, as none does for a negative sqrt(y)."""
+        recipe, columns = self.fitted.recipe, {self.name: Numbers(self.back.apply(forecasts))}
+        again = recipe.evaluate_variable(recipe.parsed.response, columns, len(forecasts))[0]
+        return np.isclose(again, forecasts, rtol=1e-6, atol=self.step)
+
+    def forecasts(self) -> tuple[Floats, Integers]:
+        """The values that fill the gaps, and the rows whose prediction can't fill its own."""
         values = np.full(len(self.unknown), math.nan)
         while True:
             found = self.one_step(values)[self.unknown]
-            is_new = np.isnan(values) & np.isfinite(self.back.apply(found))
+            is_new = np.isnan(values) & self.is_possible(found)
             if not is_new.any():
-                return values
+                return values, self.unknown[np.isnan(values) & ~np.isnan(found)]
             values[is_new] = found[is_new]
 
-    def slopes(self, forecasts: Floats, step: float) -> tuple[Integers, Floats]:
+    def slopes(self, forecasts: Floats) -> tuple[Integers, Floats]:
         """The rows that are forecasts or rest on one, and their derivatives in each forecast."""
         found = {}
         for place in np.flatnonzero(~np.isnan(forecasts)):
             move = np.zeros(len(forecasts))
-            move[place] = max(step, 1e-7 * abs(forecasts[place]))
+            move[place] = max(self.step, 1e-7 * abs(forecasts[place]))
             change = self.one_step(forecasts + move) - self.one_step(forecasts - move)
             moved = np.flatnonzero(np.abs(change) > 0)
             found[place] = moved, change[moved] / (2 * move[place])
@@ -76,6 +100,17 @@ class _Series:
         for column, (moved, slope) in enumerate(found.values()):
             matrix[np.searchsorted(rows, moved), column] = slope
         return rows, matrix
+
+    def is_linear(self, forecasts: Floats, rows: Integers, slopes: Floats, reach: Floats) -> bool:
+        """Whether the slopes still hold when each forecast is out by `reach`."""
+        centre, move = self.one_step(forecasts), np.zeros(len(forecasts))
+        expected = np.zeros(len(centre))
+        move[~np.isnan(forecasts)], expected[rows] = reach, slopes @ reach
+        for sign in -1, 1:
+            gap = self.one_step(forecasts + sign * move) - centre - sign * expected
+            if not (np.abs(gap) <= 1e-3 * reach.max() + self.step)[~np.isnan(centre)].all():
+                return False
+        return True
 
 
 def forecast(
@@ -88,20 +123,60 @@ def forecast(
 ) -> Any:
     """`predict()`, with each missing response replaced by its own prediction."""
     series = _read(fitted, options, newdata, offset, unseen)
-    forecasts = series.forecasts()
-    if np.isnan(forecasts).all():
+    forecasts, stuck = series.forecasts()
+    if len(stuck):
+        warn(
+            DataWarning(
+                f"No {shorten(series.name)!r} gives the forecast of "
+                f"{shorten(fitted.recipe.response.name)} in {counted(len(stuck), 'row')} "
+                f"({listing(series.frame.index[stuck], 3)}), so the rows that rest on it are NaN. "
+                "The model doesn't extend that far; try another transform."
+            )
+        )
+    elif np.isnan(forecasts).all():
         raise DataError(
-            f"No missing {shorten(str(series.label))!r} can be forecast. newdata must start with "
+            f"No missing {shorten(series.name)!r} can be forecast. newdata must start with "
             "enough observed rows for the longest lag, and hold the other predictors throughout."
         )
-    frame = series.filled(forecasts)
-    table = new_rows.predict(fitted, options, frame, weights, offset, unseen)
-    if options.interval is None:
+    table = new_rows.predict(fitted, options, series.filled(forecasts), weights, offset, unseen)
+    if not _needs_errors(options) or np.isnan(forecasts).all():
         return table
 
-    dispersion, estimate = need(fitted.glm).dispersion, fitted.estimate
-    rows, slopes = series.slopes(forecasts, 1e-3 * math.sqrt(dispersion) or 1e-7)
-    new = fitted.recipe.evaluate(frame, unseen=unseen, weights=weights, offset=offset)
+    errors, values = _errors(series, forecasts, weights), table.copy()
+    eta = series.one_step(forecasts)[errors.rows]
+    if options.scale == "original":
+        undo = lognormal(fitted, options.interval, options.level)
+        values.iloc[errors.rows] = undo(eta, errors.variance, errors.noise)
+    else:
+        se = np.sqrt(errors.variance + (errors.noise if options.interval == "prediction" else 0))
+        margin = distributions.critical_value((1 - options.level) / 2, errors.df) * se
+        values.iloc[errors.rows] = side_by_side(eta, se, eta - margin, eta + margin)
+    if options.interval is None:
+        return values
+    notes = ["Forecasts stand in for missing responses, and pass their errors on to later rows."]
+    if not errors.is_linear:
+        notes.append(
+            "The model isn't linear in its lags. After one step, the forecasts and intervals "
+            "follow its tangent, and are rough."
+        )
+    return report.row_table(values, table.title, [*notes, *table.notes])
+
+
+class _Errors(NamedTuple):
+    """For the `rows` that forecasts reach: the `variance` due to the coefficients, and the rest."""
+
+    rows: Integers
+    variance: Floats
+    noise: Floats
+    df: Any
+    is_linear: bool
+
+
+def _errors(series: _Series, forecasts: Floats, weights: Any) -> _Errors:
+    fitted, (rows, slopes) = series.fitted, series.slopes(forecasts)
+    new = fitted.recipe.evaluate(
+        series.filled(forecasts), unseen=series.unseen, weights=weights, offset=series.offset
+    )
     if not new.complete[rows].all():
         raise DataError("weights is missing in a row that is forecast. Give one for every row.")
     block = new.block.take(np.cumsum(new.complete)[rows] - 1)
@@ -110,19 +185,21 @@ def forecast(
 
     # A forecast's error is its own, plus `slopes` times those of the forecasts that it reads.
     own = np.searchsorted(rows, series.unknown[~np.isnan(forecasts)])
-    carried = linalg.solve(np.eye(len(own)) - slopes[own].T, slopes.T).T
+    carried = np.linalg.solve(np.eye(len(own)) - slopes[own].T, slopes.T).T
     gradients = gradients + carried @ gradients[own]
-    variance = np.sum((gradients @ estimate.root) ** 2, axis=1)
-    if options.interval == "prediction":
-        noise = dispersion / block.prior()
-        variance += noise + carried**2 @ noise[own]
-    df = estimate.df_of(gradients)
-    margin = distributions.critical_value((1 - options.level) / 2, df) * np.sqrt(variance)
-    values = pd.DataFrame(table).copy()
-    centre = values["fit"].to_numpy()[rows]
-    values.iloc[rows, 1:] = np.column_stack([np.sqrt(variance), centre - margin, centre + margin])
-    note = "Forecasts stand in for missing responses, and pass their errors on to later rows."
-    return report.row_table(values, table.title, [note, *table.notes])
+    noise = need(fitted.glm).dispersion / block.prior()
+    noise = noise + carried**2 @ noise[own]
+    return _Errors(
+        rows,
+        np.sum((gradients @ fitted.estimate.root) ** 2, axis=1),
+        noise,
+        fitted.estimate.df_of(gradients),
+        series.is_linear(forecasts, rows, slopes, 2 * np.sqrt(noise[own])),
+    )
+
+
+def _needs_errors(options: PredictOptions) -> bool:
+    return options.interval is not None or options.scale == "original"
 
 
 def _read(
@@ -141,14 +218,11 @@ def _read(
             f"the right, as in y ~ lag(y, 1). Here the left is {shorten(response.text)}; if that "
             "is a difference, make it a column first."
         )
-    if options.simultaneous or options.scale == "original":
-        raise GlmkitError(
-            "Forecasts have pointwise intervals, on the scale of the formula's left side. Leave "
-            "out simultaneous and scale."
-        )
-    if fitted.absorbed and options.interval:
+    if options.simultaneous:
+        raise GlmkitError("Forecasts have pointwise intervals. Leave out simultaneous.")
+    if fitted.absorbed and _needs_errors(options):
         raise FitError(
-            "A forecast's interval needs the covariance of the absorbed effects, which isn't "
+            "A forecast's error needs the covariance of the absorbed effects, which isn't "
             "kept. Write the factors before the bar, as in + C(firm)."
         )
     name = back.inner.column
@@ -169,9 +243,12 @@ def _read(
             f"{shorten(name)!r} is known in every row, so there is nothing to forecast. Add rows "
             "in which it is missing, as with data.reindex(range(len(data) + 5))."
         )
-    if options.interval and len(unknown) > MOST_FORECASTS:
+    if _needs_errors(options) and len(unknown) > MOST_FORECASTS:
         raise DataError(
-            f"Intervals are for at most {MOST_FORECASTS:,} forecasts at once, and there are "
-            f"{counted(len(unknown), 'row')} to fill. Forecast a few groups at a time."
+            f"Intervals and scale='original' are for at most {MOST_FORECASTS:,} forecasts at once, "
+            f"and there are {len(unknown):,}. Forecast a few groups at a time."
         )
-    return _Series(fitted, frame, label, unknown, back, offset, unseen)
+    step = 1e-3 * math.sqrt(need(fitted.glm).dispersion)
+    return _Series(
+        fitted, frame, name, label, step if step > 0 else 1e-7, unknown, back, offset, unseen
+    )

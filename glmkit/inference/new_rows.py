@@ -83,7 +83,7 @@ def predict(
     if is_new_observation and options.simultaneous:
         notes.append("They use Scheffe's multiplier, but don't hold for many new rows at once.")
     if options.scale == "original":
-        notes.append(original_scale.NOTE)
+        notes.append(original_scale.note(fitted))
     notes += report.absorbed_notes(fitted)
     if fitted.outcomes and isinstance(values, pd.DataFrame):
         values.columns = pd.MultiIndex.from_tuples(names)

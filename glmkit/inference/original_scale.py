@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,31 +16,52 @@ from glmkit.design.rows import side_by_side
 from glmkit.errors import FitError, shorten
 from glmkit.families.links import Log
 from glmkit.inference import distributions
-from glmkit.inference.back_transform import BackTransform, Linear, back_transform, count_columns
+from glmkit.inference.back_transform import (
+    BackTransform,
+    Linear,
+    arithmetic_text,
+    back_transform,
+    count_columns,
+)
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.predictor import PerRow
 
-NOTE = "fit is the mean of a lognormal response, which lies above its median."
+
+def note(fitted: Fitted[Any]) -> str:
+    """Says whose mean it is: that of y after log(y + 1), but that of y / n after log(y / n)."""
+    name = arithmetic_text(_logarithm(fitted)[0].inner) or "what is inside the logarithm"
+    return f"fit is the mean of {name}, not its median, if the errors are normal."
 
 
 def lognormal_predictions(fitted: Fitted[Any], interval: str | None, level: float) -> PerRow:
     """exp(eta + sigma^2 / 2), or with an interval the columns `fit, se, lower, upper`."""
-    back, rate = _logarithm(fitted)
-    predictor, df, dispersion = fitted.predictor, fitted.df_resid, need(fitted.glm).dispersion
+    undo = lognormal(fitted, interval, level)
+    predictor, dispersion = fitted.predictor, need(fitted.glm).dispersion
     variances = predictor.full_variances(fitted.estimate.root, dispersion)
+
+    def compute(x: BlockMatrix, block: Block) -> Floats:
+        variance = variances(x, block) if interval else np.zeros(block.size)
+        return undo(predictor.eta(x, block), variance, dispersion / block.prior())
+
+    return compute
+
+
+def lognormal(
+    fitted: Fitted[Any], interval: str | None, level: float
+) -> Callable[[Floats, Floats, Floats], Floats]:
+    """The same from eta, its variance, and the variance of the logarithm about it."""
+    (back, rate), df = _logarithm(fitted), fitted.df_resid
     tail = (1 - level) / 2
     critical = distributions.critical_value(tail, df)
     # How far sigma^2's own interval reaches below and above it, as shares of it.
     reach = np.abs(df / special.chdtri(df, [tail, 1 - tail]) - 1)
     below, above = reach if rate > 0 else reach[::-1]
 
-    def compute(x: BlockMatrix, block: Block) -> Floats:
-        eta, noise = predictor.eta(x, block), dispersion / block.prior()
+    def undo(eta: Floats, variance: Floats, noise: Floats) -> Floats:
         shift = rate * noise / 2
         mean = back.apply(eta + shift)
         if interval is None:
             return mean
-        variance = variances(x, block)
         # The mean less any constant that was added before the logarithm.
         size = np.abs(mean - back.apply(np.full(1, -rate * math.inf)))
         relative = rate**2 * (variance + 2 * shift**2 / df)
@@ -55,7 +77,7 @@ def lognormal_predictions(fitted: Fitted[Any], interval: str | None, level: floa
         ends = back.apply(low), back.apply(high)
         return side_by_side(mean, size * np.sqrt(relative), np.minimum(*ends), np.maximum(*ends))
 
-    return compute
+    return undo
 
 
 def _logarithm(fitted: Fitted[Any]) -> tuple[BackTransform, float]:
