@@ -205,7 +205,8 @@ class NegativeBinomial(Family):
     def cumulant(self, theta: Floats) -> Floats:
         if math.isinf(self._size):
             return np.exp(theta)
-        return -self._size * np.log(-np.expm1(theta))
+        # The odds of exp(theta) keep their digits whether it is near 0 or near 1.
+        return self._size * np.log1p(1 / np.expm1(np.negative(theta)))
 
     def canonical_link(self) -> str | Link:
         return "log" if math.isinf(self._size) else CountLogit(self._size)

@@ -153,10 +153,10 @@ class Spectrum:
         from scipy import optimize
 
         def excess(penalty: float) -> float:
-            return float(np.linalg.norm(self.canonical(np.array([penalty])))) - limit
+            return math.hypot(*self.canonical(np.array([penalty]))[:, 0]) / limit - 1
 
         limit = max_norm * math.sqrt(self.total)
-        if excess(0) <= 0:
+        if not limit or excess(0) <= 0:
             return 0.0
         enough = 2 * float(np.linalg.norm(self.values * self.effects)) / limit
         return float(optimize.brentq(excess, 0, enough, xtol=1e-300, maxiter=2000))
