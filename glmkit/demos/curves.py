@@ -40,5 +40,6 @@ def design() -> None:
     page.show('gk.optimal_design("~ .", {name: [-1, 1] for name in "ABCDEFG"}, 8)')
     page.draw(
         "design-runs",
-        'plan.plot.hist(y="x", bins=9, legend=False, title="Runs of the D-optimal plan").figure',
+        'plan["x"].value_counts().reindex(levels["x"], fill_value=0)'
+        '.plot.bar(rot=0, ylabel="Runs", yticks=range(4), title="The D-optimal plan").figure',
     )
