@@ -42,10 +42,19 @@ def test_sums_that_may_be_deviations_say_so():
     sums = deviation_sums(CARS, "mpg", ["wt"])
     assert "x_means" in str(gk.lm_from_crossproducts(*sums).summary())
     assert "x_means" in str(gk.lm_from_crossproducts(*sums).anova())
+    assert "x_means" in str(gk.var_test(gk.lm_from_crossproducts(*sums)))
     assert "x_means" not in str(gk.lm_from_crossproducts(*sums, intercept=False).summary())
     for wrong in [{"x_means": [3]}, {"x_means": [3, 4], "y_mean": 1}, {"x_means": 3, "y_mean": []}]:
         with pytest.raises(gk.DataError, match="mean"):
             gk.lm_from_crossproducts(*sums, **wrong)
+
+
+def test_labelled_sums_follow_the_names():
+    xtx, xty, yty, n = deviation_sums(CARS, "mpg", ["wt", "hp"])
+    means = {"x_means": CARS[["hp", "wt"]].mean(), "y_mean": CARS.mpg.mean()}
+    for moment, names in [(xty[::-1], ["wt", "hp"]), (xty, ["a", "b"]), (xty, None)]:
+        fit = gk.lm_from_crossproducts(xtx.to_numpy(), moment, yty, n, names=names, **means)
+        assert_allclose(fit.coef, [37.22727012, -3.87783074, -0.03177295], atol=1e-8)  # R
 
 
 def test_one_variance():
@@ -99,6 +108,9 @@ def test_ridge_bias_bound_and_path():
     length = np.linalg.norm(gk.standardized(fit)["estimate"])
     assert gk.ridge("Employed ~ .", LONGLEY, max_norm=length).penalty == pytest.approx(0.01)
     assert gk.ridge("Employed ~ .", LONGLEY, max_norm=100).penalty == 0
+    # Under a large penalty the slopes are their correlations with y, over that penalty.
+    pull = np.linalg.norm(LONGLEY.corr()["Employed"].drop("Employed"))
+    assert gk.ridge("Employed ~ .", LONGLEY, max_norm=1e-200).penalty == pytest.approx(pull * 1e200)
     with pytest.raises(gk.GlmkitError, match="only one"):
         fit.update(max_norm=1)
 
@@ -114,6 +126,11 @@ def test_the_cumulant_gives_the_mean_and_the_deviance(family):
     theta, best = family.natural_parameter(mu), family.natural_parameter(y)
     assert_allclose((b(theta + 1e-5) - b(theta - 1e-5)) / 2e-5, mu, rtol=1e-6)
     assert_allclose(2 * (y * (best - theta) - b(best) + b(theta)), family.unit_deviance(y, mu))
+
+
+def test_a_negative_binomial_near_the_poisson_keeps_its_cumulant():
+    family = F.NegativeBinomial(1e15)
+    assert_allclose(family.cumulant(family.natural_parameter(0.3)), 0.3, rtol=1e-12)
 
 
 def test_working_values_and_iterations():
@@ -157,6 +174,23 @@ def test_extra_squares_and_critical_values():
     assert_allclose(gk.hosmer_lemeshow(admit).critical_value(), [stats.chi2.ppf(0.95, 8)])
 
 
+def test_critical_values_of_single_terms_reductions_and_variances():
+    small, large = gk.lm("mpg ~ wt", CARS), gk.lm("mpg ~ wt + C(cyl)", CARS)
+    assert_allclose(gk.drop1(large).critical_value(), stats.f.ppf(0.95, [1, 2], 28))
+    added = gk.add1(small, ["hp", "C(cyl)"]).critical_value()
+    assert_allclose(added, stats.f.ppf(0.95, [1, 2], [29, 28]))
+    reduced = gk.reduction_table(large, "wt = 1").critical_value()
+    assert reduced.to_dict() == {"R(H0)": pytest.approx(stats.f.ppf(0.95, 1, 28))}
+    counts = gk.glm("carb ~ wt", CARS, "poisson")
+    assert_allclose(gk.drop1(counts).critical_value(), [stats.chi2.ppf(0.95, 1)])
+    assert_allclose(gk.drop1(counts, test="F").critical_value(), [stats.f.ppf(0.95, 1, 30)])
+    # R's qchisq(c(.025, .975), 30), qf(c(.025, .975), 30, 28) and qf(.9, 30, 28).
+    assert "5% level if chi_sq < 16.79 or chi_sq > 46.98." in str(gk.var_test(small, variance=1))
+    assert "if F < 0.4780 or F > 2.112." in str(gk.var_test(small, large))
+    one_sided = gk.var_test(small, large, alternative="greater", level=0.9)
+    assert "10% level if F > 1.625." in str(one_sided)
+
+
 def test_one_way_table():
     table = gk.lm("y ~ C(group)", gk.datasets.load("three_groups")).anova("one-way")
     published = {"Between groups": 10.6914, "Within groups": 0.4655, "Total": 11.1569}
@@ -188,6 +222,12 @@ def test_the_mean_after_a_logarithm(response):
     assert_allclose(fit.predict(scale="original")[:3], np.exp(centre))
     new = fit.predict(interval="prediction", scale="original")[["lower", "upper"]]
     assert_allclose(new, np.exp(logs.predict(interval="prediction")[["lower", "upper"]]))
+
+
+def test_the_mean_says_whose_it_is():
+    for response, name in [("log(Volume + 1)", "Volume"), ("log(Volume/Girth)", "Volume / Girth")]:
+        found = gk.lm(f"{response} ~ Girth", TREES).predict(interval="confidence", scale="original")
+        assert f"mean of {name}," in found.notes[0]
 
 
 def test_only_a_logarithm_is_undone():
@@ -230,6 +270,48 @@ def test_forecasts_follow_the_recursion():
     )
     assert_allclose(logs.predict(raised, interval="prediction", recursive=True), found, rtol=1e-6)
     assert data.y.isna().sum() == 4
+
+
+def test_forecasts_of_y_from_its_logarithm():
+    data = series().assign(y=lambda it: np.exp(it.y))
+    fit = gk.lm("log(y) ~ lag(log(y)) + x", data)
+    logs = fit.predict(data, interval="prediction", recursive=True)
+    found = fit.predict(data, interval="prediction", recursive=True, scale="original")
+    noise = fit.sigma**2 * np.cumsum(fit.coef.iloc[1] ** (2 * np.arange(4)))
+    assert_allclose(found["fit"][60:], np.exp(logs["fit"][60:] + noise / 2))
+    assert_allclose(found[["lower", "upper"]], np.exp(logs[["lower", "upper"]]))
+    assert_allclose(fit.predict(data, recursive=True, scale="original"), found["fit"])
+    options = {"interval": "confidence", "scale": "original"}
+    means = fit.predict(data, recursive=True, **options)
+    assert_allclose(means[:61], fit.predict(data, **options)[:61])
+
+
+@pytest.mark.parametrize("row", [60, 61])
+def test_forecasts_stop_where_no_response_gives_them(row):
+    data = series().assign(y=lambda it: (it.y + 10) ** 2)
+    fit = gk.lm("sqrt(y) ~ lag(sqrt(y)) + x", data)
+    data.loc[row, "x"] = -100
+    with pytest.warns(gk.DataWarning, match=rf"forecast of sqrt\(y\) in 1 row \({row}\)"):
+        found = fit.predict(data, interval="prediction", recursive=True)
+    assert found["upper"][row] < 0
+    assert found[row + 1 :].isna().all(axis=None)
+
+
+def test_forecasts_say_when_they_follow_a_tangent():
+    data = series()
+    for term, is_rough in [("lag(y)", False), ("I(lag(y) > 5)", True), ("I(lag(y)^2)", True)]:
+        found = gk.lm(f"y ~ {term} + x", data).predict(data, interval="confidence", recursive=True)
+        assert ("tangent" in str(found.notes)) == is_rough
+
+
+def test_an_explosive_forecast_keeps_its_digits():
+    data = pd.DataFrame({"t": range(80), "y": (2.0 ** np.arange(10) + 0.1).tolist() + [None] * 70})
+    fit = gk.lm("y ~ 0 + lag(y, time=t)", data)
+    b, options = fit.coef.iloc[0], {"interval": "prediction", "recursive": True}
+    of_mean = 70 * b**69 * data.y[9] * fit.se.iloc[0]
+    se = np.hypot(of_mean, fit.sigma * np.linalg.norm(b ** np.arange(70)))
+    for rows in data, data.sample(frac=1, random_state=0):
+        assert_allclose(fit.predict(rows, **options).loc[79, "se"], se, rtol=1e-6)
 
 
 def test_forecasts_keep_to_their_groups():
