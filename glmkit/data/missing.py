@@ -19,6 +19,7 @@ Key = TypeVar("Key")
 Value = TypeVar("Value")
 
 _EXAMPLES = 3
+_MOST_UNTHREADED = 10_000  # The longest dot product that OpenBLAS keeps in one thread.
 
 
 @dataclass(frozen=True, slots=True)
@@ -153,6 +154,13 @@ def bad_counts(what: str, rows: RowExamples, whole: bool) -> DataError:
     )
 
 
+def _is_surely_finite(values: Floats) -> bool:
+    """A finite sum shows it in one pass, and neither of these warns if it overflows."""
+    # On a long column BLAS would wake its threads, which then spin through the fit's first pass.
+    is_short = len(values) <= _MOST_UNTHREADED
+    return math.isfinite(np.vdot(values, values) if is_short else np.einsum("i->", values))
+
+
 class MissingMask:
     """Collects the gaps and infinities of a model's columns, at the cost of one read each."""
 
@@ -163,8 +171,7 @@ class MissingMask:
         self._infinite: list[tuple[str, Floats]] = []
 
     def numbers(self, name: str, values: Floats) -> Floats:
-        # A finite sum of squares shows in one pass that every value is finite. vdot doesn't warn.
-        if not math.isfinite(np.vdot(values, values)):
+        if not _is_surely_finite(values):
             self._note_gaps(name, np.isnan(values))
             if np.isinf(values).any():
                 self._infinite.append((name, values))

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
-from glmkit.design.kernels import cell_totals, weighted_square
+from glmkit.design.kernels import cell_totals, padded_width, weighted_square
 from glmkit.design.scratch import scratch
 from glmkit.design.storage import ByCell, Lookup, Shifted, Storage, Strip
 
@@ -18,11 +18,13 @@ _PIECE = 2**15  # Floats that stay in the core's own cache.
 
 
 class BlockMatrix:
-    """X for one block. The dense part is held transposed, so that each column is contiguous."""
+    """X for one block. The dense part is held so that each column is contiguous."""
 
     def __init__(self, storage: Storage, block: Block) -> None:
         self.storage, self.size = storage, block.size
-        self.dense = scratch(len(storage.dense_at), block.size)
+        width = len(storage.dense_at)
+        self._padded = scratch(padded_width(width, block.size), block.size)
+        self.dense, self._padded[width:] = self._padded[:width], 0
         for rows, sources in storage.products:
             _fill_product(self.dense[rows], sources, block)
         cells = {strip.factors: _cells(strip, block) for strip in storage.strips}
@@ -32,7 +34,7 @@ class BlockMatrix:
     def with_dense(self, dense: Floats) -> BlockMatrix:
         """The same coded terms beside as many other dense columns."""
         other = copy.copy(self)
-        other.dense, other._starts_with_ones = dense, False
+        other.dense, other._padded, other._starts_with_ones = dense, dense, False
         return other
 
     def times(self, coef: Floats) -> Floats:
@@ -79,7 +81,8 @@ class BlockMatrix:
 
     def counts(self, weights: Floats | None) -> tuple[Any, ...]:
         """The sums that `Storage.assemble` turns into X'WX."""
-        square = weighted_square(self.dense, weights)
+        width = len(self.dense)
+        square = weighted_square(self._padded, weights)[:width, :width]
         if not self.coded:
             return square, (), ()
         rows = np.ascontiguousarray(self.dense.T)

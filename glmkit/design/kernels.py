@@ -17,6 +17,8 @@ _UNPACKED = {"SkylakeX", "Cooperlake", "SapphireRapids"}
 TILE = 1024
 _PANEL = 12
 _MOST_TILED = 80
+# Up to this many columns, packing them for BLAS costs more than multiplying by each in turn.
+_MOST_UNPACKED = 11
 
 
 def weighted_square(dense: Floats, weights: Floats | None) -> Floats:
@@ -24,6 +26,8 @@ def weighted_square(dense: Floats, weights: Floats | None) -> Floats:
     width, size = dense.shape
     if size >= TILE and 0 < width <= _MOST_TILED and _tiles_pay():
         return _tiled_product(dense if weights is None else _scaled(dense, weights), dense)
+    if size >= TILE and width <= _MOST_UNPACKED:
+        return _row_by_row(dense, weights)
     if weights is None:
         return dense @ dense.T
     if dense.size < TILE or not weights.min() >= 0:
@@ -33,15 +37,32 @@ def weighted_square(dense: Floats, weights: Floats | None) -> Floats:
     return scaled @ scaled.T
 
 
+def padded_width(width: int, size: int) -> int:
+    """BLAS takes columns in fours, and is quicker with a column of zeros than with three over."""
+    return width + 1 if size >= TILE and width > _MOST_UNPACKED and width % 4 == 3 else width
+
+
+def _row_by_row(dense: Floats, weights: Floats | None) -> Floats:
+    square = np.empty((len(dense), len(dense)))
+    for row, values in enumerate(dense):
+        weighted = values if weights is None else values * weights
+        square[row, row:] = square[row:, row] = dense[row:] @ weighted
+    return square
+
+
 def _scaled(dense: Floats, factors: Floats) -> Floats:
     return np.multiply(dense, factors, out=scratch(*dense.shape))
 
 
 def weighted_squares(dense: Floats, weights: Floats) -> Floats:
     """D W D' for each row of weights. The products of D's rows are formed only once."""
-    squares = np.empty((len(weights), len(dense), len(dense)))
-    for row, values in enumerate(dense):
-        squares[:, row, row:] = squares[:, row:, row] = weights @ (dense[row:] * values).T
+    width, size = dense.shape
+    rows, columns = np.triu_indices(width)
+    products = scratch(len(rows), size)
+    for row, start in enumerate(np.flatnonzero(rows == columns)):
+        np.multiply(dense[row:], dense[row], out=products[start : start + width - row])
+    squares = np.empty((len(weights), width, width))
+    squares[:, rows, columns] = squares[:, columns, rows] = (products @ weights.T).T
     return squares
 
 

@@ -132,8 +132,8 @@ class MemoryRows:
         size: int,
     ) -> Partial:
         self.check()
-        if self.count <= size:
-            return summarise(self.block)
+        if self.count <= size + size // 4:  # A second thread would have too little to do.
+            return reduce_block(self.block, summarise, merge, size)
 
         def run(rows: slice) -> Partial:
             return reduce_block(self.block.take(rows), summarise, merge, size)

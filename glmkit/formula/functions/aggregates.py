@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from glmkit.arrays import Floats
 from glmkit.errors import DataError
 
+PIECE = 2**13  # So many values stay in cache through a function of many steps.
+
 
 class Population(Protocol):
     """The values of one numeric expression: none missing, each repeated by its row's `freq`.
@@ -52,7 +54,9 @@ class MemoryPopulation:
         return self._sum((self.values - centre) ** power)
 
     def totals(self, function: Callable[[Floats], list[Floats]]) -> Floats:
-        return np.array([self._sum(values) for values in function(self.values)])
+        pieces = (slice(at, at + PIECE) for at in range(0, len(self.values), PIECE))
+        sums = [[self._sum(v, rows) for v in function(self.values[rows])] for rows in pieces]
+        return np.array([*map(sum, zip(*sums, strict=True))])
 
     def extremes(self) -> tuple[float, float]:
         return float(self.values.min()), float(self.values.max())
@@ -75,8 +79,8 @@ class MemoryPopulation:
     def has_distinct(self, count: int) -> bool:
         return any(len(np.unique(v)) >= count for v in (self.values[: 20 * count], self.values))
 
-    def _sum(self, values: Floats) -> float:
-        return float(np.sum(values if self._counts is None else values * self._counts))
+    def _sum(self, values: Floats, rows: slice = slice(None)) -> float:
+        return float(np.sum(values if self._counts is None else values * self._counts[rows]))
 
 
 def check_learnable(count: float, has_infinite: bool) -> None:

@@ -13,7 +13,7 @@ from glmkit.arrays import Floats
 from glmkit.config import options
 from glmkit.data.columns import Matrix, Numbers
 from glmkit.errors import DataError, FormulaError, check_choice, check_count
-from glmkit.formula.functions.aggregates import Population, mean
+from glmkit.formula.functions.aggregates import PIECE, Population, mean
 
 HIGHEST_DEGREE = 30
 
@@ -54,7 +54,10 @@ class Orthonormal:
     lengths: tuple[float, ...]
 
     def __call__(self, x: Floats) -> Matrix:
-        return Matrix(tuple(itertools.islice(self._polynomials(x), 1, None)))
+        columns = np.empty((len(self.shifts), len(x)))
+        for at in range(0, len(x), PIECE):
+            _, *columns[:, at : at + PIECE] = self._polynomials(x[at : at + PIECE])
+        return Matrix(tuple(columns))
 
     def moments(self, x: Floats) -> list[Floats]:
         """The terms of the last polynomial's squared length, and of the next shift times that."""

@@ -52,12 +52,12 @@ class Kernel:
         gaps = [self._gap(a, b, j) for j in range(a.shape[1])]
         squares = [gap**2 for gap in gaps]
         falls = weights * self._fall(reduce(np.add, squares))
-        gradient = [np.vdot(falls, square) for square in squares]
+        gradient = [_total(falls, square) for square in squares]
         for j in range(len(self.period)):
             cosines = self._phases(a, b, j) @ self._phases(b, b, j).T
             rate = np.subtract.outer(a[:, j], b[:, j]) * (2 * math.pi / self.length_scale[j])
             rate *= cosines
-            gradient.append(-np.vdot(falls, gaps[j] * rate))
+            gradient.append(-_total(falls, gaps[j] * rate))
         return np.array(gradient)
 
     def _gap(self, a: Floats, b: Floats, j: int) -> Floats:
@@ -86,6 +86,11 @@ class Kernel:
             return 3 * _decay(np.sqrt(3 * squares))
         r = np.sqrt(5 * squares)
         return (5 / 3) * (1 + r) * _decay(r)
+
+
+def _total(left: Floats, right: Floats) -> float:
+    # Not by NumPy's BLAS: its threads would then spin beside those of SciPy's LAPACK.
+    return float(np.einsum("ij,ij->", left, right))
 
 
 def _decay(r: Floats) -> Floats:

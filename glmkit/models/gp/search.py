@@ -16,6 +16,7 @@ import numpy as np
 
 from glmkit import progress
 from glmkit.arrays import Flags, Floats
+from glmkit.design.threads import single_blas_thread
 from glmkit.models.gp.kernels import Kernel
 from glmkit.models.gp.likelihood import Conditioned, Sites, condition, gradient
 
@@ -61,13 +62,15 @@ class Search:
         rng = np.random.default_rng(self.seed)
         starts = list(self._starts(rng))
         if size <= _SAMPLE:
-            peaks = [self._climb(sites, start, "search") for start in starts]
+            with single_blas_thread():
+                peaks = [self._climb(sites, start, "search") for start in starts]
             return max(peaks, key=lambda peak: peak.loglik)
         # A scattered sample sees the long waves, and a patch of neighbours the short ones.
         scaled = (sites.inputs - np.median(sites.inputs, axis=0)) / self._ranges
         patch = sites.take(np.argsort(np.sum(scaled**2, axis=1), kind="stable")[:_SAMPLE])
         scattered = sites.take(rng.choice(size, _SAMPLE, replace=False))
-        points = [*self._explore(scattered, starts), *self._explore(patch, starts[1:6:2])[:1]]
+        with single_blas_thread():  # On so few sites, threads only wait for each other.
+            points = [*self._explore(scattered, starts), *self._explore(patch, starts[1:6:2])[:1]]
         rivals = [Peak(point, self.condition(point, sites).loglik) for point in points]
         first, *others = sorted(rivals, key=lambda peak: -peak.loglik)
         peaks = [self._climb(sites, first.point, "all rows")]

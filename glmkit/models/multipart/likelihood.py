@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -19,6 +20,7 @@ from glmkit.design.rows import MemoryRows, add
 from glmkit.models.multipart.problem import Problem
 from glmkit.models.multipart.stack import Parameters, Stack
 from glmkit.solvers.newton import Iterate, Objective, Optimum, State, halve, minimise
+from glmkit.solvers.secant import approach
 from glmkit.solvers.subspace import Subspace
 
 _MOST_ITERATIONS = 200
@@ -29,6 +31,7 @@ _NO_GAIN = 1e-11
 # and the rows that it moves have less than this much information each.
 _FADED = 1e-7
 _FURTHER_STEPS = 16
+_NEAR = 0.05  # Standard errors. From there, one exact step and a check of it end the fit.
 _NARROW = 16  # Up to this many columns, the pairs of linear predictors share their products.
 
 
@@ -136,6 +139,16 @@ class MultipartObjective(Objective[State]):
         total = state.deviance + state.score.sum() + state.information.sum()
         return state if np.isfinite(total) else None
 
+    def score(self, coef: Floats) -> Floats:
+        """The score alone, at a fraction of the cost of `evaluate`."""
+        stack, distribution = self.problem.stack, self.distribution
+
+        def summarise(x: BlockMatrix, block: Block) -> Floats:
+            rows = distribution.derivatives(block.y, stack.parameters(x, block, coef))
+            return stack.total(x, block.weighted(rows.score))
+
+        return self.problem.design.reduce(summarise)
+
     def dispersion(self, state: State) -> float:
         """So that convergence doesn't depend on the weights' units."""
         return self.problem.mean_weight
@@ -158,14 +171,25 @@ class MultipartObjective(Objective[State]):
         sample = design.on(design.rows.thinned(count))
         return replace(self, problem=replace(self.problem, design=sample))
 
-    def improved(self, start: Floats) -> Floats:
+    def improved(self, start: Floats) -> Floats | State:
         """A start near the maximum, if a sample of the rows can find one."""
         if self.pilot is self:
             return start
-        found = minimise(self.pilot, start, self.problem.coordinates.space, tol=0.1, max_iter=8)
-        return found.state.coef if found.converged else start
+        problem, is_concave = self.problem, self.distribution.is_concave
+        tol = 1.0 if is_concave else 0.1
+        found = minimise(self.pilot, start, problem.coordinates.space, tol=tol, max_iter=8)
+        if not found.converged:
+            return start
+        # Steps by the score alone aren't checked, and could otherwise end on a plateau.
+        if not is_concave or (root := found.covariance_root()) is None:
+            return found.state.coef
+        root *= math.sqrt(self.pilot.problem.design.rows.count / problem.design.rows.count)
+        tol = _NEAR * math.sqrt(problem.mean_weight)
+        with np.errstate(all="ignore"):
+            near = approach(self.score, lambda score: root @ (score @ root), found.state.coef, tol)
+            return self.evaluate(near) or found.state.coef
 
-    def maximise(self, start: Floats, space: Subspace, tol: float = 1e-8) -> Maximum:
+    def maximise(self, start: Floats | State, space: Subspace, tol: float = 1e-8) -> Maximum:
         """Raises a FitError if the likelihood is zero at the start."""
 
         def run(start: Floats | State, **options: Any) -> Optimum[State]:

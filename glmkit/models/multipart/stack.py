@@ -64,10 +64,10 @@ class Stack:
 
     def moves(self, x: BlockMatrix, coef: Floats) -> Floats:
         """The linear predictors without their offsets."""
-        spread = np.zeros((x.storage.width, len(self.linear)))
-        for number, one in enumerate(self.linear):
-            spread[one.columns, number] = coef[one.places]
-        return np.ascontiguousarray(x.times(spread).T)
+        spread = np.zeros((len(self.linear), x.storage.width))
+        for row, one in zip(spread, self.linear, strict=True):
+            row[one.columns] = coef[one.places]
+        return x.times_each(x.storage.by_cell(spread))
 
     def parameters(self, x: BlockMatrix, block: Block, coef: Floats) -> Parameters:
         etas = self.moves(x, coef)
@@ -78,8 +78,8 @@ class Stack:
 
     def total(self, x: BlockMatrix, slopes: Floats) -> Floats:
         """The sum of the rows of `gradient`."""
-        pairs = zip(self.linear, slopes, strict=False)
-        totals = [x.transpose_times(slope)[one.columns] for one, slope in pairs]
+        pairs = zip(self.linear, x.transpose_times_each(slopes[: len(self.linear)]), strict=True)
+        totals = [total[one.columns] for one, total in pairs]
         return np.concatenate([*totals, slopes[len(self.linear) :].sum(axis=1)])
 
     def gradient(self, x: BlockMatrix, slopes: Floats) -> Any:
