@@ -32,9 +32,11 @@ class AbsorbedSquares(NamedTuple):
 
     def predictor(self, coef: Floats) -> AbsorbedPredictor:
         """The mean at these slopes, which a constraint may have moved."""
-        panel, values = self.panel, self.within.level_effects(coef)
-        values[: panel.factors.sizes[0]] += panel.level
-        effects = effects_of(panel, self.within, self.counts, coef, values)
+        panel = self.panel
+        with panel.design.running("lm"):
+            values = self.within.level_effects(coef)
+            values[: panel.factors.sizes[0]] += panel.level
+            effects = effects_of(panel, self.within, self.counts, coef, values)
         return AbsorbedPredictor(panel.design, NORMAL_IDENTITY, coef, absorbed=effects)
 
 
