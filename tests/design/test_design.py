@@ -87,7 +87,7 @@ def test_products_match_the_written_out_matrix(frame, right):
 
 
 @pytest.mark.parametrize("tiles_pay", [False, True])
-@pytest.mark.parametrize("shape", [(3, 50), (13, 1024), (30, 2500), (90, 1100)])
+@pytest.mark.parametrize("shape", [(3, 50), (6, 1100), (13, 1024), (30, 2500), (90, 1100)])
 def test_both_kernels_give_the_weighted_square(shape, tiles_pay, monkeypatch):
     monkeypatch.setattr(kernels, "_tiles_pay", lambda: tiles_pay)
     dense = np.random.default_rng(3).normal(size=shape)
@@ -95,6 +95,17 @@ def test_both_kernels_give_the_weighted_square(shape, tiles_pay, monkeypatch):
     for weights in (dense[0], dense[0] ** 2):
         expected = np.einsum("ik,jk,k->ij", dense, dense, weights)
         assert_allclose(kernels.weighted_square(dense, weights), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("width", [14, 15, 16])
+def test_a_padded_block_gives_only_its_own_columns_products(width):
+    values = np.random.default_rng(3).normal(size=(1100, width))
+    data = prepare("y ~ .", pd.DataFrame(values).add_prefix("x").rename(columns={"x0": "y"}))
+    design, matrix = Design.of(data.recipe.layout, data.rows), values.copy()
+    matrix[:, 0] = 1
+    assert_allclose(design.gram(lambda x, block: None), matrix.T @ matrix, atol=1e-10)
+    weighted = matrix.T * values[:, 0] ** 2 @ matrix
+    assert_allclose(design.gram(lambda x, block: block.y**2), weighted, atol=1e-10)
 
 
 @pytest.mark.parametrize("right", FORMULAS)

@@ -141,6 +141,13 @@ def test_polynomials_stay_orthonormal_far_from_zero():
     assert_allclose(basis.T @ basis, np.eye(6), atol=1e-10)
 
 
+def test_polynomials_of_many_counted_rows_are_orthonormal():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.gamma(2, size=20_000), "y": 0.0, "n": rng.integers(1, 4, 20_000)})
+    basis = matrix(prepare("y ~ 0 + poly(x, 3)", data, freq="n"))
+    assert_allclose(basis.T * data.n.to_numpy() @ basis, np.eye(3), atol=1e-12)
+
+
 def test_tied_knots_leave_the_boundary():
     basis = matrix(prepare("y ~ bs(x, 5)", sample(x=np.maximum(X, 7))))
     assert np.linalg.matrix_rank(basis) == 6

@@ -71,6 +71,17 @@ def test_many_blocks_on_threads_equal_freq(name):
     assert_allclose(alone.tidy(), fit(name, "fem + ment", freq=25).tidy(), rtol=1e-5, atol=1e-12)
 
 
+@pytest.mark.parametrize("fitter", [gk.multinomial, gk.ordinal])
+@pytest.mark.parametrize("gap", [1, 0.003])
+def test_a_start_from_a_sample_changes_nothing_even_with_a_rare_class(fitter, gap):
+    rng = np.random.default_rng(0)
+    x = rng.integers(-4, 5, 30_000)
+    data = pd.DataFrame({"x": x, "y": np.digitize(x / 3 + rng.logistic(size=len(x)), [-1, 0, gap])})
+    counted = fitter("y ~ x", data.value_counts().reset_index(), freq="count")
+    whole = fitter("y ~ x", data)
+    assert_allclose([whole.coef, whole.se], [counted.coef, counted.se], rtol=1e-7)
+
+
 @each
 def test_nesting_goes_by_columns_and_not_by_names(name):
     small, large = fit(name, "phd + fem"), fit(name, "poly(phd, 2) + fem")
