@@ -54,7 +54,7 @@ class MemoryPopulation:
         return self._sum((self.values - centre) ** power)
 
     def totals(self, function: Callable[[Floats], list[Floats]]) -> Floats:
-        pieces = (slice(at, at + PIECE) for at in range(0, len(self.values), PIECE))
+        pieces = (slice(at, at + PIECE) for at in range(0, len(self.values) or 1, PIECE))
         sums = [[self._sum(v, rows) for v in function(self.values[rows])] for rows in pieces]
         return np.array([*map(sum, zip(*sums, strict=True))])
 
