@@ -4,9 +4,9 @@ The parts are the keys of `PARTS`, such as main, more and scaling; all of them b
 library runs in its own process, one at a time. The main part also draws the manual's chart.
 """
 
+import compileall
 import json
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -108,7 +108,7 @@ def passes():
         rows.append(
             [work.title, result["passes"], *times, f"{result['pass'] / result['bare']:.2g}"]
         )
-    show(rows, ["Workload", "Passes", "One pass", "Bare X'X", "Ratio"])
+    show(rows, ["Workload", "Exact passes", "One pass", "Bare X'X", "Ratio"])
 
 
 def imports():
@@ -120,7 +120,8 @@ def imports():
     # glmkit loads a name on its first use, so that is timed too.
     ours = ["pandas, glmkit", "glmkit; glmkit.lm; glmkit.glm"]
     modules = ["pandas", *ours, "rustystats", "statsmodels.formula.api", "glum", "pyfixest"]
-    times = [statistics.median(once(module) for _ in range(5)) for module in modules]
+    compileall.compile_dir(HERE.parent.parent / "glmkit", quiet=1)  # As pip does on installing.
+    times = np.median([[*map(once, modules)] for _ in range(7)], axis=0)
     show(zip(modules, map(duration, times), strict=True), ["Import", "Time"])
 
 

@@ -142,7 +142,7 @@ def _check_counts(
         unfit = y[(y < 0) | (y != np.floor(y))]
         values = np.array([np.ones(block.size), y == 0, y, *(one.of(block) for one in offsets)])
         sums = block.weighted(values).sum(axis=1)
-        return np.append(sums, [len(unfit), np.count_nonzero(y > 1)]), unfit[:3].tolist()
+        return np.append(sums, [len(unfit), int(np.count_nonzero(y > 1))]), unfit[:3].tolist()
 
     sums, examples = design.sum(summarise)
     totals, name = _Totals(*sums.tolist()), shorten(data.recipe.response.name)
