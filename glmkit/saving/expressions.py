@@ -207,8 +207,7 @@ class _Builder:
             return
         if not step.has("builtin"):
             name, function = allowed.read_function(step)
-            key = f"{name}()" if is_called else name
-            self.state.captured[key] = Captured(key, function)
+            self._capture(f"{name}()" if is_called else name, function)
         elif not _is_builtin(step.text("builtin"), is_called):
             raise self._refusal(step.text("builtin"))
 
@@ -218,8 +217,13 @@ class _Builder:
             return Constant(value)
         # Nodes are keys, so a value that may not hash or equal itself goes by a name.
         name = f"constant {len(self.state.captured) + 1} of {self.text}"
-        self.state.captured[name] = Captured(name, value)
+        self._capture(name, value)
         return Name(name)
+
+    def _capture(self, name: str, value: Any) -> None:
+        """A name keeps its first meaning, or a step that was checked could become another."""
+        if self.state.captured.setdefault(name, Captured(name, value)).value is not value:
+            raise self._refusal(f"two meanings of {name!r}")
 
     def _recall(self, node: Node, step: Section) -> None:
         state = self.state
