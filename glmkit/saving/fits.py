@@ -204,6 +204,7 @@ def _read(own: Section) -> Fitted[Any]:
             classical,
             _read_warnings(it),
             it.texts("notes"),
+            is_robust=it.text("estimator") != "observed",
         )
     if own.has("outcomes"):
         each = own.sections("outcomes")

@@ -75,10 +75,13 @@ def _tagged(value: Any) -> tuple[str, dict[str, Any]]:
         case np.ndarray() | pd.Index():
             array = np.asarray(value, None if value.dtype.kind in "biufmM" else object)
             items = list(value if value.ndim == 1 else array.ravel())
-            kind = _ARRAY_TYPES.get(array.dtype.kind, "object")
-            return "array", _each(of=kind, shape=list(array.shape), items=items)
+            of = _ARRAY_TYPES.get(array.dtype.kind, "object")
+            return "array", _each(of=of, shape=list(array.shape), items=items)
         case pd.Series():
-            return "series", _each(name=value.name, index=list(value.index), items=list(value))
+            fields = _each(name=value.name, index=list(value.index), items=list(value))
+            if isinstance(kind := value.dtype, pd.CategoricalDtype):
+                fields |= _each(categories=list(kind.categories), ordered=bool(kind.ordered))
+            return "series", fields
         case pd.DataFrame():
             fields = _each(index=list(value.index), index_name=value.index.name)
             fields |= _each(columns=list(value), items=[list(it) for _, it in value.items()])
@@ -168,7 +171,10 @@ def _untagged(own: Section, depth: int) -> Any:
             dtype = own.text("of", [*_ARRAY_TYPES.values(), "object"])
             return np.fromiter(get("items"), dtype).reshape(own.slots("shape"))
         case "series":
-            return pd.Series(get("items"), get("index"), name=get("name"))
+            items = get("items")
+            if own.has("categories"):
+                items = pd.Categorical(items, get("categories"), own.flag("ordered"))
+            return pd.Series(items, get("index"), name=get("name"))
     own.require(kind in ("frame", "table"), "type", "a known kind of value")
     index = pd.Index(get("index"), name=get("index_name"))
     frame = pd.DataFrame(dict(enumerate(get("items"))), index).set_axis(get("columns"), axis=1)

@@ -107,6 +107,17 @@ def test_the_limits_hold(path, option, monkeypatch):
         gk.load(path)
 
 
+def test_the_limit_on_nesting_holds_in_a_curve(path, monkeypatch):
+    gk.nls("y ~ a + sin(sin(sin(a * z / 1e6))) + 0 + 0", DATA, {"a": 100}).save(path)
+    monkeypatch.setattr(gk.options, "max_nesting", 3)
+    gk.load(path)
+    file = json.loads(path.read_text())
+    file["parts"]["curve 1"]["steps"].append({"builtin": "sin", "operands": 1})
+    path.write_text(json.dumps(file))
+    with pytest.raises(gk.GlmkitError, match="max_nesting"):
+        gk.load(path)
+
+
 def test_order_spacing_and_unknown_fields_do_not_matter(path):
     expected = gk.load(path).predict(DATA)
     path.write_text(json.dumps(json.loads(path.read_text()) | {"a": 1}, sort_keys=True, indent=1))

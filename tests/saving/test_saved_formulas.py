@@ -31,6 +31,7 @@ KNOTS, CODES, LOOKUP = (
     {"a": 1, "b": 5.5, "c": -1},
     pd.Series({"a": 2, "b": 3}),
 )
+GRADES = pd.Series(pd.Categorical(["lo", "mid", "hi"], ["lo", "mid", "hi"], True), [*"abc"])
 CODING, START = pd.DataFrame({"up": [-1, 0, 1]}), pd.Timestamp("2024-03-20", tz="Europe/Paris")
 TERMS = """
     center(x) + scale(z) + standardize(f); poly(x, z, degree=2); poly(z, 2, raw=TRUE); bs(z, df=4)
@@ -42,6 +43,7 @@ TERMS = """
     t.dt.isocalendar().week.astype(float); m.fillna(m.median()); zeroed(m); ifelse(z > 0, z, NA)
     np.where(g %in% c('a', 'b'), z, 0); lag(z, 1, by=g); fourier(z, 3); z.rank(); z.apply(np.exp)
     factor(f > 2, labels=c('no', 'yes')); cbind(x, z)[, 2]; I(z^2) + offset(sqrt(f)); 1; z:g - 1
+    I(g.map(GRADES) > 'lo'); as.numeric(g.map(GRADES))
 """
 
 
@@ -198,6 +200,7 @@ def test_a_file_cannot_run_what_is_not_listed(tmp_path):
         [{"own": "np.save"}, made, z, two],
         [{"value": "np.save"}, made, z, two],
         [{"library": "pow", "as": "pow"}, {"value": 10**9}, {"value": 10**9}, two],
+        [z, {"attribute": "apply"}, f | {"as": "constant 2 of z"}, one, {"value": ["cumsum"]}],
     ]:
         file["parts"]["inputs 1"]["variables"][0]["steps"] = steps
         path.write_text(json.dumps(file))

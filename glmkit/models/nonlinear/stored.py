@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from glmkit.formula.evaluation.caller_names import Captured
+from glmkit.formula.functions.operators import OPERATORS
 from glmkit.models.nonlinear.curve import Apply, Curve, CurvePredictor, Input, Parameter, Part
 from glmkit.models.nonlinear.derivatives import RULES
 from glmkit.models.nonlinear.fit import NonlinearFit
@@ -31,6 +32,7 @@ def _steps(part: Part, writer: Writer) -> Iterator[Fields]:
 
 def _read_steps(own: Section) -> Part:
     stack: list[Part] = []
+    depths: list[int] = []  # How deeply calls are nested in each.
     check_limit(len(own.items("steps")), "steps in an expression", "max_formula_length")
     for step in own.sections("steps"):
         if step.has("variable"):
@@ -42,7 +44,10 @@ def _read_steps(own: Section) -> Part:
             stack.append(float(step.number("number")))
         else:
             first = len(stack) - step.count("operands", len(stack) + 1)
-            stack[first:] = [_apply(step, tuple(stack[first:]))]
+            stack[first:] = [applied := _apply(step, tuple(stack[first:]))]
+            depths[first:] = [max(depths[first:], default=0) + (applied.name not in OPERATORS)]
+            check_limit(depths[-1], "levels of nesting", "max_nesting")
+        depths += [0] * (len(stack) - len(depths))
     own.require(len(stack) == 1, "steps", "one expression")
     return stack[0]
 
