@@ -3,9 +3,12 @@
 A committed example is never rewritten: every later version must open it as it is.
 """
 
+import datetime
 import functools
 import json
 import warnings
+from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +24,18 @@ RICH = (
     "y ~ ns(x, 2) + poly(z, 2) + C(g, Sum) + cut(f, 2) + I(scale(x * z) > mean(z) / 99)"
     " + np.log1p(f.clip(1, 3)):g.str.upper() + offset(z / 10)"
 )
+# With RICH, these use every type of learnt transform and of value, and every operator.
+LANGUAGE = """y ~ poly(z, 2, raw=TRUE) + poly(x, f, degree=1) + as.numeric(factor(g))
+    + I(-z * +f - x / 7 %/% 2 + f %% 2 + z^3) + I(z > 0 & f <= 2 | !(x < 50) & f >= 2 & f != 3)
+    + I(z if g not in ('a',) else f %in% 1:2) + I(cbind(x, z)[, 2] * g.str[:1].map({'a': 1,
+    'b': 2, 'c': 4})) + I(bs(x, 3)[, 1] * (np.isin(f, [1]) == TRUE)) + lag(z, by=g).fillna(0)
+"""
+GRADES = pd.Series(pd.Categorical(["lo", "mid", "hi"], ["lo", "mid", "hi"], True), [*"abc"])
+VALUES = [
+    *("a", None, np.inf, pd.NA, (1, frozenset([2])), b"\xff", Decimal("1.10"), Fraction(1, 3)),
+    *(pd.Timestamp("2024-03-01", tz="Europe/Paris"), pd.Timedelta(hours=3), pd.Period("2024Q1")),
+    *(datetime.date(2024, 1, 1), datetime.time(9), pd.Interval(0, 1)),
+]
 
 
 def pool_of(fitter, formula, **options):
@@ -40,6 +55,10 @@ OTHERS = {
     "heavy_tails": lambda: gk.mle("y ~ z", DATA, stats.t(2)),
     "pooled_ordinal": lambda: pool_of(gk.ordinal, "grade ~ z"),
     "pooled_absorbed": lambda: pool_of(gk.lm, "y ~ z | g"),
+    "observed": lambda: gk.glm("y ~ z", DATA, "gamma", "log").with_vcov("observed"),
+    "language": lambda: gk.lm(LANGUAGE, DATA),
+    "formulaic": lambda: gk.lm("y ~ cr(z, df=3, constraints='center') + cc(x, df=3) - 1", DATA),
+    "values": lambda: gk.lm("y ~ z + g.isin(VALUES) + I(g.map(GRADES) > 'mid')", DATA),
 }
 CASES = [*KINDS, *OTHERS]
 

@@ -10,6 +10,7 @@ from contract_calls import CALLS, DATA, new_rows, outcome, reloaded
 from saving_cases import CASES, EXAMPLES, answers, case
 
 import glmkit as gk
+from glmkit.formula.functions.operators import OPERATORS
 from glmkit.saving.document import FORMS
 
 pytestmark = pytest.mark.filterwarnings("ignore::glmkit.GlmkitWarning")
@@ -124,5 +125,19 @@ def test_every_kind_and_form_has_an_example_and_is_documented():
     gk.load(EXAMPLES / "lm.json")  # That registers every form.
     assert {part["type"] for part in parts} == {form.name for form in FORMS.values()}
     page = (EXAMPLES.parents[2] / "docs" / "file-format.md").read_text()
-    names = {name for part in parts for name in (part["type"], *part, *part.get("details", ()))}
+    names = {name for part in parts for name in words_of(part)}
     assert {name for name in names if f"`{name}`" not in page} == set()
+    steps = "".join(map(json.dumps, files.values()))
+    assert [it for it in OPERATORS if f'"operator": "{it}"' not in steps] == []
+
+
+def words_of(item, are_labels=False):
+    """The names of all fields and types, but not those that come from the data or the family."""
+    if isinstance(item, list):
+        for inner in item:
+            yield from words_of(inner)
+    elif isinstance(item, dict):
+        yield from () if are_labels else [*item, item.get("type", "type")]
+        for key, inner in item.items():
+            labelled = key in ("parts", "columns", "attributes", "loss", "keywords")
+            yield from words_of(inner, labelled)
