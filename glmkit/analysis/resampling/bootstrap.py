@@ -85,7 +85,9 @@ def bootstrap(
             "Drop the term or merge levels, or in glm() use firth=True."
         )
     clusters, notes = _clusters(refits, cluster)
-    measure = Coefficients(refits) if statistic is None else Statistic(refits, statistic, fit)
+    measure = (
+        Coefficients(refits) if statistic is None else Statistic(refits, statistic, fit, clusters)
+    )
     with progress.task("bootstrap"):
         draws = (_draw(refits, clusters, rng) for _ in range(replicates))
         values, failures = measure.on_each(draws, "replicate", replicates)
@@ -133,6 +135,8 @@ def _clusters(refits: Refits, cluster: Any) -> tuple[Groups | None, list[str]]:
                 "Rows are drawn as if independent. If errors are correlated in time, pass "
                 "cluster= the series, or blocks of periods."
             )
+        if refits.fitted.absorbed:
+            notes.append("Drawing rows thins out small absorbed groups. cluster= draws them whole.")
         return None, notes
     clusters = refits.groups("cluster", ways[0])
     if len(clusters.labels) < _FEW_CLUSTERS:

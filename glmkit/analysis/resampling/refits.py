@@ -10,9 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from glmkit.arrays import Floats, Integers
+from glmkit.arrays import Flags, Floats, Integers
 from glmkit.design.rows import MemoryRows
-from glmkit.errors import ConvergenceWarning, DataError, GlmkitError, SeparationWarning, listing
+from glmkit.errors import (
+    ConvergenceWarning,
+    DataError,
+    GlmkitError,
+    SeparationWarning,
+    listing,
+    shorten,
+)
 from glmkit.formula import ModelData
 from glmkit.formula.evaluation.interpreter import evaluate
 from glmkit.formula.model_data import cluster_codes, data_in_memory
@@ -80,6 +87,16 @@ class Refits:
         spread[self.positions] = values
         return spread
 
+    def in_lost_levels(self, copies: Floats) -> tuple[Flags, list[str]]:
+        """The rows in a level of which there are no copies, and those levels as text."""
+        factors = [it for it in self.data.recipe.variables.values() if it.levels is not None]
+        rows, names = np.zeros(self.block.size, dtype=bool), []
+        for factor, codes in zip(factors, self.block.codes, strict=True):
+            rows |= (lost := np.bincount(codes, copies)[codes] == 0)
+            levels = factor.levels or ()
+            names += [shorten(f"{factor.name} = {levels[it]}") for it in np.unique(codes[lost])]
+        return rows, names
+
     def relearnt(self, copies: Floats) -> ModelData:
         """The model's data as if it had only these copies: transforms and levels are learnt anew.
 
@@ -94,8 +111,9 @@ class Refits:
 
     def resampled(self, copies: Floats) -> ModelData:
         """These copies of the fit's own columns, so that each coefficient keeps its meaning."""
-        if self.block.freq is None:  # Written out, so that fit.residuals().std() and such hold.
-            rows = np.repeat(np.arange(self.block.size), copies.astype(np.intp))
+        times, rest = np.divmod(copies, self.copies)
+        if not rest.any():  # Written out, so that fit.residuals().std() and such hold.
+            rows = np.repeat(np.arange(self.block.size), times.astype(np.intp))
             block = self.block.take(rows)
         else:
             block = self.block.counted(copies)

@@ -21,12 +21,14 @@ D["count"] = (D.y - D.y.min()).round() * (D.index % 4 > 0)
 
 
 def frames(data, count, cluster=None):
-    """The resamples of seed 0."""
+    """The resamples of seed 0. `draw` numbers the clusters as they are drawn."""
     rng = np.random.default_rng(0)
     groups = data.groupby(np.arange(len(data)) if cluster is None else cluster).indices
     for _ in range(count):
         drawn = np.sort(rng.integers(len(groups), size=len(groups)))
-        yield data.iloc[np.concatenate([groups[group] for group in drawn])]
+        rows = [groups[group] for group in drawn]
+        draws = np.repeat(np.arange(len(rows)), list(map(len, rows)))
+        yield data.iloc[np.concatenate(rows)].assign(draw=draws)
 
 
 def test_a_skewed_slope_has_the_interval_of_r():
@@ -141,11 +143,23 @@ def test_a_statistic_sees_the_resample():
         return {"mean": fit.fitted.mean(), "x": fit.update(". ~ x").coef["x"], "se": fit.se["z"]}
 
     expected = [
-        statistic(gk.lm("y ~ x + z", it).with_vcov(cluster="k")) for it in frames(used, 5, "k")
+        statistic(gk.lm("y ~ x + z", it).with_vcov(cluster="draw")) for it in frames(used, 5, "k")
     ]
     table = gk.bootstrap(fit.with_vcov(cluster=used.k.to_numpy()), statistic, replicates=5)
     assert_allclose(table["se"], pd.DataFrame(expected).std())
     assert "clusters" in str(table)
+
+
+@pytest.mark.parametrize("others", [[], ["time"]])
+@pytest.mark.parametrize("freq", [None, "f"])
+def test_a_cluster_that_is_drawn_twice_counts_as_two(freq, others):
+    def make(data, cluster):
+        return gk.lm("y ~ z", data, freq=freq).with_vcov(cluster=[cluster, *others])
+
+    data = D.assign(time=D.index % 7)
+    expected = pd.DataFrame([make(it, "draw").se for it in frames(data, 4, "k")]).std()
+    table = gk.bootstrap(make(data, "k"), lambda fit: fit.se, replicates=4, cluster="k")
+    assert_allclose(table["se"], expected)
 
 
 @pytest.mark.parametrize("most", [0, 10**6])
