@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from glmkit import progress
 from glmkit.analysis.diagnostics.roc import roc_curve
@@ -77,6 +78,9 @@ def cross_validate(
     for doubt in doubts:
         warn(DataWarning(doubt))
     notes = [f"Overall: {figures}.", *doubts, *_notes(refits, found)]
+    is_clustered = fitted.sandwich and fitted.sandwich.arguments.get("cluster") is not None
+    if is_clustered and parts.ignores_groups and not fitted.absorbed:
+        notes.append("The folds split the fit's clusters. To judge it on new ones, pass groups=.")
     table = CrossValidation(columns, parts.labels, title=parts.title, notes=notes)
     table.overall = pd.DataFrame(list(overall.values()), list(overall), ["estimate", "se"])
     return table
@@ -120,7 +124,9 @@ def _average(values: Floats, sizes: Floats, repeats: Floats) -> tuple[float, flo
     used = (sizes > 0) & ~np.isnan(values)
     values, shares, count = values[used], sizes[used] / sizes[used].sum(), repeats[used].sum()
     mean = float(shares @ values)
-    return mean, math.sqrt(shares @ (values - mean) ** 2 / (count - 1)) if count > 1 else math.nan
+    # The values are squares already, so squaring them again could leave floating point.
+    spread = float(linalg.norm(np.sqrt(shares) * (values - mean), check_finite=False))
+    return mean, spread / math.sqrt(count - 1) if count > 1 else math.nan
 
 
 def _auc(chance: Floats, successes: Floats, failures: Floats) -> float:

@@ -24,12 +24,14 @@ class Split:
     Attributes:
         held: A sparse matrix of the copies that each fold holds out of each row.
         is_by_row: Whether each copy is left out alone. A row's copies then share one fold.
+        ignores_groups: Whether the user said nothing of which rows belong together.
     """
 
     held: Any
     labels: pd.Index
     title: str
     is_by_row: bool = False
+    ignores_groups: bool = False
 
     def places(self, fold: int) -> slice:
         """Where a fold's rows are among the matrix's entries."""
@@ -53,8 +55,8 @@ def split(refits: Refits, folds: Any, groups: Any, seed: int) -> Split:
         if together is not None:
             title = f"Cross-validation, leaving out each group of {together.name}"
             return _by_label(together, copies, title)
-        held = _matrix(np.arange(len(copies)), copies)
-        return Split(held, refits.index.copy(), "Leave-one-out cross-validation", is_by_row=True)
+        held, title = _matrix(np.arange(len(copies)), copies), "Leave-one-out cross-validation"
+        return Split(held, refits.index.copy(), title, is_by_row=True, ignores_groups=True)
     if folds is not None and not isinstance(folds, numbers.Number):
         if together is not None:
             raise GlmkitError(
@@ -75,7 +77,8 @@ def split(refits: Refits, folds: Any, groups: Any, seed: int) -> Split:
     labels, title = pd.RangeIndex(1, count + 1, name="fold"), f"{count}-fold cross-validation"
     if together is None:
         parts = [sparse.csr_array(part[None]) for part in deal(copies, count, rng)]
-        return Split(sparse.csr_array(sparse.vstack(parts, format="csr")), labels, title)
+        held = sparse.csr_array(sparse.vstack(parts, format="csr"))
+        return Split(held, labels, title, ignores_groups=True)
     held = _matrix((rng.permutation(most) % count)[together.codes], copies)
     return Split(held, labels, f"{title}, in whole groups of {together.name}")
 

@@ -14,14 +14,15 @@ from glmkit.analysis.resampling.folds import Split
 from glmkit.analysis.resampling.refits import Refits, trouble_in
 from glmkit.arrays import Flags, Floats, Integers
 from glmkit.data.columns import Factor, Matrix
-from glmkit.data.dtypes import as_factor, codes_in
+from glmkit.data.dtypes import Schema, as_factor, codes_in
 from glmkit.data.missing import MissingMask
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.rows import MemoryRows, side_by_side
 from glmkit.errors import FitError, GlmkitError, shorten
-from glmkit.formula import Recipe
+from glmkit.formula.evaluation.state import LearntState
 from glmkit.formula.model_frame import ModelFrame
+from glmkit.formula.parsing.syntax import Read, walk
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.new_rows import is_estimable
 from glmkit.inference.predictor import Predictor
@@ -48,7 +49,7 @@ class HeldOut:
 def held_out(refits: Refits, split: Split) -> HeldOut:
     fitted, count = refits.fitted, len(split.labels)
     found, todo = HeldOut(np.full((split.held.nnz, 3), np.nan)), list(range(count))
-    is_fixed = not _learns(refits.data.recipe)
+    is_fixed = not any(map(_learns, refits.data.recipe.states.values()))
     if split.is_by_row and is_fixed and (closed := _leave_one_out(refits)) is not None:
         found.values, found.is_closed_form = closed, True
         todo = np.flatnonzero(np.isnan(closed[:, 1])).tolist()
@@ -63,7 +64,7 @@ def held_out(refits: Refits, split: Split) -> HeldOut:
             found.values[places] = _scored(replace(fitted.predictor, coef=coef), block)
             continue
         try:
-            again = refits.fit(refits.relearnt(copies), fitted.estimate.coef if is_fixed else None)
+            again, trained = _without(refits, copies, is_fixed, found)
         except GlmkitError as error:
             raise FitError(
                 f"The model can't be fitted without {split.name([fold])}. {error}"
@@ -71,16 +72,37 @@ def held_out(refits: Refits, split: Split) -> HeldOut:
         if trouble := trouble_in(again):
             found.troubles[trouble].append(fold)
         block, known = _under(again, refits, rows, found.unseen)
+        known &= ~trained[rows]
         if known.any():
             found.values[places][known] = _scored_by(again, block.take(np.flatnonzero(known)))
     return found
 
 
-def _learns(recipe: Recipe) -> bool:
-    """Whether the columns' values depend on which rows were fitted, as those of poly() do."""
-    return any(
-        state.constants or state.by_node or state.transforms or state.needs_all_rows
-        for state in recipe.states.values()
+def _without(
+    refits: Refits, copies: Floats, is_fixed: bool, found: HeldOut
+) -> tuple[Fitted[Any], Flags]:
+    """The fit to a fold's training rows, and any held-out rows that had to join them."""
+    start = refits.fitted.estimate.coef if is_fixed else None
+    try:
+        return refits.fit(refits.relearnt(copies), start), np.zeros(len(copies), dtype=bool)
+    except GlmkitError:
+        # A contrast, constraint or prior may name a level that only the fold has. Its rows
+        # couldn't be scored in any case, so they can stay in the fit.
+        rows, levels = refits.in_lost_levels(copies)
+        if not levels:
+            raise
+    found.unseen |= dict.fromkeys(levels)
+    return refits.fit(refits.relearnt(np.where(rows, refits.copies, copies)), start), rows
+
+
+def _learns(state: LearntState) -> bool:
+    """Whether an expression's values depend on which rows were fitted, as those of poly() do."""
+    return bool(
+        state.transforms
+        or state.needs_all_rows
+        or any(isinstance(part, Read) for node in state.constants for part in walk(node))
+        # Of a row-wise function only its result's type is kept, but it may read the levels.
+        or any(state.levels or not isinstance(it, Schema) for it in state.by_node.values())
     )
 
 

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import glmkit as gk
+from glmkit.analysis.resampling.refits import Refits
 
 R = json.loads((Path(__file__).parents[2] / "reference" / "resampling.json").read_text())
 D = simulate(60).assign(k=np.arange(60) // 4 % 3, won=lambda d: d.y > 103)
@@ -162,6 +163,41 @@ def test_a_level_missing_from_a_fold_is_reported(formula, folds):
     if folds == "k":
         without = gk.lm(formula.replace(" + I(g == 'ZZ')", ""), data[1:])
         assert table.loc[0, "rmse"] == pytest.approx(gk.cross_validate(without, "k").loc[0, "rmse"])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda d: gk.lm("y ~ scale(x) + C(g, Treatment('ZZ'))", d),
+        lambda d: gk.lm("y ~ x + g", d, contrasts={"g": np.eye(4)[:, 1:]}),
+        lambda d: gk.nls("y ~ a[g] + b * x", d, {"a": [0, 0, 0, 0], "b": 0}),
+    ],
+)
+def test_so_is_one_that_the_model_names(make):
+    data = D.assign(g=D.g.mask(D.index == 0, "ZZ"))
+    with pytest.warns(gk.DataWarning, match="leave out 1 row.* = ZZ"):
+        table = gk.cross_validate(make(data), "k")
+    errors = errors_by_hand(lambda d: gk.lm("y ~ x + g", d), data[1:], data.k[1:])
+    assert_allclose(table["deviance"], (errors**2).groupby(data.k).mean(), rtol=1e-6)
+
+
+def test_terms_that_learn_nothing_keep_the_closed_form(monkeypatch):
+    formula, data = "y ~ C(g, Treatment('b')) + x.clip(np.sqrt(2500))", D[:20]
+    errors = errors_by_hand(lambda d: gk.lm(formula, d), data, data.index)
+    monkeypatch.setattr(Refits, "solved", lambda _, draws: [*map(pytest.fail, draws)])
+    assert_allclose(gk.cross_validate(gk.lm(formula, data), "loo")["rmse"], errors.abs())
+
+
+@pytest.mark.parametrize("unit", [1e-120, 1e90])
+def test_the_errors_follow_the_units(unit):
+    tables = [gk.cross_validate(gk.lm("y ~ z", D.assign(y=D.y * it)), 3) for it in (unit, 1)]
+    assert_allclose(tables[0].overall / np.array([[unit**2], [unit]]), tables[1].overall)
+
+
+def test_folds_that_split_the_clusters_say_so():
+    fit = gk.lm("y ~ x", D).with_vcov(cluster=D.index // 2)
+    assert "groups=" in str(gk.cross_validate(fit, 3))
+    assert "groups=" not in str(gk.cross_validate(fit, 3, groups=D.index // 2))
 
 
 def test_a_class_missing_from_a_fold_is_reported():
