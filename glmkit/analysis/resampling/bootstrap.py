@@ -85,6 +85,11 @@ def bootstrap(
             "Drop the term or merge levels, or in glm() use firth=True."
         )
     clusters, notes = _clusters(refits, cluster)
+    if statistic is not None and clusters is not None and fitted.absorbed:
+        notes.append(
+            "A group that is drawn twice has one absorbed effect. That biases a replicate's "
+            "residual df, sigma and errors if groups are small, but not its slopes."
+        )
     measure = (
         Coefficients(refits) if statistic is None else Statistic(refits, statistic, fit, clusters)
     )

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from glmkit.analysis.resampling.resample import Resample
 from glmkit.arrays import Flags, Floats, Integers
 from glmkit.design.rows import MemoryRows
 from glmkit.errors import (
@@ -109,7 +110,7 @@ class Refits:
             data = replace(data, rows=replace(data.rows, block=replace(data.rows.block, freq=None)))
         return data
 
-    def resampled(self, copies: Floats) -> ModelData:
+    def resampled(self, copies: Floats, drawn: Groups | None) -> ModelData:
         """These copies of the fit's own columns, so that each coefficient keeps its meaning."""
         times, rest = np.divmod(copies, self.copies)
         if not rest.any():  # Written out, so that fit.residuals().std() and such hold.
@@ -118,8 +119,10 @@ class Refits:
         else:
             block = self.block.counted(copies)
             rows = np.flatnonzero(copies)
+        own = {field.name: getattr(self.data, field.name) for field in fields(self.data)}
         return replace(
-            self.data,
+            Resample(**own),
+            drawn=None if drawn is None else self.on_all_rows(drawn.codes),
             rows=MemoryRows(block, self.index[rows]),
             nobs=round(copies.sum()),
             positions=self.positions[rows],

@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,17 +13,16 @@ import pandas as pd
 from glmkit import progress
 from glmkit.analysis.resampling.refits import Groups, Refits, trouble_in
 from glmkit.arrays import Floats
-from glmkit.data.snapshot import Frame
 from glmkit.errors import FitError, GlmkitError, shorten
-from glmkit.inference.contract import FitBase, Fitted, need
+from glmkit.inference.contract import FitBase, Fitted
 from glmkit.inference.covariance import with_vcov
 
 
 class Measure(ABC):
     """Some figures of a fit. `estimate` has those of the fit itself."""
 
-    def __init__(self, refits: Refits, estimate: pd.Series) -> None:
-        self.refits, self.estimate = refits, estimate
+    def __init__(self, refits: Refits, estimate: pd.Series, drawn: Groups | None = None) -> None:
+        self.refits, self.estimate, self._drawn = refits, estimate, drawn
 
     @abstractmethod
     def on(self, copies: Floats, working: Floats | None) -> Floats:
@@ -50,7 +48,9 @@ class Measure(ABC):
             raise FitError("a class of the response wasn't drawn")
         own = fitted.estimate
         start = own.coef if working is None else own.coordinates.report(working)
-        again = refits.fit(refits.resampled(copies), start, **refits.sample.resampling.held)
+        again = refits.fit(
+            refits.resampled(copies, self._drawn), start, **refits.sample.resampling.held
+        )
         if (trouble := trouble_in(again)) and trouble != trouble_in(fitted):
             raise FitError(trouble)
         return again
@@ -90,25 +90,21 @@ class Statistic(Measure):
         fit: FitBase[Any],
         drawn: Groups | None,
     ) -> None:
-        super().__init__(refits, _as_series(statistic(fit)))
+        super().__init__(refits, _as_series(statistic(fit)), drawn)
         self._statistic, self._wrap = statistic, type(fit)
         sandwich = refits.fitted.sandwich
         self._sandwich = None if sandwich is None else dict(sandwich.arguments)
-        self._is_nested: list[bool] = []
-        if self._sandwich and drawn and (ways := refits.ways(self._sandwich.get("cluster"))):
-            codes = [refits.groups("cluster", way).codes for way in ways]
-            self._is_nested = [
-                pd.Series(drawn.codes).groupby(it).nunique().max() == 1 for it in codes
-            ]
+        if self._sandwich and (ways := refits.ways(self._sandwich.get("cluster"))):
             # Labels for just the rows used couldn't be matched to a resample of them.
-            self._sandwich["cluster"] = list(map(refits.on_all_rows, codes))
+            codes = [refits.on_all_rows(refits.groups("cluster", way).codes) for way in ways]
+            self._sandwich["cluster"] = codes if len(codes) > 1 else codes[0]
 
     def on(self, copies: Floats, working: Floats | None) -> Floats:
         again, own = self.refit(copies, working), self.refits.fitted.estimate.coordinates
         if len(again.estimate.coordinates.aliased) > len(own.aliased):
             raise FitError("a coefficient was aliased, as when a level isn't drawn")
         if self._sandwich is not None:
-            again = self._with_vcov(again, self._sandwich)
+            again = with_vcov(again, **self._sandwich)
         try:
             values = _as_series(self._statistic(self._wrap(again)))
         except (ArithmeticError, LookupError, ValueError) as error:
@@ -119,26 +115,6 @@ class Statistic(Measure):
         if isinstance(labels, pd.RangeIndex) or not (labels.is_unique and values.index.is_unique):
             raise FitError("the statistic gave other values than for the fit itself")
         return values.reindex(labels).to_numpy()
-
-    def _with_vcov(self, again: Fitted[Any], arguments: dict[str, Any]) -> Fitted[Any]:
-        """A cluster that is drawn twice counts as two, or its errors would be too large."""
-        if not self._is_nested:
-            return with_vcov(again, **arguments)
-        sample, positions = need(again.sample), pd.Series(again.data.positions)
-        draw = positions.groupby(positions).cumcount().to_numpy()
-        labels = [
-            codes[positions] + is_nested * draw * len(codes)
-            for codes, is_nested in zip(arguments["cluster"], self._is_nested, strict=True)
-        ]
-        # These labels are for the resample's own rows, so they need a frame of just those.
-        frame = Frame([], (), pd.RangeIndex(len(draw)), None)
-        data = replace(
-            sample.data, positions=None, request=replace(sample.data.request, frame=frame)
-        )
-        alone = replace(again, sample=replace(sample, data=data))
-        found = with_vcov(alone, **arguments | {"cluster": labels})
-        assert found.sandwich is not None
-        return replace(found, sample=sample, sandwich=replace(found.sandwich, arguments=arguments))
 
 
 def _as_series(result: Any) -> pd.Series:

@@ -162,6 +162,15 @@ def test_a_cluster_that_is_drawn_twice_counts_as_two(freq, others):
     assert_allclose(table["se"], expected)
 
 
+def test_a_statistic_may_cluster_the_resample_two_ways():
+    def errors(fit):
+        return fit.with_vcov(cluster=["k", "time"]).se
+
+    data = D.assign(time=D.index % 7)
+    expected = pd.DataFrame([errors(gk.lm("y ~ z", it)) for it in frames(data, 3)]).std()
+    assert_allclose(gk.bootstrap(gk.lm("y ~ z", data), errors, replicates=3)["se"], expected)
+
+
 @pytest.mark.parametrize("most", [0, 10**6])
 def test_a_missing_reference_level_spoils_only_its_own_coefficients(most, monkeypatch):
     monkeypatch.setattr(reweighted, "_MOST_PRODUCTS", most)
