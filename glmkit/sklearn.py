@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import keyword
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
@@ -24,7 +25,7 @@ try:
     from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError(
-        "glmkit.sklearn needs scikit-learn 1.6 or later. Install it with pip install "
+        "glmkit.sklearn needs scikit-learn 1.7 or later. Install it with pip install "
         "'glmkit[sklearn]'."
     ) from error
 
@@ -62,9 +63,11 @@ class _FormulaEstimator(BaseEstimator):
             options["weights"] = np.asarray(sample_weight)
         is_plain = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
         name = name if is_plain else "y"
-        while name in data.columns:
-            name += "_"
         right = self.formula.strip().removeprefix("~").strip()
+        # The response must hide neither a column nor any name that the model uses.
+        texts = [right, *(it for it in options.values() if isinstance(it, str))]
+        while name in data.columns or name in re.findall(r"\w+", " ".join(texts)):
+            name += "_"
         data[name] = y
         fit = function(f"{name} ~ {right}", data, **options)
         if not isinstance(fit, glmkit.Fit):
@@ -184,9 +187,8 @@ class FormulaClassifier(ClassifierMixin, _FormulaEstimator):
         if len(used) == 1:
             raise DataError(f"y has only one class, {listing(used)}. Give rows of at least two.")
         if self.model not in self._binary:
-            # An ordinal model needs the order of the categories, which sorting would lose.
-            is_declared = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
-            response = pd.Categorical(y).remove_unused_categories() if is_declared else values
+            if (response := _declared(y)) is None:  # Plain text has no order for an ordinal model.
+                response = values if self.model == "ordinal" else pd.Categorical(values, classes)
             self.fit_ = self._fit(X, response, name, sample_weight)
         elif len(classes) > 2:
             raise DataError(
@@ -221,3 +223,13 @@ class FormulaClassifier(ClassifierMixin, _FormulaEstimator):
             picks = picks.astype(float if picks.dtype.kind in "biuf" else object)
             picks[gaps] = np.nan
         return picks
+
+
+def _declared(y: Any) -> Any:
+    """`y` if it is any library's categorical, whose order sorting would lose. Otherwise None."""
+    if hasattr(y, "to_frame"):
+        y = y.to_frame()
+    if hasattr(y, "columns"):
+        y = Frame.of(y).to_pandas(None).iloc[:, 0]
+    is_declared = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
+    return pd.Categorical(y).remove_unused_categories() if is_declared else None

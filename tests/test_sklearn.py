@@ -98,6 +98,17 @@ def test_y_goes_by_position_and_hides_no_column():
         clone(estimator).predict(frame)
 
 
+def test_the_formula_cannot_read_the_response():
+    with pytest.raises(gk.GlmkitError, match="no column 'y'"):
+        FormulaRegressor("x + lag(y)").fit(X, Y)
+
+
+def test_classes_may_be_digits_as_text():
+    found = FormulaClassifier("x", "multinomial").fit(X, (DATA.grade * 5).astype(str))
+    expected = gk.multinomial("I(grade * 5) ~ x", DATA).fitted
+    assert_allclose(found.predict_proba(X), expected[found.classes_.astype(int)], rtol=1e-6)
+
+
 def test_ordered_classes_keep_their_order_in_the_fit():
     grade = pd.Series(pd.Categorical.from_codes(DATA.grade, ["low", "mid", "high"], ordered=True))
     estimator = FormulaClassifier("x", "ordinal").fit(X, grade)
@@ -105,6 +116,8 @@ def test_ordered_classes_keep_their_order_in_the_fit():
     assert estimator.classes_.tolist() == ["high", "low", "mid"]
     assert_allclose(estimator.predict_proba(X), expected.fitted[estimator.classes_])
     assert estimator.predict(X).tolist() == expected.classify().tolist()
+    enum = pl.Series(grade.tolist(), dtype=pl.Enum(["low", "mid", "high"]))
+    assert_allclose(clone(estimator).fit(X, enum).fit_.coef, expected.coef)
 
 
 @pytest.mark.parametrize("model", ["glm", "lasso", "bayes"])
