@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copyreg
 import io
 import math
 import pickle
@@ -70,6 +71,8 @@ class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) == ("glmkit.formula.scope", "_restore"):
             return restore
+        if name == "_reconstructor":
+            return _reconstruct
         is_unmoved = (
             module == "glmkit.errors" or module.removeprefix("glmkit.families.") in _UNMOVED
         )
@@ -78,7 +81,18 @@ class _Unpickler(pickle.Unpickler):
         return super().find_class(module, name)
 
 
+def _reconstruct(cls: Any, base: Any, state: Any) -> Any:
+    """How protocols 0 and 1 make an object. A stand-in lacks the base that its class had."""
+    rebuild = vars(copyreg)["_reconstructor"]
+    return cls(*state or ()) if issubclass(cls, _Old) else rebuild(cls, base, state)
+
+
 def from_pickle(content: bytes, path: Path, functions: Mapping[str, Any]) -> Any:
+    if b"joblib.numpy_pickle" in content:
+        raise GlmkitError(
+            f"{str(path)!r} is in joblib's format. Open it with joblib.load(), in the version of "
+            "glmkit that made it, and write it again with pickle.dump()."
+        )
     try:
         found = (
             _Unpickler(io.BytesIO(content)).load() if _MARK in content else pickle.loads(content)

@@ -58,4 +58,6 @@ for name, fit in FITS.items():
     (FOLDER / f"{name}.pickle").write_bytes(pickle.dumps(fit, protocol=4))
     found = {"coef": fit.coef, "se": fit.se, "predict": fit.predict(d[:3])}
     answers[name] = {key: np.ravel(values).tolist() for key, values in found.items()}
+line = gk.lm("y ~ x", {"x": [-1, 0, 1], "y": [0, 0, 3]})
+(FOLDER / "protocol_1.pickle").write_bytes(pickle.dumps(line, protocol=1))
 Path(__file__).with_suffix(".json").write_text(json.dumps(answers) + "\n")

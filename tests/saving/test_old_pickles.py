@@ -4,6 +4,7 @@ import json
 import pickle
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,12 +64,19 @@ def test_a_pickle_is_not_run_unless_allowed(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+def test_a_pickle_of_an_early_protocol():
+    assert opened("protocol_1").coef.tolist() == pytest.approx([1, 1.5])  # Least squares by hand.
+
+
 def test_other_pickles(tmp_path):
     path, fit = tmp_path / "fit.pickle", opened("ridge")
     path.write_bytes(pickle.dumps(fit))
     assert gk.load(path, allow_pickle=True).coef.equals(fit.coef)
     path.write_bytes(pickle.dumps([fit]))
     with pytest.raises(gk.GlmkitError, match="pickle of a list"):
+        gk.load(path, allow_pickle=True)
+    joblib.dump(fit, path)
+    with pytest.raises(gk.GlmkitError, match="joblib's format"):
         gk.load(path, allow_pickle=True)
     path.write_bytes((FOLDER / "lm.pickle").read_bytes()[:900])
     with pytest.raises(gk.GlmkitError, match="cut short"):
