@@ -143,11 +143,11 @@ def serial(design: Design, scores: Scores, lags: int) -> Floats:
     squares of moving totals, whatever the number of lags.
     """
     block, bread = design.rows.whole("HAC covariance"), scores.bread(design)
+    if wide := WideBread.of(design.storage, bread):
+        return wide.serial(scores.rows(BlockMatrix(design.storage, block), block), lags, block.freq)
     if block.freq is not None:
         rows = scores.whitened(BlockMatrix(design.storage, block), block, bread)
         return root_of(bread, _repeated_meat(rows, block.freq, lags + 1))
-    if wide := WideBread.of(design.storage, bread):
-        return wide.serial(scores.rows(BlockMatrix(design.storage, block), block), lags)
     meat = np.zeros((bread.shape[1],) * 2)
     size = max(_CHUNK, lags)
     for start in range(0, block.size + lags, size):

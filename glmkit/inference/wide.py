@@ -6,6 +6,7 @@ diagonal plus a few dense columns, and sparse scores stay sparse when they are w
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,39 +63,29 @@ class WideBread:
         dense, coded = self._whitened(totals)
         if coded.nnz > _DENSE * coded.shape[0] * coded.shape[1]:
             coded = coded.toarray()
-        meat = self._meat(dense, dense, coded)
+        meat = _bordered(np.zeros((dense.shape[1] + len(self.levels),) * 2), dense, dense, coded)
         own = coded.T @ coded
         meat[dense.shape[1] :, dense.shape[1] :] = own.toarray() if sparse.issparse(own) else own
         return meat
 
-    def serial(self, scores: Any, lags: int) -> Floats:
-        """Newey and West's, from each row's score."""
-        from scipy.ndimage import convolve1d  # Slow to import.
-
+    def serial(self, scores: Any, lags: int, freq: Floats | None) -> Floats:
+        """Newey and West's, from the score of one copy of each row."""
         dense, coded = self._whitened(scores)
-        weights = 1 - np.abs(np.arange(-lags, lags + 1)) / (lags + 1)
-        meat = self._meat(dense, convolve1d(dense, weights, axis=0, mode="constant"), coded)
-        own = meat[dense.shape[1] :, dense.shape[1] :]
-        for lag, weight in enumerate(weights[lags:]):
-            pairs = sparse.coo_array(coded[lag:].T @ coded[: coded.shape[0] - lag])
-            own[pairs.row, pairs.col] += weight * pairs.data
-            if lag:
-                own[pairs.col, pairs.row] += weight * pairs.data
-        return self.root(meat)
+        size, count = dense.shape
+        copies, smoothed = np.ones(size) if freq is None else freq, np.zeros_like(dense)
+        meat = np.zeros((count + len(self.levels),) * 2)
+        for lag, weights in enumerate(_bartlett(copies, lags + 1)):
+            smoothed[lag:] += weights[:, None] * dense[: size - lag]
+            smoothed[: size - lag] += weights[:, None] * dense[lag:]
+            pairs = sparse.coo_array(coded[lag:].T @ coded[: size - lag].multiply(weights[:, None]))
+            meat[count + pairs.row, count + pairs.col] += pairs.data
+            meat[count + pairs.col, count + pairs.row] += pairs.data
+        return self.root(_bordered(meat, dense, smoothed, coded))
 
     def _whitened(self, scores: Any) -> tuple[Floats, Any]:
         scores = sparse.csr_array(scores)
         coded = scores[:, self.levels] @ sparse.diags_array(self.scales)
         return scores @ self.front, sparse.csr_array(coded)
-
-    def _meat(self, dense: Floats, smoothed: Floats, coded: Any) -> Floats:
-        """All but the levels' own part."""
-        count = dense.shape[1]
-        meat = np.zeros((count + len(self.levels),) * 2)
-        meat[:count, :count] = dense.T @ smoothed
-        meat[count:, :count] = coded.T @ smoothed
-        meat[:count, count:] = meat[count:, :count].T
-        return meat
 
     def root(self, meat: Floats) -> Floats:
         """A root of the covariance. The meat is overwritten."""
@@ -106,3 +97,27 @@ class WideBread:
         lower[count:] *= self.scales[:, None]
         root[self.levels] += lower[count:]
         return root
+
+
+def _bordered(meat: Floats, dense: Floats, smoothed: Floats, coded: Any) -> Floats:
+    """Fill in all but the levels' own part."""
+    count = dense.shape[1]
+    meat[:count, :count] = dense.T @ smoothed
+    meat[count:, :count] = coded.T @ smoothed
+    meat[:count, count:] = meat[count:, :count].T
+    return meat
+
+
+def _bartlett(copies: Floats, window: int) -> Iterator[Floats]:
+    """For rows 0, 1, ... apart, the total weight of the pairs of their copies. Halved for 0."""
+
+    def summed_twice(gap: Floats) -> Floats:
+        rest = np.maximum(window - gap, 0)
+        return rest**3 - rest
+
+    yield copies * window / 2 - (window**3 - window - summed_twice(copies)) / (6 * window)
+    ends = np.cumsum(copies)
+    for lag in range(1, min(window, len(copies))):
+        gap, a, b = ends[lag - 1 : -1] - ends[:-lag], copies[:-lag], copies[lag:]
+        outer = summed_twice(gap) + summed_twice(gap + a + b)
+        yield (outer - summed_twice(gap + a) - summed_twice(gap + b)) / (6 * window)

@@ -1,9 +1,10 @@
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from core_cases import close
 from helpers import reference
-from scipy import stats
+from scipy import linalg, stats
 
 import glmkit as gk
 from glmkit.inference import wide
@@ -137,6 +138,20 @@ def test_a_wide_factor_has_the_errors_of_its_written_out_columns(options, tie, m
     expected = fit.with_vcov(**options)
     np.testing.assert_allclose(found.vcov, expected.vcov, rtol=1e-6, atol=1e-12)
     close(found.glance()["statistic"], expected.glance()["statistic"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("lags", [0, 3, 700])
+def test_hac_beside_a_wide_factor_counts_each_copy_of_a_row(lags):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 630))
+    data = pd.DataFrame({"firm": np.arange(630) // 3, "x": x, "y": y})
+    freq = rng.choice([1, 1, 2, 6], 630)
+    fit = gk.lm("y ~ x + C(firm)", data, freq=freq)
+    rows = np.repeat(np.arange(630), freq)
+    parts = np.linalg.pinv(fit.model_matrix().to_numpy()[rows]) * fit.residuals().to_numpy()[rows]
+    weights = linalg.toeplitz(np.maximum(1 - np.arange(len(rows)) / (lags + 1), 0))
+    found = fit.with_vcov("HAC", lags=lags).vcov
+    np.testing.assert_allclose(found, parts @ weights @ parts.T, rtol=1e-8, atol=1e-12)
 
 
 @pytest.mark.filterwarnings("ignore:There are only")
