@@ -23,6 +23,7 @@ _NODES = 15
 _ROWS_PER_CELL = 16
 _WIDEST = 4.0  # A patch's extent in log cv.
 _PATCH = 20, 5  # Its nodes in log cv, and in the squared ratio.
+_LEAST_ROWS = 450  # For a patch. With fewer, the fits that fail cost more than the others save.
 _TOLERANCE = 1e-10  # Of a quantile, or of the standard deviation if that is less.
 
 
@@ -83,6 +84,10 @@ class Mixture:
         )
         if count < 10 or not side > 0:
             return result
+        # Where most cells span a count or more, their two extremes would seldom agree.
+        few = np.s_[:: len(eta) // 200]
+        if np.median(side * np.abs(self.model.link.derivative(eta[few])) * weights[few]) > 0.25:
+            return result
         across, up = np.rint(eta / side), np.rint(se / side)
         cells = pd.factorize(pd.factorize(across + 1j * up)[0] * len(kinds) + by_weight)[0]
         example = np.empty(cells.max() + 1, dtype=np.intp)
@@ -116,7 +121,7 @@ class Mixture:
         while pending:
             patch, rows = pending.pop()
             left, right, bottom, top = patch
-            if len(rows) < 2 * math.prod(_PATCH) or min(right - left, top - bottom) < 1e-6:
+            if len(rows) < _LEAST_ROWS or min(right - left, top - bottom) < 1e-6:
                 continue
             middle, cut = (left + right) / 2, bottom + (top - bottom) / (2 if bottom else 8)
             is_left, is_low = across[rows] < middle, up[rows] < cut

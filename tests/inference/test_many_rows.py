@@ -54,6 +54,14 @@ def test_shared_quantiles_are_those_of_each_row(family, link, ratio, chance, mon
     assert sum(solved) < size / 2
 
 
+def test_huge_counts_are_searched_for_once(monkeypatch):
+    eta, solved, solve = np.linspace(13, 15, 1000), [], Mixture.solve
+    monkeypatch.setattr(Mixture, "solve", lambda *a: solved.append(len(a[1])) or solve(*a))
+    found = Mixture(resolve("poisson"), 1.0, 0.975, 0.03).quantiles(eta, 0 * eta, np.ones(1000))
+    np.testing.assert_array_equal(found, stats.poisson.ppf(0.975, np.exp(eta)))
+    assert solved == [1000]
+
+
 def test_tweedie_quantiles_invert_the_cdf_above_its_jump():
     eta, ones, family = np.linspace(-4, 8, 60), np.ones(60), Tweedie(1.7)
     found = Mixture(resolve(family), 1.0, 0.1, 0.03).solve(eta, 0 * eta, ones)
