@@ -118,7 +118,7 @@ def _root(fitted: Fitted[Any], specs: list[Any], ways: list[Clusters]) -> Floats
     """Cameron, Gelbach and Miller's: add each way's meat, and take off what they count twice."""
     scores, design = need(fitted.scores), fitted.design
     bread = scores.bread(design)
-    wide = WideBread.of(design.storage, bread)
+    wide, diagonals = WideBread.of(design.storage, bread), list[Floats]()
 
     def meat_of(chosen: tuple[int, ...]) -> Floats:
         rows, count, _ = ways[chosen[0]]
@@ -130,15 +130,18 @@ def _root(fitted: Fitted[Any], specs: list[Any], ways: list[Clusters]) -> Floats
         else:
             part = scores.cluster_meat(design.on(rows), bread, count)
         part *= count / (count - 1) * (1 if len(chosen) % 2 else -1)
+        diagonals.append(part.diagonal().copy())
         return part
 
     places = range(len(ways))
     subsets = (chosen for last in places for chosen in itertools.combinations(places, last + 1))
     meat = functools.reduce(operator.iadd, map(meat_of, subsets))
     if len(ways) > 1 and _is_indefinite(meat):
-        bread = wide.matrix() if wide else bread
-        reported = fitted.with_nuisance.estimate.coordinates.report(bread)
-        return bread @ _positive_root(reported, meat)
+        report = fitted.with_nuisance.estimate.coordinates.report
+        if wide:
+            overlap = -np.minimum(diagonals, 0).sum(axis=0)
+            bread, meat = wide.positive_span(meat, overlap, report) or (wide.matrix(), meat)
+        return bread @ _positive_root(report(bread), meat)
     return wide.root(meat) if wide else sandwich.root_of(bread, meat)
 
 
@@ -153,7 +156,7 @@ def _positive_root(bread: Floats, meat: Floats) -> Floats:
     """The meat's root once bread meat bread' has lost its negative eigenvalues, as in sandwich.
 
     The coefficients' units may differ by any factor. So the matrix is turned to have its entries
-    fall along the diagonal, and then the QR algorithm keeps the small eigenvalues' digits too.
+    fall along the diagonal, and then Jacobi's method keeps the small eigenvalues' digits too.
     """
     largest_first = np.argsort(-np.abs(bread).max(axis=1))
     upper, order = linalg.qr(bread[largest_first], mode="r", pivoting=True)
@@ -162,7 +165,12 @@ def _positive_root(bread: Floats, meat: Floats) -> Floats:
     if abs(upper[-1, -1]) > 1e-4:  # Far quicker if there are many coefficients.
         values, vectors = linalg.eigh(turned, subset_by_value=(0, np.inf))
     else:
-        values, vectors = linalg.eigh(turned, driver="ev")
+        values, left, right, *_, failed = linalg.lapack.dgejsv(turned, joba=2, jobr=0)
+        if failed:
+            raise FitError("The covariance's eigenvalues did not converge. Rescale the columns.")
+        # The two singular vectors of a negative eigenvalue cancel.
+        vectors = (left + right) / 2
+        values[np.linalg.norm(vectors, axis=0) < 1e-7] = 0
     root = solve_upper(upper, vectors[:, values > 0] * np.sqrt(values[values > 0]))
     return root[np.argsort(order)]
 

@@ -6,18 +6,19 @@ diagonal plus a few dense columns, and sparse scores stay sparse when they are w
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from glmkit.arrays import Floats, Integers
 from glmkit.design.storage import Storage
 
 _WIDE = 200
+_MOST_RANK = 128
 _DENSE = 0.02  # With more than this share of entries, BLAS beats a sparse product.
 
 
@@ -44,6 +45,7 @@ class WideBread:
             scales[start : start + _WIDE] = np.linalg.norm(
                 bread[rows] - front[rows] @ axes.T, axis=1
             )
+        levels, scales = levels[scales > 0], scales[scales > 0]  # Without the aliased ones.
         probe, sizes = np.zeros(len(bread)), np.sqrt(np.einsum("ij,ij->i", bread, bread))
         probe[sizes > 0] = (
             np.random.default_rng(0).normal(size=len(bread))[sizes > 0] / sizes[sizes > 0]
@@ -57,6 +59,35 @@ class WideBread:
         coded = np.zeros((len(self.front), len(self.levels)))
         coded[self.levels, np.arange(len(self.levels))] = self.scales
         return np.hstack([self.front, coded])
+
+    def positive_span(
+        self, meat: Floats, overlap: Floats, report: Callable[[Floats], Floats]
+    ) -> tuple[Floats, Floats] | None:
+        """A narrow bread and meat whose reported covariance has the same positive part, or None.
+
+        `overlap` is the diagonal of what the meat subtracts. If that is all of it, the levels'
+        covariance is -D plus a matrix of few columns U. The eigenvector of an eigenvalue t > 0 is
+        then in the span of U / (t + D), and a few dozen functions of D give all those to rounding.
+        """
+        count = self.front.shape[1]
+        drops = overlap[count:] * self.scales**2
+        probes = np.random.default_rng(0).normal(size=(len(drops), _MOST_RANK))
+        sketch = meat[count:, count:] @ probes + overlap[count:, None] * probes
+        rank, move = _leading(sketch).shape[1], np.zeros(len(self.front))
+        move[self.levels] = probes[:, 0]
+        if rank == _MOST_RANK or not drops.any() or (report(move) != move).any():
+            return None
+        crossed = np.hstack([meat[count:, :count], sketch[:, :rank]]) * self.scales[:, None]
+        columns = np.hstack([report(self.front)[self.levels], crossed])
+        shifts = drops.max() * np.logspace(-16, 3, 150)
+        shapes = _leading((shifts + drops.min()) / (shifts + drops[:, None]))
+        if columns.shape[1] * shapes.shape[1] >= len(drops):
+            return None
+        axes = np.linalg.qr((columns[:, :, None] * shapes[:, None]).reshape(len(drops), -1))[0]
+        bread = np.pad(self.front, [(0, 0), (0, axes.shape[1])])
+        bread[self.levels, count:] = axes
+        change = linalg.block_diag(np.eye(count), axes * self.scales[:, None])
+        return bread, change.T @ meat @ change
 
     def cluster_meat(self, totals: Any) -> Floats:
         """The sum of squares of the clusters' total scores, whitened."""
@@ -121,3 +152,9 @@ def _bartlett(copies: Floats, window: int) -> Iterator[Floats]:
         gap, a, b = ends[lag - 1 : -1] - ends[:-lag], copies[:-lag], copies[lag:]
         outer = summed_twice(gap) + summed_twice(gap + a + b)
         yield (outer - summed_twice(gap + a) - summed_twice(gap + b)) / (6 * window)
+
+
+def _leading(matrix: Floats) -> Floats:
+    """Orthonormal columns that span a matrix's own, to rounding."""
+    vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    return vectors[:, values > 1e-13 * values[0]]

@@ -140,6 +140,37 @@ def test_a_wide_factor_has_the_errors_of_its_written_out_columns(options, tie, m
     close(found.glance()["statistic"], expected.glance()["statistic"], rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:There are only", "ignore:1 coefficient")
+@pytest.mark.parametrize(
+    "right", ["x + C(firm)", "0 + C(firm) + x", "size + C(firm)", "x + x:C(firm)"]
+)
+def test_two_ways_beside_a_wide_factor_lose_their_negative_eigenvalues(right):
+    rng, rows = np.random.default_rng(0), np.arange(1200)
+    firm, year = rows // 4, rows % 4
+    data = {"firm": firm, "year": year, "x": rng.normal(30, 1, 1200), "y": rng.normal(size=1200)}
+    fit = gk.lm(f"y ~ {right}", data | {"size": np.cos(firm)})
+    kept = fit.coef.dropna().index
+    parts = pd.DataFrame(np.linalg.pinv(fit.model_matrix()[kept]).T).mul(fit.residuals(), axis=0)
+    totals = [parts.groupby(way).sum().to_numpy() for way in (firm, year, rows)]
+    a, b, both = (it.T @ it * len(it) / (len(it) - 1) for it in totals)
+    values, vectors = np.linalg.eigh(a + b - both)
+    found = fit.with_vcov("HC0", cluster=["firm", "year"]).vcov.loc[kept, kept]
+    expected = vectors * np.maximum(values, 0) @ vectors.T
+    np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-10 * values.max())
+
+
+@pytest.mark.filterwarnings("ignore:There are only")
+def test_a_large_unit_beside_many_levels_keeps_its_two_way_error():
+    rows = np.arange(1200)
+    x, y = np.random.default_rng(0).normal(50, 1, (2, len(rows)))
+
+    def error(unit):
+        data = {"firm": rows // 4, "year": rows % 4, "x": unit * x, "y": y}
+        return unit * gk.lm("y ~ 0 + C(firm) + x", data).with_vcov(cluster=["firm", "year"]).se["x"]
+
+    close([error(1e6), error(1e8), error(1e10)], [error(1e3)] * 3, rtol=1e-8)
+
+
 @pytest.mark.parametrize("lags", [0, 3, 700])
 def test_hac_beside_a_wide_factor_counts_each_copy_of_a_row(lags):
     rng = np.random.default_rng(0)
