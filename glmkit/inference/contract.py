@@ -103,6 +103,7 @@ class Resampling:
             a row of working coefficients: NaN where the estimator must decide.
         takes_start: Whether the option `start` takes a dict of the coefficients.
         held: Options that stay as estimated in a bootstrap.
+        quick: Options that save work where only a refit's coefficients are read.
         notes: Sentences for the bootstrap's table.
     """
 
@@ -113,6 +114,7 @@ class Resampling:
     solver: Callable[[Fitted[Any]], Callable[[Floats], Floats]] | None = None
     takes_start: bool = False
     held: Mapping[str, Any] = field(default_factory=dict)
+    quick: Mapping[str, Any] = field(default_factory=dict)
     notes: Sequence[str] = ()
 
 

@@ -83,8 +83,12 @@ def _without(
 ) -> tuple[Fitted[Any], Flags]:
     """The fit to a fold's training rows, and any held-out rows that had to join them."""
     start = refits.fitted.estimate.coef if is_fixed else None
+
+    def fit(copies: Floats) -> Fitted[Any]:
+        return refits.fit(refits.relearnt(copies), start, **refits.sample.resampling.quick)
+
     try:
-        return refits.fit(refits.relearnt(copies), start), np.zeros(len(copies), dtype=bool)
+        return fit(copies), np.zeros(len(copies), dtype=bool)
     except GlmkitError:
         # A contrast, constraint or prior may name a level that only the fold has. Its rows
         # couldn't be scored in any case, so they can stay in the fit.
@@ -92,7 +96,7 @@ def _without(
         if not levels:
             raise
     found.unseen |= dict.fromkeys(levels)
-    return refits.fit(refits.relearnt(np.where(rows, refits.copies, copies)), start), rows
+    return fit(np.where(rows, refits.copies, copies)), rows
 
 
 def _learns(state: LearntState) -> bool:

@@ -41,16 +41,15 @@ class Measure(ABC):
                 failures[shorten(str(error).partition(". ")[0].rstrip("."))] += 1
         return values, failures
 
-    def refit(self, copies: Floats, working: Floats | None) -> Fitted[Any]:
+    def refit(self, copies: Floats, working: Floats | None, **options: Any) -> Fitted[Any]:
         """The fit to a resample, or an error whose first sentence says why it has no optimum."""
         refits, fitted = self.refits, self.refits.fitted
         if len(np.unique(refits.block.y[copies > 0])) < len(fitted.outcomes):
             raise FitError("a class of the response wasn't drawn")
         own = fitted.estimate
         start = own.coef if working is None else own.coordinates.report(working)
-        again = refits.fit(
-            refits.resampled(copies, self._drawn), start, **refits.sample.resampling.held
-        )
+        options |= refits.sample.resampling.held
+        again = refits.fit(refits.resampled(copies, self._drawn), start, **options)
         if (trouble := trouble_in(again)) and trouble != trouble_in(fitted):
             raise FitError(trouble)
         return again
@@ -73,7 +72,7 @@ class Coefficients(Measure):
         own = self.refits.fitted.estimate
         if working is not None:
             return np.where(self._is_fixed, own.coef, self._reported @ working)
-        estimate = self.refit(copies, None).estimate
+        estimate = self.refit(copies, None, **self.refits.sample.resampling.quick).estimate
         coordinates = estimate.coordinates
         if np.array_equal(coordinates.aliased, own.coordinates.aliased):
             return estimate.coef

@@ -205,7 +205,9 @@ def _fit_each(
                 ground.design,
                 fit_quantile,
                 options | {"tau": tau},
-                resampling=Resampling(deviances=partial(_check_losses, mean, tau)),
+                resampling=Resampling(
+                    deviances=partial(_check_losses, mean, tau), quick={"se": "ker"}
+                ),
             ),
             tests=Tests(estimate, df, loss, dispersion=math.nan, only_wald=reason),
             likelihood=Likelihood(

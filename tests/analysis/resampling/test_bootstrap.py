@@ -204,6 +204,15 @@ def test_separated_replicates_are_counted(most, monkeypatch):
         gk.bootstrap(hopeless)
 
 
+@pytest.mark.filterwarnings("ignore:.*so many ties")
+def test_a_quantile_fit_does_not_resample_within_each_refit(monkeypatch):
+    fit = gk.rq("y ~ x + z", D, 0.43, se="boot", replicates=5)
+    monkeypatch.setattr("glmkit.models.quantile.covariance._bootstrap", pytest.fail)
+    expected = pd.DataFrame([gk.rq("y ~ x + z", it, 0.43, se="ker").coef for it in frames(D, 3)])
+    assert_allclose(gk.bootstrap(fit, replicates=3)["se"], expected.std())
+    assert gk.cross_validate(fit, 2)["n"].sum() == len(D)
+
+
 def test_a_chosen_penalty_is_held():
     fit = gk.lasso("y ~ x + z", D, folds=3)
     table = gk.bootstrap(fit, replicates=3, cluster="g")
