@@ -210,6 +210,24 @@ def as_numbers(value: object) -> Any:
     raise FormulaError(f"a number or a column is needed, not {shorten(repr(value))}.")
 
 
+def in_days(constant: Any) -> Any:
+    """Dates or durations, one or a list, in the units of such a column. Anything else as it is."""
+    times = DATE_TYPES + DURATION_TYPES
+    if isinstance(constant, times):
+        return as_numbers(constant)
+    if are_all(constant, times):
+        return [*map(as_numbers, constant)]
+    return constant
+
+
+def are_all(values: Any, types: tuple[type, ...]) -> bool:
+    """Whether this is a list of any kind that has items, and only of these types."""
+    is_list = isinstance(values, list | tuple | np.ndarray | pd.Series | pd.Index)
+    if not is_list or not getattr(values, "ndim", 1) or not len(values):
+        return False
+    return all(isinstance(value, types) for value in values)
+
+
 def as_series(column: Column) -> Any:
     """A copy for code that isn't ours, which expects pandas and may write to it."""
     if isinstance(column, Times):

@@ -85,3 +85,27 @@ def test_the_products_of_polynomials_are_named_by_their_powers():
 def test_what_is_refused_is_named(formula, message):
     with pytest.raises(gk.GlmkitError, match=message):
         gk.lm(formula, DATA)
+
+
+@pytest.mark.parametrize(
+    ("typed", "plain"),
+    [
+        ("ns(day, knots=as.Date('2020-06-01'))", "ns(days, knots=18414)"),
+        (
+            "bs(day, knots=as.Date(c('2020-06-01', '2020-09-01')))",
+            "bs(days, knots=c(18414, 18506))",
+        ),
+        ("scale(day, dates[1], FALSE)", "I(days - 18422)"),
+        ("cut(day, dates)", "I(days >= 18422)"),
+        ("cut(day, dates.to_numpy(), right=TRUE)", "I(days > 18422)"),
+        ("cut(wait, hours)", "I(hp > 110)"),
+    ],
+)
+def test_constants_may_be_dates_and_durations(typed, plain, tmp_path):
+    dates = pd.to_datetime(["2020-01-01", "2020-06-09", "2022-01-01"])  # noqa: F841
+    hours = np.array([0, 24 * 110, 24 * 400], "m8[h]")  # noqa: F841
+    data = CARS.assign(day=DAYS, days=18312 + CARS.hp, wait=pd.to_timedelta(CARS.hp, "D"))
+    fit, expected = gk.lm(f"mpg ~ {typed}", data), gk.lm(f"mpg ~ {plain}", data)
+    assert_allclose(fit.coef, expected.coef)
+    fit.save(tmp_path / "fit.json")
+    assert_allclose(gk.load(tmp_path / "fit.json").predict(data), expected.fitted)

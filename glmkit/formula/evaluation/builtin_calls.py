@@ -18,6 +18,7 @@ from glmkit.data.columns import (
     Numbers,
     as_numbers,
     blanked,
+    in_days,
     missing_in,
     positions_in,
 )
@@ -127,7 +128,8 @@ class BuiltinCalls:
             )
         if node not in self.state.by_node:
             population = self.environment.population(column)
-            learnt = builtin.function(population, *settings, **keywords)
+            keywords = {key: in_days(value) for key, value in keywords.items()}
+            learnt = builtin.function(population, *map(in_days, settings), **keywords)
             if builtin.kind == "aggregate":
                 self.state.constants[node] = Captured(self.expression.text, learnt)
                 return learnt

@@ -13,12 +13,15 @@ import pandas as pd
 
 from glmkit.arrays import Floats
 from glmkit.data.columns import (
+    DATE_TYPES,
     Column,
     Factor,
     Numbers,
+    are_all,
     as_column,
     as_numbers,
     blanked,
+    in_days,
     label,
     positions_in,
 )
@@ -84,7 +87,7 @@ def cut(
     breaks: Any,
     labels: Any = None,
     include_lowest: bool = False,
-    right: bool = True,
+    right: bool | None = None,
     dig_lab: int = 3,
     ordered_result: bool = False,
 ) -> Column:
@@ -95,7 +98,12 @@ def cut(
             "breaks must be a number of intervals, or the cut points with both ends, as in "
             "c(0, 10, Inf)."
         )
-    edges = np.sort(np.asarray(breaks, dtype=float).ravel())
+    # As in R, a period of dates holds its first day, and is named by it.
+    are_dates = are_all(breaks, DATE_TYPES)
+    right = not are_dates if right is None else right
+    if are_dates and labels is None:
+        labels = [*map(label, sorted(map(pd.Timestamp, breaks))[:-1])]
+    edges = np.sort(np.asarray(in_days(breaks), dtype=float).ravel())
     if not (edges[1:] > edges[:-1]).all():
         raise FormulaError(
             f"the breaks {listing(edges, 10)} repeat or are missing. Give each once."

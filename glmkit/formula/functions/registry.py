@@ -85,6 +85,8 @@ def _as_text(x: Any) -> Column:
 
 def _as_date(x: Any, format: str | None = None, origin: Any = None) -> Any:
     """R's `as.Date()`: of text, of a number of days since `origin`, or of a time."""
+    if isinstance(x, list):
+        return [_as_date(item, format, origin) for item in x]
     if isinstance(x, Times) and x.are_dates:
         return Times(x.values.dt.tz_localize(None).dt.floor("D"))
     if isinstance(x, Numbers):
