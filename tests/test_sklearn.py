@@ -63,7 +63,10 @@ def test_pipelines_with_weights_match_scikit_learn(output):
     assert_allclose(
         fit(FormulaRegressor("."), Y).predict(new), fit(LinearRegression(), Y).predict(new)
     )
-    ours, theirs = fit(FormulaClassifier("."), won), fit(LogisticRegression(C=1e12, tol=1e-10), won)
+    # scikit-learn 1.10 has alpha in place of C.
+    unpenalised = {"alpha": 1e-12} if hasattr(LogisticRegression(), "alpha") else {"C": 1e12}
+    ours = fit(FormulaClassifier("."), won)
+    theirs = fit(LogisticRegression(**unpenalised, tol=1e-10), won)
     assert_allclose(ours.predict_proba(new), theirs.predict_proba(new), atol=1e-6)
     assert ours.predict(new).tolist() == theirs.predict(new).tolist()
 

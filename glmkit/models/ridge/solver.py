@@ -84,7 +84,7 @@ class Spectrum:
             directions[0] = -factor[0, 1:] @ directions[1:] / factor[0, 0]
         return cls(
             values=values,
-            axes=right.T,
+            axes=right.T.copy(),  # In the order of a loaded fit's, so that both round alike.
             lengths=lengths,
             effects=left.T @ effects[first:],
             rss=solved.rss if nobs > triangle.rank else 0.0,
