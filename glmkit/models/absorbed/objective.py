@@ -126,13 +126,24 @@ class Reached(NamedTuple):
 
 
 class PanelObjective(Objective[PanelState]):
-    """The slopes move in `space`, and the effects freely. `near` is a nearby projection."""
+    """The slopes move in `space`, and the effects freely.
+
+    `near` is a nearby projection, and `information` about that of an average row.
+    """
 
     def __init__(
-        self, absorber: Absorber, model: ResponseModel, space: Subspace, df_resid: int, near: Floats
+        self,
+        absorber: Absorber,
+        model: ResponseModel,
+        space: Subspace,
+        df_resid: int,
+        near: Floats,
+        information: float = 1.0,
     ) -> None:
         self._absorber, self._model, self._space = absorber, model, space
         self._df_resid, self._near = df_resid, near
+        # With tiny weights or responses, every step would be short in standard errors.
+        self._unit = min(1.0, 10 * information)
         self._system: System | None = None
         self._is_observed = not _is_canonical(model)
 
@@ -157,7 +168,7 @@ class PanelObjective(Objective[PanelState]):
 
     def dispersion(self, state: PanelState) -> float:
         if self._model.family.fixed_dispersion:
-            return 1.0
+            return self._unit
         return max(state.deviance, 0) / max(self._df_resid, 1)
 
     def aim(self, state: PanelState, space: Subspace) -> Iterate[PanelState]:
@@ -196,11 +207,13 @@ class PanelObjective(Objective[PanelState]):
             )
 
         def runs_off(current: Iterate[PanelState]) -> bool:
-            return current.length < 1e-3 and self._running(current) > 0
+            is_slow = current.number > _USUAL_STEPS and math.isinf(current.shrinkage)
+            return is_slow and current.length < 1e-3 and self._running(current) > 0
 
         # The step's length sums over all the effects, and `tol` is meant for one of them.
         tol = max(tol, min(tol * math.sqrt(len(state.coef)), _TRUSTED))
         found = minimise(self, state, tol=tol, max_iter=max_iter, stop=runs_off)
+        # Rows of little weight can still be running when all others have converged.
         running = self._running(found.last) if found.last.length < max(tol, 1e-3) else 0
         point, deviance, state = found.state.coef, found.state.deviance, found.last.state
         within = self._within(state, TOLERANCE, is_again=True)
@@ -221,8 +234,6 @@ class PanelObjective(Objective[PanelState]):
 
     def _running(self, current: Iterate[PanelState]) -> int:
         """How many rows a step that barely lowers the deviance still moves towards an end."""
-        if current.number <= _USUAL_STEPS or math.isfinite(current.shrinkage):
-            return 0
         factors, model, step = self._absorber.factors, self._model, current.step
 
         def count(x: BlockMatrix, block: Block) -> tuple[float, float]:

@@ -13,6 +13,7 @@ import numpy as np
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.design import Design
 from glmkit.errors import FitError, GlmkitWarning, SeparationWarning, counted, listing
 from glmkit.families import NegativeBinomial
 from glmkit.families.response_model import ResponseModel
@@ -69,7 +70,7 @@ def fit_absorbed(
         if constraint is not None:
             space = constraint.hypothesis.within(space, coordinates)
         df_resid = left.nobs - counts.rank - len(space.free)
-        solver = _Solver(panel, model, settings, df_resid)
+        solver = _Solver(panel, model, settings, df_resid, first.total_weight / left.nobs)
         reached = solver.run(absorber, space, first.projection, [first.point(space)])
         theta_se = None
         if is_theta_free:
@@ -90,7 +91,7 @@ def fit_absorbed(
         )  # fmt: skip
         sizes = first.triangle.norms / math.sqrt(coordinates.total_weight)
         initial = InitialInformation(first.triangle, space, sizes, coordinates.total_weight)
-        running = _running_terms(reached, coordinates)
+        running = _running_terms(reached, design, coordinates)
         converged = not running if reached.n_running else reached.converged
         solution = Solution(state, initial, reached.history, converged)
         if not model.family.fixed_dispersion:
@@ -134,12 +135,15 @@ def _root(within: Within, space: Subspace) -> Floats:
     return space.lift(within.triangle.inverse)
 
 
-def _running_terms(reached: Reached, coordinates: Coordinates) -> list[str]:
+def _running_terms(reached: Reached, design: Design, coordinates: Coordinates) -> list[str]:
     """The terms whose coefficients were still on their way to infinity."""
     if not reached.n_running:
         return []
-    moves = np.abs(reached.step[: len(coordinates.names)]) * coordinates.triangle.norms
-    return coordinates.terms_of(np.flatnonzero(moves > 1e-4 * math.sqrt(coordinates.total_weight)))
+    # Unweighted, as the rows that run off may have almost none of the weight.
+    sizes = design.reduce(
+        lambda x, block: np.abs(x.matrix()).max(axis=0), lambda a, b: np.maximum(a, b), dense=True
+    )
+    return coordinates.terms_of(np.flatnonzero(np.abs(reached.step[: design.width]) * sizes > 1e-3))
 
 
 def _separation(terms: list[str], n_rows: int) -> GlmkitWarning:
@@ -162,6 +166,7 @@ class _Solver:
     model: ResponseModel
     settings: Settings
     df_resid: int
+    information: float
 
     def run(
         self, absorber: Absorber, space: Subspace, near: Floats, starts: list[Floats]
@@ -172,7 +177,9 @@ class _Solver:
         first = slice(len(space.origin), len(space.origin) + self.panel.factors.sizes[0])
         with np.errstate(all="ignore"):
             constant[first] = self.model.start(np.array([typical]), None, typical)
-        objective = PanelObjective(absorber, self.model, space, self.df_resid, near)
+        objective = PanelObjective(
+            absorber, self.model, space, self.df_resid, near, self.information
+        )
         return objective.solve([*starts, constant], self.settings.tol, self.settings.max_iter)
 
     def with_theta(

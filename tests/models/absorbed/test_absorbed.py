@@ -301,3 +301,16 @@ def test_habits_after_the_bar_get_a_pointer():
         gk.lm("y ~ x | firm^year", DATA)
     with pytest.raises(gk.GlmkitError, match="'year' is absorbed"):
         gk.emmeans(gk.lm("y ~ x | firm + year", DATA), "year")
+
+
+@pytest.mark.parametrize("unit", [10**6, 10**10])
+def test_separation_is_found_beside_large_counts(unit):
+    data = DATA.assign(rare=DATA.index < 5, count=unit * DATA["count"] * (DATA.index >= 5))
+    with pytest.warns(gk.SeparationWarning, match="'rare'.* 5 rows"):
+        assert not gk.glm("count ~ x + rare | firm + year", data, "poisson").converged
+
+
+def test_tiny_weights_change_only_the_scale_of_the_errors():
+    fit = gk.glm("count ~ x | firm + year", DATA, "poisson", weights="w")
+    tiny = fit.update(data=DATA.assign(w=DATA.w * 1e-14))
+    np.testing.assert_allclose([tiny.coef, tiny.se * 1e-7], [fit.coef, fit.se], rtol=1e-7)
