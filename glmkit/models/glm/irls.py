@@ -231,8 +231,7 @@ class _Run:
         is_unsettled = at_edge or not last.is_within(settings.tol)
         if bounded and is_unsettled and len(self.history) < settings.max_iter:
             last, converged, on_boundary = self._follow_barrier(last)
-        drift = self._drift(last) * self.likelihood.design.rows.count
-        if on_boundary or not converged or drift > 1e-4:
+        if on_boundary or not converged or self._still_moves(last):
             self._check_separation(last.state)
         converged = converged and self.separation is None
         state = found.state if converged and not bounded else last.state
@@ -276,6 +275,15 @@ class _Run:
         if not current.is_reliable or current.decrement <= limit * self._drift(current):
             self._check_separation(current.state)
         return self.separation is not None
+
+    def _still_moves(self, last: Iterate[GlmState]) -> bool:
+        """Whether the last step, however short in standard errors, takes some rows far."""
+        drift = self._drift(last)
+        if drift * self.likelihood.design.rows.count > 1e-4:
+            return True
+        # Zeros beside huge counts have too little weight for that, but they do lose it.
+        has_faded = last.decrement < 1e-4 * drift * self.initial.total_weight
+        return has_faded and _is_escaping(self.likelihood, last.step)
 
     def _drift(self, current: Iterate[GlmState]) -> float:
         """The step's mean squared change in eta. It stays near 1 while rows escape."""

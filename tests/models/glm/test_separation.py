@@ -118,3 +118,12 @@ def test_the_verdict_agrees_with_the_dual_program(seed):
     separated = is_separated(fit.model_matrix().to_numpy(), signs)
     assert caught == ({gk.SeparationWarning} if separated else set())
     assert fit.converged != separated
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_separated_rows_are_found_with_almost_none_of_the_weight(family):
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"x": rng.normal(size=200), "rare": np.arange(200) < 3})
+    y = (rng.random(200) < 0.6) * ~d.rare
+    d = d.assign(y=y * 10**12, w=1) if family == "poisson" else d.assign(y=y, w=1 + 1e12 * ~d.rare)
+    assert quietly("y ~ x + rare", d, family, weights="w")[1] == {gk.SeparationWarning}
