@@ -277,8 +277,8 @@ def _ends(path: Path, place: int) -> list[str]:
     assert path.cv_deviance is not None
     if not math.isfinite(path.cv_deviance[place]):
         raise DataError(
-            "At every penalty some held-out row gets an impossible mean. Use link='log', or give a "
-            "number as the penalty."
+            "At every penalty some held-out row gets an impossible mean. Use link='log' and look "
+            "for a row with an extreme predictor, or give a number as the penalty."
         )
     if not place:
         return ["Cross-validation chose the largest penalty: no predictor clearly helps."]
