@@ -32,6 +32,8 @@ _NO_GAIN = 1e-11
 _FADED = 1e-7
 _FURTHER_STEPS = 16
 _NEAR = 0.05  # Standard errors. From there, one exact step and a check of it end the fit.
+# A sample that leaves a parameter's error above this may lead to another maximum than all rows do.
+_VAGUE = 1.0
 _NARROW = 16  # Up to this many columns, the pairs of linear predictors share their products.
 
 
@@ -172,22 +174,35 @@ class MultipartObjective(Objective[State]):
         return replace(self, problem=replace(self.problem, design=sample))
 
     def improved(self, start: Floats) -> Floats | State:
-        """A start near the maximum, if a sample of the rows can find one."""
+        """A start near the maximum if a sample of the rows can find one, or else `start` itself."""
         if self.pilot is self:
             return start
         problem, is_concave = self.problem, self.distribution.is_concave
         tol = 1.0 if is_concave else 0.1
         found = minimise(self.pilot, start, problem.coordinates.space, tol=tol, max_iter=8)
-        if not found.converged:
+        if not found.converged or (root := found.covariance_root()) is None:
             return start
         # Steps by the score alone aren't checked, and could otherwise end on a plateau.
-        if not is_concave or (root := found.covariance_root()) is None:
-            return found.state.coef
+        if not is_concave:
+            return found.state.coef if self.pilot._largest_error(root) < _VAGUE else start
         root *= math.sqrt(self.pilot.problem.design.rows.count / problem.design.rows.count)
         tol = _NEAR * math.sqrt(problem.mean_weight)
         with np.errstate(all="ignore"):
             near = approach(self.score, lambda score: root @ (score @ root), found.state.coef, tol)
             return self.evaluate(near) or found.state.coef
+
+    def _largest_error(self, root: Floats) -> float:
+        """About the largest standard error of a row's parameter, were the rows a random sample."""
+        stack = self.problem.stack
+
+        def summarise(x: BlockMatrix, block: Block) -> Floats:
+            variances = sum(stack.moves(x, column) ** 2 for column in root.T)
+            mass = block.weighted(np.ones(block.size))
+            return np.array([[np.max(variances), mass.sum(), mass @ mass]])
+
+        parts = self.problem.design.reduce(summarise, lambda a, b: np.vstack([a, b]))
+        variance = np.max(np.sum(root[stack.n_slopes :] ** 2, axis=1), initial=parts[:, 0].max())
+        return math.sqrt(variance * parts[:, 2].sum() / parts[:, 1].sum())
 
     def maximise(self, start: Floats | State, space: Subspace, tol: float = 1e-8) -> Maximum:
         """Raises a FitError if the likelihood is zero at the start."""
@@ -218,10 +233,17 @@ class MultipartObjective(Objective[State]):
         if current.decrement > _NO_GAIN * self.problem.coordinates.total_weight:
             return False
         step = current.step
-        return self._moves_far(step) and current.decrement < _FADED * self._movement(step)
+        return current.decrement < _FADED * self._movement(step) and self._moves_far(step)
 
     def _moves_far(self, step: Floats) -> bool:
-        return self._movement(step) > 1e-4 * self.problem.mean_weight
+        return self._movement(step) > 1e-4 * self._least_weight
+
+    @cached_property
+    def _least_weight(self) -> float:
+        """That of the lightest row, as a rare level in a table of counts is, within reason."""
+        problem = self.problem
+        least = problem.design.reduce(lambda x, block: block.weighted(np.ones(1)).min(), min)
+        return max(float(least), 1e-12 * problem.mean_weight)
 
     def _share_in_reach(self, coef: Floats, step: Floats) -> float:
         """How much of a step to try. A long one can land a rare level where all is flat."""

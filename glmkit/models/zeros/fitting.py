@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,14 +89,16 @@ def _fit(data: ModelData, family: Any, *, is_hurdle: bool) -> Fitted[Solved]:
         totals = _check_counts(data, design, offsets, caller)
         parts = _parts(data.recipe, design, offsets, totals.weight, is_hurdle)
         poisson = asked = MultipartObjective(Problem.of(parts, _PREFIXES), distribution)
-        starts = _starts(poisson.problem, totals, is_hurdle)
+        starts = partial(_starts, totals, is_hurdle)
         if has_theta:
             problem = Problem.of(parts, _PREFIXES, nuisance=["log(theta)"])
             asked = MultipartObjective(problem, distribution)
-        objective, found = asked, _best(asked, starts, data.nobs)
+        objective = asked
+        found = _by_sample(asked, poisson.problem, starts)
+        found = found or _best(asked, starts(poisson.problem), data.nobs)
         typical = totals.response / (totals.weight - totals.zeros)
         if has_theta and found.state.coef[-1] > math.log(_POISSON_BEYOND * typical):
-            limit = _best(poisson, [found.state.coef[:-1], *starts], data.nobs)
+            limit = _best(poisson, [found.state.coef[:-1], *starts(poisson.problem)], data.nobs)
             objective, found = poisson, replace(limit, n_iter=found.n_iter + limit.n_iter)
         solved = Solved.of(objective, found)
         warnings = [*solved.warnings(found), *_boundaries(objective.problem, data, found, solved)]
@@ -106,7 +110,8 @@ def _fit(data: ModelData, family: Any, *, is_hurdle: bool) -> Fitted[Solved]:
         warnings.append(DataWarning(message))
     estimator = fit_hurdle if is_hurdle else fit_zero_inflated
     sample = Sample(data, objective.problem.design, estimator, {"family": family}, parts)
-    start = np.append(starts[-1], np.zeros(asked.problem.stack.n_constants))
+    constants = np.zeros(asked.problem.stack.n_constants)
+    start = asked.problem.level_start(_levels(totals, is_hurdle), constants.tolist())
     return _with_abilities(solved, MultipartRefit(asked, found, start), sample, warnings)
 
 
@@ -190,21 +195,41 @@ def _positive_weights(x: BlockMatrix, block: Block) -> Floats:
     return block.weighted((block.y > 0).astype(float))
 
 
-def _starts(problem: Problem, totals: _Totals, is_hurdle: bool) -> list[Floats]:
-    """The coefficients to start from, without theta. The last are those of constant parts."""
+def _levels(totals: _Totals, is_hurdle: bool) -> list[float]:
+    """About the best constant for each part."""
     positives = totals.weight - totals.zeros
     log_odds = math.log(positives / totals.zeros) * (1 if is_hurdle else -1)
-    levels = [
+    return [
         math.log(totals.response / positives) - totals.count_offset / totals.weight,
         log_odds - totals.zero_offset / totals.weight,
     ]
+
+
+def _starts(totals: _Totals, is_hurdle: bool, problem: Problem) -> list[Floats]:
+    """The coefficients to start from, without theta."""
+    levels = _levels(totals, is_hurdle)
     constant = problem.level_start(levels)
     if is_hurdle:
         return [constant]
     # A mixture can have several maxima. The first start is like pscl's; the next has few zeros.
-    rough = MultipartObjective(problem, Unrelated()).pilot
+    rough = MultipartObjective(problem, Unrelated())
     first = minimise(rough, constant, problem.coordinates.space, max_iter=3).state.coef
     return [first, problem.level_start([levels[COUNT], levels[ZERO] - 2]), constant]
+
+
+def _by_sample(
+    objective: MultipartObjective, poisson: Problem, starts: Callable[[Problem], list[Floats]]
+) -> Maximum | None:
+    """The finite maximum that a sample of many rows leads to, if it leads to one."""
+    problem = objective.problem
+    if objective.pilot is objective:
+        return None
+    start = starts(replace(poisson, design=objective.pilot.problem.design))[0]
+    start = np.append(start, np.zeros(problem.stack.n_constants))
+    if (near := objective.improved(start)) is start:
+        return None
+    found = objective.maximise(near, problem.coordinates.space)
+    return found if found.converged else None
 
 
 def _best(objective: MultipartObjective, starts: list[Floats], nobs: int) -> Maximum:
@@ -212,7 +237,7 @@ def _best(objective: MultipartObjective, starts: list[Floats], nobs: int) -> Max
     problem, results = objective.problem, []
     for start in starts:
         start = np.append(start, np.zeros(problem.stack.n_constants))
-        results.append(objective.maximise(objective.improved(start), problem.coordinates.space))
+        results.append(objective.maximise(start, problem.coordinates.space))
         if results[-1].is_settled and nobs > _FEW_ROWS:
             break
     best = results[0]

@@ -137,3 +137,13 @@ def test_an_aliased_column_changes_nothing_else(name):
 def test_the_units_of_the_weights_change_no_estimate(name, size):
     ours, known = fit(name, "ment", weights=size * DATA.w), fit(name, "ment", weights="w")
     assert_allclose([ours.coef, ours.se * np.sqrt(size)], [known.coef, known.se], rtol=1e-6)
+
+
+@each
+def test_a_rare_level_separates_in_a_table_of_large_counts(name):
+    fitter, y = MODELS[name]
+    rare = DATA.index == DATA[y].sort_values().index[0]
+    data = DATA.assign(rare=rare, n=np.where(rare, 1, 10**6))
+    right = "fem | rare" if y == "art" else "fem + rare"
+    with pytest.warns(gk.SeparationWarning, match="'rare'"):
+        assert not fitter(f"{y} ~ {right}", data, freq="n").converged

@@ -146,3 +146,18 @@ def test_separation_names_the_term_and_its_level(change, ruled_out):
 def test_what_it_refuses(fitter, formula, options, message):
     with pytest.raises(gk.GlmkitError, match=message):
         fitter(formula, ARTICLES, **options)
+
+
+@pytest.mark.parametrize(
+    ("seed", "is_weighted", "in_pscl"), [(7, False, -2047.81866931), (1, True, -137541.662628)]
+)
+def test_a_sample_does_not_lead_to_a_lower_maximum(seed, is_weighted, in_pscl):
+    """Rare events, or unequal weights, leave a twelfth of the rows with little to say."""
+    rng, n = np.random.default_rng(seed), 12_000
+    x, z, g = rng.normal(size=n), rng.normal(size=n), rng.integers(0, 4, n)
+    weights = np.exp(2 * rng.normal(size=n)) if is_weighted else None
+    mean = np.exp(0.3 + x / 2 + rng.normal(size=4)[g] / 2 - (0 if is_weighted else 3.5))
+    y = rng.poisson(mean * rng.gamma(3, 1 / 3, n))
+    y *= rng.logistic(size=n) + x / 2 + rng.normal(size=4)[g] > -0.5
+    fit = gk.zero_inflated("y ~ x + z + C(g)", {"x": x, "z": z, "g": g, "y": y}, weights=weights)
+    assert fit.loglik == pytest.approx(in_pscl, rel=1e-10)
