@@ -52,6 +52,8 @@ class Chain:
     def _predictors(self, names: list[str]) -> Floats:
         size = len(next(iter(self.sources.values())))
         x = predictors(self.columns, self.sources, names, size)
+        if self.outcome is not None:
+            x = np.hstack([x, self.outcome.groups])
         return draws.Standardiser.of(x)(x)
 
     def _redraw(self, name: str, x: Floats) -> None:

@@ -12,7 +12,7 @@ from glmkit.arrays import Floats, Integers
 from glmkit.data.columns import take
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
-from glmkit.design.layout import Layout
+from glmkit.design.layout import Layout, Term
 from glmkit.design.storage import Storage
 from glmkit.families.response_model import ResponseModel
 from glmkit.formula import ModelData
@@ -48,6 +48,28 @@ class Outcome:
         """Which of the model's rows have their own response."""
         gaps = [self.columns[name].gaps for name in self.response]
         return np.flatnonzero(~np.isin(self.rows, np.concatenate([np.arange(0), *gaps])))
+
+    @cached_property
+    def groups(self) -> Floats:
+        """Indicators, on all rows, of the formula's factors that `predictors` doesn't see as such.
+
+        A predictor that differs between firms must be drawn within its firm, though the firms be
+        numbered or many.
+        """
+        recipe, size = self.data.recipe, len(next(iter(self.columns.values())).values)
+        whole = {e.text: e for e in recipe.parsed.variables if not self._has_gaps(e)}
+
+        def is_hidden(term: Term) -> bool:
+            if term.numerics or not term.variables <= whole.keys():
+                return False
+            names = {name for text in term.variables for name in whole[text].columns}
+            own = [self.columns[name] for name in names & self.columns.keys()]
+            return term.width > 1 and any(it.examples is None or it.is_label for it in own)
+
+        layout = Layout(tuple(filter(is_hidden, self._terms)))
+        x = np.zeros((size, layout.width))
+        x[self.rows] = BlockMatrix(Storage(layout), self.data.rows.whole("Imputation")).matrix()
+        return x
 
     def at(self, places: Integers, sources: Sources) -> tuple[Floats, Block]:
         """The predictors and the block for some of the model's rows, with these rows' values.
@@ -97,12 +119,16 @@ class Outcome:
         return DrawnOutcome(self, standardise, draws.generalized(x, block, self.model, rng))
 
     @cached_property
-    def _storage(self) -> Storage:
+    def _terms(self) -> tuple[Term, ...]:
         recipe = self.data.recipe
         second = recipe.second_layout().terms if recipe.parsed.second else ()
         first = {term.name for term in recipe.layout.terms}
         terms = [*recipe.layout.terms, *(term for term in second if term.name not in first)]
-        return Storage(Layout(tuple(term for term in terms if term.parts)))
+        return tuple(term for term in terms if term.parts)
+
+    @cached_property
+    def _storage(self) -> Storage:
+        return Storage(Layout(self._terms))
 
     @cached_property
     def _others(self) -> list[str]:
