@@ -20,7 +20,7 @@ from glmkit.models.impute.outcome import DrawnOutcome, Outcome
 _SWEEPS = 10
 _DONORS = 6
 _CANDIDATES = 20
-_BATCH = 2_000  # Gaps whose candidates are weighed at once.
+_BATCH_CELLS = 4_000_000  # Of the design for the candidates that are weighed at once.
 
 
 class Chain:
@@ -83,9 +83,10 @@ class Chain:
         _, gaps, answered = np.intersect1d(
             column.gaps, outcome.rows[outcome.answered], assume_unique=True, return_indices=True
         )
-        for start in range(0, len(gaps), _BATCH):
-            own = gaps[start : start + _BATCH]
-            places = np.repeat(outcome.answered[answered[start : start + _BATCH]], count)
+        batch = max(_BATCH_CELLS // (count * len(drawn.draw.coef)), 1)
+        for start in range(0, len(gaps), batch):
+            own = gaps[start : start + batch]
+            places = np.repeat(outcome.answered[answered[start : start + batch]], count)
             tried = outcome.current(places, self.sources) | {name: candidates[own].ravel()}
             log_weights[own] += drawn.log_likelihood(places, tried).reshape(-1, count)
         chosen = draws.pick(log_weights, self.rng)

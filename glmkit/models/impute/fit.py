@@ -13,11 +13,11 @@ from glmkit.design.rows import MemoryRows
 from glmkit.errors import DataError, GlmkitError, check_choice, counted
 from glmkit.fit import Fit
 from glmkit.formula import ModelData
-from glmkit.formula.parsing.expressions import columns_of
 from glmkit.inference import covariance, refit, report
 from glmkit.inference.contract import FitBase, Fitted, Solution, contract_of, kept, need
 from glmkit.models.impute.imputation import IN_MEMORY, imputations
 from glmkit.models.impute.pooling import Pooled, missing_information, pooled, under_recipe
+from glmkit.models.impute.scope import scope
 from glmkit.prepare import revise
 
 _IMPUTATIONS = 20
@@ -93,8 +93,9 @@ class PooledFit(Fit[Pooled]):
             raise GlmkitError(f"A pooled fit stays pooled. For missing={missing!r}, fit anew.")
         changes = refit.take_data_changes(first, options)
         data = revise(incomplete, formula, **changes)
-        if seed == solution.seed and not (changes or options) and _is_within(data, incomplete):
-            return self._again(_refitted(solution.parts, formula), data)
+        is_same = seed == solution.seed and not options and changes.keys() <= {"contrasts"}
+        if is_same and _is_within(data, incomplete):
+            return self._again(_refitted(solution.parts, formula, changes), data)
         return _imputed_like(first, data, options, seed)
 
     def _again(self, parts: Sequence[Fitted[Any]], incomplete: ModelData | None = None) -> Self:
@@ -175,10 +176,10 @@ def imputed(
         rows = on(filled)
         return rows, estimator(rows, **options).predictor.model
 
-    names = dict.fromkeys([*columns_of([request.formula.response]), *data.recipe.columns])
     table, parts = request.frame.to_pandas(None), list[Fitted[Any]]()
+    names, among = scope(data, table, on)
     with progress.task("impute"):
-        for frame in imputations(table, names, _IMPUTATIONS, analysis, seed):
+        for frame in imputations(table, names, _IMPUTATIONS, analysis, seed, among):
             rows = on(frame)
             parts.append(
                 estimator(under_recipe(rows, parts[0].recipe) if parts else rows, **options)
@@ -192,9 +193,15 @@ def _with_origin(fitted: Fitted[Pooled], incomplete: ModelData, seed: int) -> Fi
         (label, f"{text}, filling gaps in {filled}" if label == "Imputations" else text)
         for label, text in fitted.report.facts
     ]
+    notes = [note for note in fitted.report.notes if "missing='impute'" not in note]
+    if fitted.data.n_missing:
+        notes.append(
+            "A row is still dropped if its weight or its place in the subset is unknown, or if it "
+            "has weights or trials and no response."
+        )
     return replace(
         fitted,
-        report=replace(fitted.report, facts=facts),
+        report=replace(fitted.report, facts=facts, notes=notes),
         solution=replace(fitted.solution, incomplete=incomplete, seed=seed),
     )
 
@@ -210,7 +217,9 @@ def _is_within(small: ModelData, large: ModelData) -> bool:
     return traits(small) <= traits(large)
 
 
-def _refitted(parts: Sequence[Fitted[Any]], formula: str | None) -> list[Fitted[Any]]:
-    rows = [revise(part.data, formula) for part in parts]
+def _refitted(
+    parts: Sequence[Fitted[Any]], formula: str | None, changes: Mapping[str, Any]
+) -> list[Fitted[Any]]:
+    rows = [revise(part.data, formula, **changes) for part in parts]
     pairs = zip(parts, rows, strict=True)
     return [refit.refit(part, under_recipe(own, rows[0].recipe)) for part, own in pairs]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
@@ -9,19 +10,27 @@ import numpy as np
 import pandas as pd
 
 from glmkit import progress
+from glmkit.arrays import Integers
 from glmkit.data.libraries import is_lazy
 from glmkit.data.missing import no_rows
 from glmkit.data.snapshot import Frame
-from glmkit.errors import DataError, DataWarning, check_count, shorten, warn
+from glmkit.errors import DataError, DataWarning, FormulaError, check_count, shorten, warn
 from glmkit.families.response_model import NORMAL_IDENTITY, ResponseModel, resolve
 from glmkit.formula import ModelData
 from glmkit.formula.parsing.formula import parse_formula
 from glmkit.models.impute.chain import Chain
-from glmkit.models.impute.columns import Incomplete, completed, random_sources, read_columns
+from glmkit.models.impute.columns import (
+    Incomplete,
+    Sources,
+    completed,
+    random_sources,
+    read_columns,
+)
 from glmkit.models.impute.outcome import Outcome
 from glmkit.prepare import prepare
 
 IN_MEMORY = "Imputation needs all rows in memory. Call .compute() on the frame, or on a sample."
+_MOST_EFFECTS = 2_000
 
 # From a frame without gaps, the model's rows and the distribution of its response.
 Analysis = Callable[[pd.DataFrame], tuple[ModelData, ResponseModel]]
@@ -50,7 +59,15 @@ def impute(data: Any, m: int = 20, *, formula: Any = None, seed: int = 0) -> lis
         raise DataError(IN_MEMORY)
 
     def analysis(filled: pd.DataFrame) -> tuple[ModelData, ResponseModel]:
-        rows = _model_rows(formula, filled)
+        try:
+            rows = _model_rows(formula, filled)
+        except DataError as error:
+            _model_rows(formula, table)  # Raises if the fault is in the data as given.
+            raise DataError(
+                "Values copied from other rows don't suit the formula, as when successes exceed "
+                "their trials. Impute a column that has no such limit, such as the failures, or "
+                f"fit with missing='impute'. With the gaps filled: {error}"
+            ) from None
         is_binary = np.isin(rows.rows.whole("impute()").y, (0, 1)).all()
         is_logistic = is_binary or rows.recipe.response.kind in ("counts", "classes")
         return rows, resolve("binomial") if is_logistic else NORMAL_IDENTITY
@@ -65,8 +82,11 @@ def _model_rows(formula: Any, filled: pd.DataFrame) -> ModelData:
     """The rows of a formula that may be meant for any of the fitting functions."""
     try:
         rows = prepare(formula, filled, second_part="terms")
-    except DataError:  # Unless it is a response of many classes, this raises the same error.
-        rows = prepare(formula, filled, second_part="terms", as_classes=True)
+    except DataError as error:  # It may be a response of many classes.
+        try:
+            rows = prepare(formula, filled, second_part="terms", as_classes=True)
+        except FormulaError:
+            raise error from None
     if _has_absorbed_factors(rows):
         return prepare(formula, filled, second_part="factors", as_classes=rows.request.as_classes)
     return rows
@@ -89,22 +109,35 @@ def _has_absorbed_factors(rows: ModelData) -> bool:
 
 
 def imputations(
-    data: pd.DataFrame, names: Collection[str], m: int, analysis: Analysis | None, seed: int
+    data: pd.DataFrame,
+    names: Collection[str],
+    m: int,
+    analysis: Analysis | None,
+    seed: int,
+    among: Integers | None = None,
 ) -> Iterator[pd.DataFrame]:
-    """Copies in which these columns are completed from each other."""
+    """Copies in which these columns are completed from each other, among these rows or all."""
     if not len(data):
         raise no_rows()
     rng = np.random.default_rng(check_count("seed", seed, least=0))
-    columns, outcome = read_columns(Frame.of(data), names), None
+    rows = np.arange(len(data)) if among is None else among
+    columns, outcome = read_columns(Frame.of(data.iloc[rows]), names), None
+
+    def filled(sources: Sources) -> pd.DataFrame:
+        whole = {name: np.arange(len(data)) for name in sources}
+        for name, own in sources.items():
+            whole[name][rows] = rows[own]
+        return completed(data, whole)
+
     _warn_of_little_to_learn(columns)
     if analysis is not None:
-        outcome = Outcome(*analysis(completed(data, random_sources(columns, rng))), columns)
+        outcome = Outcome(*analysis(filled(random_sources(columns, rng))), columns, rows)
         _check_outcome(outcome)
     for number in range(m):
         progress.stage(f"imputation {number + 1} of {m}")
         with np.errstate(all="ignore"):  # A candidate may lie where the formula is undefined.
             sources = Chain(columns, outcome, rng).run()
-        yield completed(data, sources)
+        yield filled(sources)
 
 
 def _warn_of_little_to_learn(columns: Mapping[str, Incomplete]) -> None:
@@ -128,8 +161,24 @@ def _warn_of_little_to_learn(columns: Mapping[str, Incomplete]) -> None:
         warn(DataWarning(f"Column {name!r} {problem}. Drop it, or add rows or columns."))
 
 
+def _check_absorbed(data: ModelData) -> None:
+    """Imputation writes out a column for each absorbed effect."""
+    recipe, width = data.recipe, 0
+    assert recipe.parsed.second is not None
+    for term in recipe.parsed.second.terms:
+        width += math.prod(len(recipe.variables[recipe.shapes[j].name].levels or ()) for j in term)
+    if width > _MOST_EFFECTS:
+        raise DataError(
+            f"Imputation can take at most {_MOST_EFFECTS:,} absorbed effects, and "
+            f"{shorten(recipe.parsed.second.text)} has {width:,}. Drop the incomplete rows, or "
+            "impute batches of whole groups with gk.impute() and join their frames."
+        )
+
+
 def _check_outcome(outcome: Outcome) -> None:
     recipe = outcome.data.recipe
+    if recipe.parsed.second and outcome.data.request.second_part == "factors":
+        _check_absorbed(outcome.data)
     incomplete = {name for name, column in outcome.columns.items() if len(column.gaps)}
     for expression in [recipe.parsed.response, *recipe.expressions]:
         if recipe.reads_other_rows(expression) and incomplete.intersection(expression.columns):

@@ -27,11 +27,13 @@ class Outcome:
 
     Attributes:
         data: The model's rows after any one filling of the gaps. Only what has no gap is used.
+        among: The rows of the frame that `columns` hold.
     """
 
     data: ModelData
     model: ResponseModel
     columns: Mapping[str, Incomplete]
+    among: Integers
 
     @cached_property
     def response(self) -> tuple[str, ...]:
@@ -39,9 +41,9 @@ class Outcome:
 
     @cached_property
     def rows(self) -> Integers:
-        """Where the model's rows are in the frame."""
+        """Where the model's rows are in `columns`."""
         positions = self.data.positions
-        return np.arange(self.data.rows.count) if positions is None else positions
+        return self.among if positions is None else np.searchsorted(self.among, positions)
 
     @cached_property
     def answered(self) -> Integers:
@@ -56,7 +58,7 @@ class Outcome:
         A predictor that differs between firms must be drawn within its firm, though the firms be
         numbered or many.
         """
-        recipe, size = self.data.recipe, len(next(iter(self.columns.values())).values)
+        recipe = self.data.recipe
         whole = {e.text: e for e in recipe.parsed.variables if not self._has_gaps(e)}
 
         def is_hidden(term: Term) -> bool:
@@ -67,7 +69,7 @@ class Outcome:
             return term.width > 1 and any(it.examples is None or it.is_label for it in own)
 
         layout = Layout(tuple(filter(is_hidden, self._terms)))
-        x = np.zeros((size, layout.width))
+        x = np.zeros((len(self.among), layout.width))
         x[self.rows] = BlockMatrix(Storage(layout), self.data.rows.whole("Imputation")).matrix()
         return x
 

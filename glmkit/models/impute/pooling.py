@@ -148,7 +148,8 @@ def under_recipe(data: ModelData, recipe: Recipe) -> ModelData:
 
 def _check_alike(parts: Sequence[Fitted[Any]]) -> None:
     def traits(part: Fitted[Any]) -> dict[str, Any]:
-        coordinates = part.estimate.coordinates
+        coordinates, constraint = part.estimate.coordinates, part.estimate.constraint
+        is_named_fully = coordinates.terms and not part.absorbed  # By its coefficients.
         return {
             "kind": [part.report.kind],
             "response": [part.recipe.response.name],
@@ -156,6 +157,8 @@ def _check_alike(parts: Sequence[Fitted[Any]]) -> None:
             "aliased coefficients": [coordinates.names[j] for j in coordinates.aliased],
             "weights, freq or offset": sorted(part.report.sources),
             "covariance": [part.sandwich.arguments["type"] if part.sandwich else "classical"],
+            "constraints": [constraint.equations.describe()] if constraint else [],
+            "formula": [] if is_named_fully else ["".join(part.report.formula.split())],
         }
 
     expected = traits(parts[0])

@@ -145,3 +145,54 @@ def test_what_follows_a_bar_is_read_as_the_fit_will_read_it():
     assert filled(". | Month").equals(filled("Wind + Temp + C(Month)"))
     with pytest.raises(gk.DataError, match="id has 153 classes"):
         gk.impute(data.assign(id=[f"p{i}" for i in range(153)]), formula="id ~ Wind")
+
+
+@pytest.mark.parametrize("effects", ["| firm", "+ C(firm)"])
+def test_a_predictor_is_drawn_within_its_group(effects):
+    rng, firm = np.random.default_rng(0), np.repeat(np.arange(55), 6)
+    level = 3 * rng.normal(size=55)[firm]
+    x = level + rng.normal(size=330)
+    y = 2 * x - 3 * level + rng.normal(size=330)
+    data = pd.DataFrame({"y": y, "x": np.where(rng.random(330) < 0.3, np.nan, x), "firm": firm})
+    formula = f"y ~ x {effects}"
+    fit = gk.pool([gk.lm(formula, frame) for frame in gk.impute(data, 3, formula=formula)])
+    assert fit.coef["x"] == pytest.approx(2, abs=0.2)
+
+
+def test_too_many_absorbed_effects_are_refused():
+    data = pd.DataFrame({"y": np.arange(12_000.0), "x": [1, 2, np.nan] * 4000})
+    with pytest.raises(gk.DataError, match="at most 2,000 absorbed effects, and firm has 4,000"):
+        gk.lm("y ~ x | firm", data.assign(firm=data.index // 3), missing="impute")
+
+
+@pytest.mark.parametrize("subset", ["Month > 7", "Solar.R > 200"])
+def test_rows_outside_the_subset_have_no_say(subset):
+    inside = AIR.rename(columns={"Solar.R": "sun"}).eval(subset.replace("Solar.R", "sun"))
+    fit = gk.lm("Temp ~ Ozone + Solar.R", AIR, missing="impute", subset=subset)
+    alone = gk.lm("Temp ~ Ozone + Solar.R", AIR[inside], missing="impute")
+    assert_allclose(fit.tidy(), alone.tidy())
+
+
+def test_a_response_with_weights_or_trials_is_not_copied():
+    data = AIR.assign(hits=(AIR.Day * AIR.Ozone / 200).round())
+    for fit in (
+        lambda **how: gk.lm("Ozone ~ Temp", data, weights="Day", **how),
+        lambda **how: gk.glm("cbind(hits, Day - hits) ~ Temp", data, "binomial", **how),
+    ):
+        pooled, complete = fit(missing="impute"), fit()
+        assert_allclose([pooled.coef, pooled.se], [complete.coef, complete.se])
+        assert "missing='impute'" not in str(pooled.summary())
+    with pytest.raises(gk.DataError, match="copied from other rows"):
+        gk.impute(data, formula="cbind(hits, Day - hits) ~ Temp")
+
+
+def test_the_formulas_own_filler_is_honoured():
+    formula = "Temp ~ Wind + Ozone.fillna(0)"
+    assert_allclose(gk.lm(formula, AIR, missing="impute").coef, gk.lm(formula, AIR).coef)
+
+
+def test_new_contrasts_keep_the_imputations():
+    fit = gk.lm("Ozone ~ C(Month)", AIR, missing="impute")
+    recoded = fit.update(contrasts={"Month": "sum"})
+    assert recoded.coef.index[1] == "C(Month)[S.5]"
+    assert_allclose(recoded.fitted, fit.fitted)

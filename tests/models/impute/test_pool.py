@@ -146,3 +146,15 @@ def test_prediction_intervals_beyond_the_normal(model, family):
     assert_allclose(bounds(gk.pool([fits[0]] * 2)), bounds(fits[0]), rtol=0.02, atol=1)
     assert_allclose(bounds(gk.pool(fits)), bounds(gk.pool(fits[::-1])), rtol=1e-6)
     assert_allclose(bounds(gk.pool(fits)), np.mean([*map(bounds, fits)], axis=0), rtol=0.15, atol=1)
+
+
+def test_models_that_share_only_their_coefficients_names_are_refused():
+    one, two = FRAMES[:2]
+    start = {"a": 1, "b": 1}
+    for fits in (
+        [gk.lm("Ozone ~ Temp", one, constraints="Temp = 1"), gk.lm("Ozone ~ Temp", two)],
+        [gk.lm("Ozone ~ Temp | Month", one), gk.lm("Ozone ~ Temp | Day", two)],
+        [gk.nls("Ozone ~ a + b * Wind", one, start), gk.nls("Ozone ~ a * Wind^b", two, start)],
+    ):
+        with pytest.raises(gk.FitError, match=r"differs in its (constraints|formula)"):
+            gk.pool(fits)
