@@ -138,6 +138,8 @@ def find_coefficient(name: str, names: Sequence[str]) -> int:
         return matches[0]
     columns = [known for known in names if known.startswith(f"{name}[")]
     hint = f" Name its coefficients: {listing(columns)}." if columns else suggestion(name, names)
+    if re.match(r"(exp|log|sqrt|abs|plogis)\(", name) and any(known in name for known in names):
+        hint += " Only sums and multiples of coefficients can be used, not functions of them."
     raise FormulaError(
         f"No coefficient is called {shorten(name)!r}."
         + (hint or f" The coefficients are {listing(names, most=10)}.")

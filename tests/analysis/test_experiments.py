@@ -115,3 +115,14 @@ def test_a_frame_keeps_its_columns_and_loses_incomplete_rows():
 def test_mistakes_are_named(formula, candidates, options, message):
     with pytest.raises(gk.GlmkitError, match=message):
         gk.optimal_design(formula, candidates, **{"n": 6} | options)
+
+
+def test_what_a_plan_cannot_honour_is_refused():
+    with pytest.raises(gk.FormulaError, match="A run is one trial"):
+        gk.design_precision(
+            "cbind(s, n - s) ~ x", {"x": [0, 1], "n": [5, 50]}, family="binomial", coef=[0, 1]
+        )
+    with pytest.raises(gk.FormulaError, match="reads other rows"):
+        gk.optimal_design("~ x + x.cumsum()", {"x": [1, 5, 2, 7, 4]}, 4)
+    with pytest.raises(gk.GlmkitError, match="depends on theta"):
+        gk.design_precision("~ x", LINE, family="negative_binomial", coef=[0, 1])

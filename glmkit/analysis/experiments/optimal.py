@@ -12,7 +12,16 @@ import pandas as pd
 from glmkit import progress
 from glmkit.analysis.experiments.exchange import search
 from glmkit.analysis.experiments.runs import Runs, as_frame
-from glmkit.errors import DataError, FitError, check_choice, check_count, counted, listing
+from glmkit.errors import (
+    DataError,
+    FitError,
+    FormulaError,
+    check_choice,
+    check_count,
+    counted,
+    listing,
+    shorten,
+)
 from glmkit.families.response_model import resolve
 from glmkit.formula.parsing.formulaic_objects import is_formula
 from glmkit.solvers.triangle import upper_factor
@@ -61,6 +70,12 @@ def optimal_design(
     frame = as_frame("candidates", frame)
     with progress.task("optimal_design"):
         runs = Runs.of("candidates", formula, frame, resolve(family, link), coef)
+        recipe = runs.data.recipe
+        for expression in filter(recipe.reads_other_rows, recipe.expressions):
+            raise FormulaError(
+                f"{shorten(expression.text)} reads other rows, so it would change once the runs "
+                "are chosen. Make it a column of the candidates."
+            )
         coordinates, width = runs.coordinates, runs.design.width
         if n < width:
             raise FitError(

@@ -25,8 +25,10 @@ from glmkit.errors import (
     GlmkitError,
     counted,
     listing,
+    shorten,
     warn,
 )
+from glmkit.families import NegativeBinomial
 from glmkit.families.response_model import ResponseModel
 from glmkit.formula import ModelData
 from glmkit.formula.parsing.formula import sides
@@ -63,6 +65,11 @@ class Runs:
     def of(
         cls, what: str, formula: Any, points: pd.DataFrame, model: ResponseModel, coef: Any
     ) -> Runs:
+        if isinstance(model.family, NegativeBinomial) and model.family.theta is None:
+            raise GlmkitError(
+                "What a run tells depends on theta. Give a guess, as in "
+                "family=gk.families.NegativeBinomial(theta=2)."
+            )
         data = _without_response(formula, points)
         if data.n_missing:
             dropped = f"{counted(data.n_missing, 'row')} of the {what}"
@@ -152,6 +159,11 @@ def _without_response(formula: Any, points: pd.DataFrame) -> ModelData:
     measured = {
         n.text if isinstance(n, Name) else n.column for n in nodes if isinstance(n, Name | Read)
     }
+    if left.strip().startswith("cbind"):
+        raise FormulaError(
+            f"A run is one trial, so the numbers of trials in {shorten(left.strip())} would be "
+            "ignored. Leave out the response, and repeat each row once for each of its trials."
+        )
     response = "response"
     while response in points.columns or response in right:
         response += "_"

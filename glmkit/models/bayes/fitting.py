@@ -120,7 +120,7 @@ def fit_bayes(data: ModelData, **options: Any) -> Fitted[BayesSolution]:
         )
         posterior, sampling = _summarised(draws, priors.basis, estimate, sigma)
     warnings = [*rank_warnings, *warnings, *sampling]
-    rows = Sample(data, design, fit_bayes, options | {"prior": Carried(prior)})
+    rows = Sample(data, design, fit_bayes, options | {"prior": Carried.of(prior, coordinates)})
     return _with_abilities(found, estimate, posterior, rows, likelihood.has_theta, warnings)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
-from glmkit.errors import FormulaError, GlmkitError, shorten
+from glmkit.errors import FormulaError, GlmkitError, listing, shorten
 from glmkit.families import Gaussian, NegativeBinomial
 from glmkit.families.response_model import ResponseModel
 from glmkit.inference.coordinates import Coordinates
@@ -110,6 +109,15 @@ class Carried:
     """An earlier fit's `prior`, which may name coefficients that a refit lacks."""
 
     given: Any
+    terms: Mapping[str, str]  # Of that fit's coefficients.
+
+    @classmethod
+    def of(cls, given: Any, coordinates: Coordinates) -> Carried:
+        return cls(given, _terms_by_name(coordinates))
+
+
+def _terms_by_name(coordinates: Coordinates) -> dict[str, str]:
+    return {coordinates.names[j]: term.name for term in coordinates.terms for j in term.columns}
 
 
 def prior_in_force(prior: Any, coordinates: Coordinates) -> Any:
@@ -119,10 +127,18 @@ def prior_in_force(prior: Any, coordinates: Coordinates) -> Any:
     given, names = prior.given, coordinates.names
     if not isinstance(given, Mapping):
         return given if is_flat(given) or len(names) > coordinates.has_intercept else None
-    kept = {}
+    kept, earlier = {}, list(prior.terms)
     for name, value in given.items():
-        with suppress(FormulaError):
+        try:
             kept[names[find_coefficient(str(name), names)]] = value
+        except FormulaError:
+            term = prior.terms[earlier[find_coefficient(str(name), earlier)]]
+            new = [k for k, v in _terms_by_name(coordinates).items() if v == term]
+            if not prior.terms.keys() >= set(new):
+                raise GlmkitError(
+                    f"The fit has a prior for {name!r}, but {term} now has the coefficients "
+                    f"{listing(new)}. Give prior= again for those, or None for the default."
+                ) from None
     return kept
 
 

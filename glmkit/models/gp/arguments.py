@@ -68,6 +68,11 @@ def read_inputs(recipe: Recipe) -> Inputs:
     if not terms:
         raise FormulaError("gp() needs a numeric input on the right side, as in 'y ~ x'.")
     assert recipe.parsed.second is not None
+    if not recipe.parsed.second.intercept:
+        raise FormulaError(
+            "gp()'s formula lists the inputs, and the intercept belongs to the trend. Take 0 or -1 "
+            "out of the formula, and pass trend='0'."
+        )
     offsets = [recipe.shapes[place].name for place in recipe.parsed.second.offsets]
     return Inputs(Layout(terms), tuple(recipe.slots[name][0] for name in offsets))
 

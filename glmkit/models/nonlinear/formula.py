@@ -75,6 +75,11 @@ def read_formula(text: str, columns: Sequence[str], started: Sequence[str]) -> N
                 "or if the column is meant, leave it out of start."
             )
     tree = parse_expression(right)
+    if isinstance(tree, Operation) and tree.symbol == "|":
+        raise FormulaError(
+            "nls() takes no groups after a bar. For a parameter with a value for each group, "
+            "write a[group]."
+        )
     tree = (
         tree
         if isinstance(tree, Name) and tree.text not in columns
@@ -176,6 +181,12 @@ class _Reader:
         """Refuse names that mean nothing. They are most likely parameters without a start."""
         nodes, unknown = list(walk(tree)), []
         called = [node.function for node in nodes if isinstance(node, Call)]
+        for name in (it.text for it in called if isinstance(it, Name) and it.text not in MODELS):
+            if name.startswith("SS") and self._find(name, is_called=True) is NOT_FOUND:
+                raise FormulaError(
+                    f"There is no self-starting model {name!r}, only {listing(MODELS)}. Write the "
+                    "curve out as arithmetic, and give start."
+                )
         for node in nodes:
             if not isinstance(node, Name) or node.text in self._parameters:
                 continue

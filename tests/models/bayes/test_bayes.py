@@ -190,3 +190,15 @@ def test_the_prior_of_a_dropped_term_lapses():
         fit.update(". ~ speed", prior=kept | dropped)
     empty = fit.update(prior=stats.norm(0, 1)).update(". ~ 1")
     assert_allclose(empty.coef, CARS.dist.mean())
+
+
+def test_a_prior_is_not_lost_to_new_contrasts():
+    fit = gk.bayes("lwt ~ C(race)", BIRTHS, prior={"C(race)[T.3]": stats.norm(0, 1)}, sigma=30)
+    with pytest.raises(gk.GlmkitError, match="Give prior= again"):
+        fit.update(contrasts={"race": "sum"})
+    assert fit.update(subset="race < 3").coef.size == 2
+
+
+def test_a_function_of_a_coefficient_is_not_called_a_misspelling():
+    with pytest.raises(gk.FormulaError, match="not functions of them"):
+        FIT.probability("exp(smoke) > 2")

@@ -159,3 +159,9 @@ def test_a_syntax_error_quotes_what_was_written(formula, trend, message):
         with pytest.raises(gk.FormulaError, match=message) as error:
             call(formula, trend=trend)
         assert "|" not in str(error.value)
+
+
+@pytest.mark.parametrize("formula", ["Ozone ~ Temp - 1", "Ozone ~ 0 + Temp"])
+def test_the_formula_cannot_remove_the_trends_intercept(formula):
+    with pytest.raises(gk.FormulaError, match="trend='0'"):
+        gk.gp(formula, AIR)

@@ -70,3 +70,10 @@ def test_a_self_starting_model_inside_a_formula():
     assert_allclose(gk.nls(three, data, {"A": 0}).fitted, four.fitted, rtol=1e-7)
     fixed = gk.nls("density ~ SSfpl(log(conc), 0, B, xmid, scal)", data)
     assert_allclose(fixed.coef, gk.nls("density ~ SSlogis(log(conc), B, m, s)", data).coef)
+
+
+def test_habits_from_r_are_named():
+    with pytest.raises(gk.FormulaError, match="no self-starting model 'SSweibull'"):
+        gk.nls("y ~ SSweibull(x, a, b, c, d)", DATA)
+    with pytest.raises(gk.FormulaError, match=r"write a\[group\]"):
+        gk.nls("y ~ a * exp(-b * x) | g", DATA, START)
