@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from glmkit.analysis.requirements import check_residuals, unsuited
-from glmkit.errors import FitError, check_choice
+from glmkit.errors import FitError, check_choice, listing
 from glmkit.inference.anova import anova
 from glmkit.inference.contract import FitBase, contract_of, need
 from glmkit.inference.covariance import with_vcov
@@ -34,6 +34,7 @@ def effect_sizes(fit: FitBase[Any], type: int | str = 2) -> Table:
         need(fitted.sample)
     classical = with_vcov(fitted, "classical") if fitted.sandwich else fitted
     terms = anova(classical, type, "F").dropna(subset="statistic")
+    coordinates = fitted.estimate.coordinates
     if terms.empty:
         raise FitError(
             "The model has no term besides the intercept, so there is no effect to size."
@@ -49,6 +50,13 @@ def effect_sizes(fit: FitBase[Any], type: int | str = 2) -> Table:
     notes = []
     if fitted.absorbed:
         notes.append("The total is the sum of squares that the absorbed effects leave.")
+    elif not coordinates.has_intercept:
+        notes.append(
+            "Without an intercept, the sums of squares are about 0 and not the mean, so these "
+            "aren't shares of the variance. Add an intercept for those."
+        )
+    if empty := [term.name for term in coordinates.tested_terms if term.name not in terms.index]:
+        notes.append(f"No df are left for {listing(empty, most=10)}: aliased with other terms.")
     if (sizes["omega_sq"] < 0).any():
         notes.append("omega_sq is negative where F is below 1. It is usually reported as 0.")
     return Table(

@@ -281,7 +281,7 @@ class Fitted(Generic[Solution]):
         """Refuse to drop terms from a model whose coefficients belong to none."""
         if self.estimate.coordinates.names and not self.estimate.coordinates.terms:
             raise FitError(
-                f"{caller}() drops terms, but {self.report.kind} has parameters and no terms. Fit "
+                f"{caller}() needs terms, but {self.report.kind} has parameters and no terms. Fit "
                 "the smaller model and use gk.anova(small, large), or test a parameter's value "
                 "with linear_hypothesis()."
             )

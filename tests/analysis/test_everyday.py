@@ -218,3 +218,20 @@ def test_effects_at_values_move_the_offset():
 def test_what_has_no_meaning_is_refused(call, message):
     with pytest.raises(gk.GlmkitError, match=message):
         call()
+
+
+def test_effect_sizes_say_what_they_leave_out():
+    assert "about 0 and not the mean" in " ".join(gk.effect_sizes(ORIGIN).notes)
+    with pytest.warns(gk.RankWarning):
+        fit = gk.lm("mpg ~ wt + hp + I(2 * hp)", CARS)
+    assert "No df are left for 'hp', 'I(2 * hp)'" in " ".join(gk.effect_sizes(fit).notes)
+
+
+def test_roc_says_which_rows_it_has():
+    # No car with three gears is manual, and all five with five gears are.
+    absorbed = gk.glm("am ~ mpg | gear", CARS, "binomial")
+    assert "leaves out the 20 rows" in " ".join(gk.roc(absorbed).notes)
+    pooled = gk.pool([LOGISTIC, LOGISTIC])
+    assert "first completed frame" in " ".join(gk.roc(pooled).notes)
+    with pytest.raises(gk.DataError, match="name of a column"):
+        gk.roc(LOGISTIC.update(offset=np.zeros(len(BIRTHS))), BIRTHS)

@@ -19,7 +19,7 @@ from glmkit.formula.evaluation.interpreter import evaluate
 from glmkit.formula.model_frame import LeftSide
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.formula.request import numbers_for
-from glmkit.inference.contract import FitBase, Fitted, contract_of
+from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.new_rows import predict
 from glmkit.inference.prediction import PredictOptions
 from glmkit.inference.report import table_notes
@@ -139,8 +139,13 @@ def roc_curve(chance: Floats, successes: Floats, failures: Floats) -> Curve:
 def _fitted_rows(fitted: Fitted[Any]) -> _Outcomes:
     block = fitted.design.rows.whole("roc() without newdata")
     chance = fitted.design.per_row(fitted.predictor.mean, "fitted").to_numpy()
-    note = "These are the rows of the fit, so the curve is optimistic."
-    return _Outcomes(chance, block.y, block.weighted(np.ones(block.size)), [note])
+    notes = ["These are the rows of the fit, so the curve is optimistic."]
+    if everything := fitted.data.unfiltered:
+        left_out = counted(everything.nobs - fitted.nobs, "row")
+        notes.append(f"It leaves out the {left_out} in separated groups.")
+    if need(fitted.sample).versions:
+        notes.append("It is that of the first completed frame, imputed outcomes included.")
+    return _Outcomes(chance, block.y, block.weighted(np.ones(block.size)), notes)
 
 
 def _new(fitted: Fitted[Any], newdata: Any) -> _Outcomes:
@@ -148,6 +153,11 @@ def _new(fitted: Fitted[Any], newdata: Any) -> _Outcomes:
     response, environment = recipe.parsed.response, recipe.environment(frame)
     if absent := [name for name in response.columns if name not in frame.names]:
         raise DataError(f"roc() needs the response in the new data too. Add {listing(absent)}.")
+    if recipe.offset_argument == "array":
+        raise DataError(
+            "The fit's offset was given as an array, so roc() can't find it for new rows. Fit "
+            "with offset= the name of a column."
+        )
     mask = MissingMask(frame.index)
     left = LeftSide(response.text, evaluate(response, environment).column, mask, as_classes=False)
     y, trials = _successes(fitted, left), np.ones(frame.size)

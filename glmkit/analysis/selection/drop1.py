@@ -81,7 +81,7 @@ def check_selectable(fitted: Fitted[Any], purpose: str, criterion: object) -> st
     fitted.check_terms(purpose)
     if fitted.estimate.constraint is not None:
         raise FitError(
-            f"{purpose}() can't take a constrained fit, as dropping a term may break the "
+            f"{purpose}() can't take a constrained fit, as changing its terms may break the "
             "constraints. Use it on the fit without them."
         )
     return str(name)
