@@ -8,7 +8,7 @@ transforms hold in the imputed rows too (Bartlett, Seaman, White and Carpenter, 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Chain:
         incomplete = [name for name in covariates if len(self.columns[name].gaps)]
         for _ in range(_SWEEPS if self.outcome or len(incomplete) > 1 else 1):
             for name in incomplete:
-                x = self._predictors([other for other in covariates if other != name])
+                x = self._predictors(name, covariates)
                 if self.outcome is None:
                     self._redraw(name, x)
                 else:
@@ -49,11 +49,12 @@ class Chain:
                 self._draw_response(name, self.outcome)
         return self.sources
 
-    def _predictors(self, names: list[str]) -> Floats:
-        size = len(next(iter(self.sources.values())))
-        x = predictors(self.columns, self.sources, names, size)
+    def _predictors(self, name: str, names: Iterable[str]) -> Floats:
+        """What predicts a column: the others of these, and the formula's terms without it."""
+        others = [other for other in names if other != name]
+        x = predictors(self.columns, self.sources, others, len(self.sources[name]))
         if self.outcome is not None:
-            x = np.hstack([x, self.outcome.groups])
+            x = np.hstack([x, self.outcome.derived(name, self.sources)])
         return draws.Standardiser.of(x)(x)
 
     def _redraw(self, name: str, x: Floats) -> None:
@@ -116,7 +117,7 @@ class Chain:
         column = self.columns[name]
         places = np.flatnonzero(np.isin(outcome.rows, column.gaps))
         if len(outcome.response) > 1 or len(places) < len(column.gaps):
-            self._redraw(name, self._predictors([other for other in self.columns if other != name]))
+            self._redraw(name, self._predictors(name, self.columns))
         if len(outcome.response) > 1 or not len(places):
             return
         choose = self._donors_by_class if outcome.n_classes else self._donors_by_mean

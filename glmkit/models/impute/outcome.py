@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from glmkit.arrays import Floats, Integers
+from glmkit.arrays import Flags, Floats, Integers
 from glmkit.data.columns import take
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
@@ -16,7 +16,8 @@ from glmkit.design.layout import Layout, Term
 from glmkit.design.storage import Storage
 from glmkit.families.response_model import ResponseModel
 from glmkit.formula import ModelData
-from glmkit.formula.parsing.expressions import Expression
+from glmkit.formula.parsing.expressions import Expression, columns_of
+from glmkit.formula.parsing.syntax import Read
 from glmkit.models.impute import draws
 from glmkit.models.impute.columns import Incomplete, Sources, predictors
 
@@ -51,26 +52,31 @@ class Outcome:
         gaps = [self.columns[name].gaps for name in self.response]
         return np.flatnonzero(~np.isin(self.rows, np.concatenate([np.arange(0), *gaps])))
 
-    @cached_property
-    def groups(self) -> Floats:
-        """Indicators, on all rows, of the formula's factors that `predictors` doesn't see as such.
+    def derived(self, name: str, sources: Sources) -> Floats:
+        """On all rows, the formula's terms that can predict this column and aren't plain columns.
 
-        A predictor that differs between firms must be drawn within its firm, though the firms be
-        numbered or many.
+        Without them, x would be drawn with no regard to its firm or to log(z), and the fit would
+        share out their effects wrongly.
         """
-        recipe = self.data.recipe
-        whole = {e.text: e for e in recipe.parsed.variables if not self._has_gaps(e)}
+        variables = {it.text: it for it in self.data.recipe.parsed.variables}
 
-        def is_hidden(term: Term) -> bool:
-            if term.numerics or not term.variables <= whole.keys():
+        def is_wanted(term: Term) -> bool:
+            read = columns_of(variables[text] for text in term.variables)
+            if name in read:
                 return False
-            names = {name for text in term.variables for name in whole[text].columns}
-            own = [self.columns[name] for name in names & self.columns.keys()]
-            return term.width > 1 and any(it.examples is None or it.is_label for it in own)
+            column = self.columns.get(read[0]) if len(read) == len(term.parts) == 1 else None
+            if column is None or column.is_label:
+                return True
+            is_bare = isinstance(variables[term.name].tree, Read)
+            return not (is_bare or (term.factors and column.examples is not None))
 
-        layout = Layout(tuple(filter(is_hidden, self._terms)))
+        layout = Layout(tuple(filter(is_wanted, self._terms)))
         x = np.zeros((len(self.among), layout.width))
-        x[self.rows] = BlockMatrix(Storage(layout), self.data.rows.whole("Imputation")).matrix()
+        if layout.width:
+            places = np.arange(len(self.rows))
+            block, _ = self._block(places, self.current(places, sources))
+            own = np.ma.masked_invalid(BlockMatrix(Storage(layout), block).matrix())
+            x[self.rows] = (own - own.mean(axis=0)).filled(0)  # The mean, where it is undefined.
         return x
 
     def at(self, places: Integers, sources: Sources) -> tuple[Floats, Block]:
@@ -78,6 +84,14 @@ class Outcome:
 
         A row is NaN where the formula is undefined.
         """
+        block, is_defined = self._block(places, sources)
+        others = predictors(self.columns, sources, self._others, block.size)
+        x = np.hstack([BlockMatrix(self._storage, block).matrix(), others])
+        is_defined &= np.isfinite(x).all(axis=1)
+        return np.where(is_defined[:, None], x, np.nan), block
+
+    def _block(self, places: Integers, sources: Sources) -> tuple[Block, Flags]:
+        """With the rows whose factors and offset are defined."""
         recipe, block = self.data.recipe, self.data.rows.whole("Imputation").take(places)
         numbers, codes = list(block.numbers), list(block.codes)
         is_defined, offset = np.ones(block.size, dtype=bool), block.offset
@@ -94,10 +108,7 @@ class Outcome:
             now, before = (self._evaluate(expression, places, it)[0] for it in (sources, {}))
             offset = offset + (now - before)
         block = replace(block, numbers=tuple(numbers), codes=tuple(codes), offset=offset)
-        others = predictors(self.columns, sources, self._others, block.size)
-        x = np.hstack([BlockMatrix(self._storage, block).matrix(), others])
-        is_defined &= np.isfinite(x).all(axis=1) & np.isfinite(0 if offset is None else offset)
-        return np.where(is_defined[:, None], x, np.nan), block
+        return block, is_defined & np.isfinite(0 if offset is None else offset)
 
     def current(self, places: Integers, sources: Sources) -> Sources:
         """The sources of some of the model's rows."""
