@@ -105,10 +105,12 @@ class Chain:
             coef = draws.categorical(x, values, len(column.examples), rng)
             return np.tile(column.examples, (len(wanted), 1)), draws.log_chances(wanted, coef)
         draw, pool = draws.linear(x, values - values.mean(), rng), rng.integers(len(x), size=len(x))
-        reach = max(2 * math.isqrt(len(x)), _DONORS)
-        near = draws.neighbours(
-            x[pool] @ draw.estimate, wanted @ draw.coef, reach, _CANDIDATES, rng
-        )
+        means, targets = x[pool] @ draw.estimate, wanted @ draw.coef
+        # Donors whose means are far off, beside the residual SD, would add error to the column.
+        radius = math.sqrt(draw.dispersion) / 2
+        low, high = np.searchsorted(np.sort(means), [targets - radius, targets + radius])
+        reach = np.maximum(np.minimum(high - low, 2 * math.isqrt(len(x))), _DONORS)
+        near = draws.neighbours(means, targets, reach, _CANDIDATES, rng)
         # With the present value among them, a few candidates are enough for a valid step.
         candidates = np.column_stack([sources[column.gaps], sources[pool[near]]])
         return candidates, np.zeros(candidates.shape)

@@ -153,7 +153,7 @@ def pick(log_weights: Floats, rng: np.random.Generator) -> Integers:
 
 
 def neighbours(
-    means: Floats, wanted: Floats, reach: int, count: int, rng: np.random.Generator
+    means: Floats, wanted: Floats, reach: int | Integers, count: int, rng: np.random.Generator
 ) -> Integers:
     """For each wanted mean, `count` random places in `means` from the `reach` nearest in rank."""
     shuffled = rng.permutation(len(means))  # Ties must not follow the order of the rows.
@@ -164,7 +164,7 @@ def neighbours(
     nearest = ranked[np.where(wanted - ranked[below] < ranked[above] - wanted, below, above)]
     # A run of equal means, as within one level of a factor, is drawn from as a whole.
     low, high = (np.searchsorted(ranked, nearest, side) for side in ("left", "right"))
-    reach = min(reach, len(means))
+    reach = np.minimum(reach, len(means))
     first = np.clip((low + high - reach) // 2, 0, len(means) - reach)
     is_run = high - low >= reach
     low, high = np.where(is_run, low, first), np.where(is_run, high, first + reach)

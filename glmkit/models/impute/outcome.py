@@ -75,8 +75,9 @@ class Outcome:
         if layout.width:
             places = np.arange(len(self.rows))
             block, _ = self._block(places, self.current(places, sources))
-            own = np.ma.masked_invalid(BlockMatrix(Storage(layout), block).matrix())
-            x[self.rows] = (own - own.mean(axis=0)).filled(0)  # The mean, where it is undefined.
+            own = BlockMatrix(Storage(layout), block).matrix()
+            is_defined = np.isfinite(own).all(axis=1)  # Other rows get the mean.
+            x[self.rows[is_defined]] = own[is_defined] - own[is_defined].mean(axis=0)
         return x
 
     def at(self, places: Integers, sources: Sources) -> tuple[Floats, Block]:

@@ -198,12 +198,12 @@ def test_new_contrasts_keep_the_imputations():
     assert_allclose(recoded.fitted, fit.fitted)
 
 
-@pytest.mark.parametrize(("term", "noise"), [("log(w)", 0.5), ("I(log(w)^2)", 0.3)])
-def test_a_predictor_is_drawn_given_the_other_terms(term, noise):
+@pytest.mark.parametrize("term", ["log(w)", "cos(log(w))"])
+def test_a_predictor_is_drawn_given_the_other_terms(term):
     rng = np.random.default_rng(0)
     w = np.exp(2 * rng.normal(size=1000))
-    shared = np.log(w) ** (1 if term == "log(w)" else 2)
-    x = shared + noise * rng.normal(size=1000)
+    shared = np.log(w) if term == "log(w)" else np.cos(np.log(w))
+    x = shared + 0.5 * rng.normal(size=1000)
     whole, formula = pd.DataFrame({"y": x - shared + rng.normal(size=1000)}), f"y ~ x + {term}"
     data = whole.assign(w=w, x=np.where(rng.random(1000) < 0.35, np.nan, x))
     fit = gk.pool([gk.lm(formula, frame) for frame in gk.impute(data, 5, formula=formula)])
