@@ -12,6 +12,7 @@ from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix, linear_predictor
 from glmkit.errors import FitError
+from glmkit.families.links import Log
 from glmkit.models.glm.likelihood import GlmObjective, row_contributions
 from glmkit.solvers.extreme_rows import linear_program, lowest_rows
 from glmkit.solvers.factorise import factorise
@@ -19,6 +20,7 @@ from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import Triangle
 
 _ROUNDS = 100
+_FAR_BELOW = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +86,15 @@ def first_pass(
         return kept.point(triangle.solve(kept.project(target - gram.dot(kept.origin))))
 
     ones = design.centring.constant
-    constant = np.zeros_like(moment) if ones is None else gram.dot(ones) * (linear / total_weight)
-    return initial, Starts(nearest(moment), nearest(constant), eta / total_weight)
+    unit = np.zeros_like(moment) if ones is None else gram.dot(ones)
+    constant = nearest(unit * (linear / total_weight))
+    # From far below a few huge responses, scoring overshoots and takes hundreds of steps back.
+    if type(model.link) is Log and typical > 0:
+        gap = math.log(typical) - eta / total_weight
+        if gap > _FAR_BELOW:
+            raised = nearest(unit * (linear / total_weight + gap))
+            constant = min(constant, raised, key=likelihood.deviance)
+    return initial, Starts(nearest(moment), constant, eta / total_weight)
 
 
 def feasible_point(likelihood: GlmObjective, initial: InitialInformation, starts: Starts) -> Floats:
