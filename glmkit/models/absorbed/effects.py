@@ -54,11 +54,15 @@ class Counts:
             (a, b): int(components(table).max()) + 1 - empty[a] - empty[b]
             for (a, b), table in system.tables.items()
         }
-        # A factor that a wider one contains adds nothing, and doesn't spoil an exact count.
-        needed = [b for b in range(len(levels)) if all(groups[a, b] < levels[b] for a in range(b))]
+        needed = _needed(levels, groups)
         if len(needed) > 2 and sum(map(len, system.weights[1:])) <= MOST_RANKED:
             return cls(levels, groups, levels[0] + system.root.shape[1], True)
         return cls(levels, groups, _bound(levels, groups, needed), len(needed) <= 2)
+
+
+def _needed(levels: list[int], groups: dict[tuple[int, int], int]) -> list[int]:
+    """The factors that no wider one contains. The others add nothing to the rank."""
+    return [b for b in range(len(levels)) if all(groups[a, b] < levels[b] for a in range(b))]
 
 
 def _bound(levels: list[int], groups: dict[tuple[int, int], int], chosen: list[int]) -> int:
@@ -219,11 +223,26 @@ class Effects(Absorbed):
     @cached_property
     def _null(self) -> Floats:
         """Random effects that cancel in every row of the fit."""
-        values = np.random.default_rng(0).normal(size=(len(self.values), 1))
-        for _ in range(2):
-            squares = np.concatenate(self.system.weights) @ values**2
-            values -= self.system.solve(self.system.times(values), squares).values
-        return values[:, 0]
+        rng, sizes = np.random.default_rng(0), self.factors.sizes
+        parts = [np.zeros(size) for size in sizes]
+        for (a, b), table in self.system.tables.items():
+            shifts = rng.normal(size=sizes[a] + sizes[b])[components(table)]
+            parts[a] += shifts[: sizes[a]]
+            parts[b] -= shifts[sizes[a] :]
+        # Three factors can cancel in more ways, as age, period and cohort do. The solver finds
+        # those, but takes a link of little weight for none, so it is heeded only if there are some.
+        if len(needed := _needed(self.counts.levels, self.counts.groups)) > 2:
+            system = self.system.among(needed)
+            values = rng.normal(size=(sum(map(len, system.weights)), 1))
+            for _ in range(2):
+                squares = np.concatenate(system.weights) @ values**2
+                values -= system.solve(system.times(values), squares).values
+            found = np.split(values[:, 0], np.cumsum([sizes[at] for at in needed[:-1]]))
+            others = zip(found[2:], system.weights[2:], strict=True)
+            if any(np.ptp(own[weights > 0]) > 1e-7 for own, weights in others):
+                for at, own in zip(needed, found, strict=True):
+                    parts[at] += own
+        return np.concatenate(parts)
 
     def equal_shares(self) -> tuple[Floats, float]:
         pairs = zip(self.system.weights, self.counts.levels, strict=True)

@@ -214,7 +214,9 @@ class PanelObjective(Objective[PanelState]):
         tol = max(tol, min(tol * math.sqrt(len(state.coef)), _TRUSTED))
         found = minimise(self, state, tol=tol, max_iter=max_iter, stop=runs_off)
         # Rows of little weight can still be running when all others have converged.
-        running = self._running(found.last) if found.last.length < max(tol, 1e-3) else 0
+        is_stalled = found.last.number < max_iter and not found.last.is_within(tol)
+        is_near = found.last.length < max(tol, 1e-3)
+        running = self._running(found.last, is_stalled) if is_near else 0
         point, deviance, state = found.state.coef, found.state.deviance, found.last.state
         within = self._within(state, TOLERANCE, is_again=True)
         step = self._step(within)
@@ -232,7 +234,7 @@ class PanelObjective(Objective[PanelState]):
         state = self.evaluate(point, observed=False)
         return None if state is None else self._within(state, TOLERANCE)
 
-    def _running(self, current: Iterate[PanelState]) -> int:
+    def _running(self, current: Iterate[PanelState], is_stalled: bool = False) -> int:
         """How many rows a step that barely lowers the deviance still moves towards an end."""
         factors, model, step = self._absorber.factors, self._model, current.step
 
@@ -244,7 +246,7 @@ class PanelObjective(Objective[PanelState]):
 
         running, opposed = self._absorber.design.reduce(count)
         # A group that is only nearly separated also walks for a while, but against some rows.
-        return 0 if opposed and current.length > _OPPOSED_UNTIL else int(running)
+        return 0 if opposed and current.length > _OPPOSED_UNTIL and not is_stalled else int(running)
 
 
 def _is_canonical(model: ResponseModel) -> bool:

@@ -6,6 +6,7 @@ is dense but well conditioned, and conjugate gradients solve it without forming 
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,6 +29,8 @@ MOST_ITERATIONS = 20_000
 _PATIENCE = 100  # Iterations before a costlier factorisation is worth it.
 _ROUNDING = 1e-12
 _RIDGE = 1e-11  # S is singular. Refinement removes what this changes.
+# Of the levels' weights: above the rounding in S, which can make it indefinite.
+_DAMPING = 1e-14
 _NARROW = 100
 _PIECE = 2**14
 
@@ -115,6 +118,12 @@ class System:
         parts = np.split(values, np.cumsum([len(weights) for weights in self.weights[:-1]]))
         return np.vstack(self._products(parts, 0))
 
+    def among(self, places: list[int]) -> System:
+        """That of some of the factors."""
+        pairs = itertools.combinations(enumerate(places), 2)
+        tables = {(i, j): self.tables[a, b] for (i, a), (j, b) in pairs}
+        return System([self.weights[at] for at in places], tables)
+
     @cached_property
     def shares(self) -> Floats:
         """1 over the weight of each level of the widest factor, or 0 if it has no rows."""
@@ -142,8 +151,9 @@ class System:
                 return True
             factor = self._costly_factor
         for _ in range(_PATIENCE if factor else 0):
-            if not (self._size(residual) > target).any():
-                break
+            rounding = _DAMPING**2 * (self._rest_weights @ rest**2)
+            if not (self._size(residual) > np.maximum(target, rounding)).any():
+                return True
             assert factor is not None
             step = factor(residual)
             rest += step
@@ -153,7 +163,8 @@ class System:
     def _conjugate_gradients(
         self, rest: Floats, residual: Floats, target: Floats, most: int
     ) -> bool:
-        scale = self._rest_shares
+        """On S plus a little, or rounding would grow without end where weights are very unequal."""
+        scale, damping = self._rest_shares, _DAMPING * self._rest_weights[:, None]
         if self._explicit is not None:
             scale = _inverse(self._explicit.diagonal(), _ROUNDING * self._rest_weights)
         direction, previous = np.zeros_like(rest), np.zeros(len(target))
@@ -165,7 +176,7 @@ class System:
             scaled = residual * scale[:, None]
             size = np.einsum("ij,ij->j", scaled, residual)
             direction = scaled + direction * np.where(is_active, size * _inverse(previous), 0)
-            image, previous = self._times(direction), size
+            image, previous = self._times(direction) + damping * direction, size
             curvature = np.einsum("ij,ij->j", direction, image)
             length = np.where(is_active, size * _inverse(curvature), 0)
             rest += length * direction

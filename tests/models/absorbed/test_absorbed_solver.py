@@ -56,3 +56,29 @@ def test_dask_keeps_every_level_of_an_absorbed_factor(monkeypatch):
     close(*(fit.with_vcov(cluster="firm").tidy() for fit in fits))
     with pytest.raises(gk.DataError, match="more than"):
         gk.lm("y ~ x + worker", dd.from_pandas(data, 3))
+
+
+@pytest.mark.parametrize("effects", ["worker + firm", "worker + firm + year"])
+def test_very_unequal_weights_leave_the_effects_solved_and_estimable(effects):
+    data, rng = panel("seldom", 4000, 1000), np.random.default_rng(0)
+    data["w"] = np.exp(4 * rng.normal(size=1000))[data.firm]
+    data["exact"] = data.x / 2 + np.sin(data.firm) + np.cos(data.worker)
+    fit = gk.lm(f"I(exact + y / 1000) ~ x | {effects}", data, weights="w")
+    close(fit.coef, 0.5 + gk.lm(f"y ~ x | {effects}", data, weights="w").coef / 1000)
+    close(fit.predict(data), fit.fitted)
+
+
+def test_firms_that_only_zeros_connect_run_off_without_harm():
+    """Half of the firms trade workers freely, and the rest form a chain with few links."""
+    rng, n = np.random.default_rng(0), 48_000
+    worker, year = np.divmod(np.arange(n), 8)
+    home, luck = rng.integers(1200, size=6000)[worker], rng.random(n)
+    away = np.where(luck < 0.5, rng.integers(600, size=n), home)
+    firm, x = np.where(home < 600, away, home - (luck < 0.05)), rng.normal(size=n)
+    y = rng.poisson(np.exp(x / 5 + 2 * rng.normal(size=1200)[firm] + rng.normal(size=6000)[worker]))
+    data = pd.DataFrame({"worker": worker, "firm": firm, "year": year, "x": x, "y": y})
+    fit = gk.glm("y ~ x | worker + firm + year", data, "poisson")
+    used, residuals = data.loc[fit.fitted.index], fit.residuals("response")
+    assert residuals.groupby(used.firm).sum().abs().max() < 1e-5
+    assert abs(residuals @ used.x) < 1e-5
+    close(fit.predict(used), fit.fitted)
