@@ -215,9 +215,14 @@ class MultipartObjective(Objective[State]):
         while self._runs_off(found.last) and count < _MOST_ITERATIONS:
             # One row far from the rest looks the same, until its share of the information fades.
             further = run(found.last.state, max_iter=_FURTHER_STEPS)
+            # A cauchit threshold in the thousands has as little information, but keeps it.
+            step = found.last.step
+            is_kept = step @ further.state.information @ step > found.last.decrement / 2
+            if further.converged and is_kept and not self._moves_far(further.last.step):
+                return Maximum(further.state, count + len(further.history) - 1, True)
             gain = found.last.state.deviance - further.state.deviance
             if gain <= 100 * abs(found.last.decrement) + found.state.rounding:
-                return Maximum(found.last.state, count, True, found.last.step)
+                return Maximum(found.last.state, count, True, step)
             found = run(further.state.coef, max_iter=_MOST_ITERATIONS, stop=self._runs_off)
             count += len(further.history) + len(found.history) - 2
         is_flat = found.last.decrement < _NO_GAIN * self.problem.coordinates.total_weight

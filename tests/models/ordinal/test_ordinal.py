@@ -1,5 +1,6 @@
 """ordinal() against MASS::polr, against the binomial model, and on bad input."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -97,3 +98,12 @@ def test_the_order_must_be_known():
 def test_the_intercept_stays():
     with pytest.raises(gk.FormulaError, match="thresholds take the intercept's place"):
         FIT.update(". ~ . - 1")
+
+
+@pytest.mark.parametrize("rare", [1, 5])
+def test_a_far_cauchit_threshold_is_not_separation(rare):
+    """x only tells two copies apart, so the threshold is the quantile of the rare share."""
+    y = np.repeat([0, 1, 2], [5000, 10_000, rare])
+    fit = gk.ordinal("y ~ x", {"y": np.tile(y, 2), "x": np.repeat([0, 1], len(y))}, link="cauchit")
+    assert fit.converged
+    assert_allclose(fit.coef.iloc[-1], 1 / np.tan(np.pi * rare / len(y)))
