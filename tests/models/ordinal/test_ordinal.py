@@ -100,10 +100,14 @@ def test_the_intercept_stays():
         FIT.update(". ~ . - 1")
 
 
-@pytest.mark.parametrize("rare", [1, 5])
-def test_a_far_cauchit_threshold_is_not_separation(rare):
-    """x only tells two copies apart, so the threshold is the quantile of the rare share."""
-    y = np.repeat([0, 1, 2], [5000, 10_000, rare])
-    fit = gk.ordinal("y ~ x", {"y": np.tile(y, 2), "x": np.repeat([0, 1], len(y))}, link="cauchit")
+def test_a_far_cauchit_threshold_is_not_separation():
+    rows = np.arange(30_000)
+    x = rows % 3
+    y = np.where(rows < 5, 2, rows % 7 < 3 + x)
+    fit = gk.ordinal("y ~ x", {"x": x, "y": y}, link="cauchit")
     assert fit.converged
-    assert_allclose(fit.coef.iloc[-1], 1 / np.tan(np.pi * rare / len(y)))
+    slope, low, high = fit.coef
+    upper = stats.cauchy(slope * x)
+    # The last threshold's score is zero.
+    gains = upper.pdf(high) / (upper.cdf(high) - upper.cdf(low))
+    assert_allclose(gains[y == 1].sum(), (upper.pdf(high) / upper.sf(high))[y == 2].sum())
