@@ -54,7 +54,7 @@ class BlockMatrix:
             plain: Floats = self.dense.dot(vector)
             return plain
         result = np.empty(self.storage.width)
-        result[self.storage.dense_at] = self.dense @ vector
+        result[self.storage.dense_at] = self.dense.dot(vector)
         for strip, (cells, values) in zip(self.storage.strips, self.coded, strict=True):
             totals = np.bincount(cells, product(vector, values), strip.cells)
             result[strip.at] = strip.collect @ totals
@@ -73,7 +73,7 @@ class BlockMatrix:
     def transpose_times_each(self, vectors: Floats) -> Floats:
         """X'v for each row v."""
         result = np.empty((len(vectors), self.storage.width))
-        result[:, self.storage.dense_at] = vectors @ self.dense.T
+        result[:, self.storage.dense_at] = vectors.dot(self.dense.T)
         for strip, (cells, values) in zip(self.storage.strips, self.coded, strict=True):
             totals = [np.bincount(cells, product(v, values), strip.cells) for v in vectors]
             result[:, strip.at] = (strip.collect @ np.transpose(totals)).T

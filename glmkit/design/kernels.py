@@ -1,4 +1,7 @@
-"""The two products that take most of a pass, shaped for BLAS and for SciPy's sparse loops."""
+"""The products that take most of a pass, shaped for BLAS and for SciPy's sparse loops.
+
+They use `dot`, because `@` keeps the GIL whenever its result is small, however long the sums.
+"""
 
 from __future__ import annotations
 
@@ -29,12 +32,12 @@ def weighted_square(dense: Floats, weights: Floats | None) -> Floats:
     if size >= TILE and width <= _MOST_UNPACKED:
         return _row_by_row(dense, weights)
     if weights is None:
-        return dense @ dense.T
+        return dense.dot(dense.T)
     if dense.size < TILE or not weights.min() >= 0:
         square: Floats = (dense * weights).dot(dense.T)
         return square
     scaled = _scaled(dense, np.sqrt(weights))
-    return scaled @ scaled.T
+    return scaled.dot(scaled.T)
 
 
 def padded_width(width: int, size: int) -> int:
@@ -46,7 +49,7 @@ def _row_by_row(dense: Floats, weights: Floats | None) -> Floats:
     square = np.empty((len(dense), len(dense)))
     for row, values in enumerate(dense):
         weighted = values if weights is None else values * weights
-        square[row, row:] = square[row:, row] = dense[row:] @ weighted
+        square[row, row:] = square[row:, row] = dense[row:].dot(weighted)
     return square
 
 
@@ -62,7 +65,7 @@ def weighted_squares(dense: Floats, weights: Floats) -> Floats:
     for row, start in enumerate(np.flatnonzero(rows == columns)):
         np.multiply(dense[row:], dense[row], out=products[start : start + width - row])
     squares = np.empty((len(weights), width, width))
-    squares[:, rows, columns] = squares[:, columns, rows] = (products @ weights.T).T
+    squares[:, rows, columns] = squares[:, columns, rows] = products.dot(weights.T).T
     return squares
 
 
