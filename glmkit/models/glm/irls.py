@@ -32,7 +32,6 @@ _PILOT_ROWS_PER_COLUMN = 100
 _PILOT_SHARE = 1 / 8
 # With this many sample rows a column, the sample's information gains over a digit a step.
 _ROWS_FOR_INFORMATION = 600
-_NEAR = 0.2  # With fewer, it pays only until a typical coefficient is this many errors away.
 _STEPS_BEFORE_BARRIER = 20
 
 
@@ -130,22 +129,19 @@ def _pilot(
     scale = design.rows.count / sample.rows.count
     guess = Guess(last.state.coef + last.step, 1.5 * scale * last.state.deviance, likelihood)
     # On a cluster, reading the rows costs more than X'WX, so every pass should give all it can.
-    if not isinstance(design.rows, MemoryRows):
+    if not isinstance(design.rows, MemoryRows) or count < _ROWS_FOR_INFORMATION * design.width:
         return guess
-    orthogonal = orthogonal_positions(design.storage, space)
-    solve = gram_solver(space.project_gram(last.state.information), orthogonal, LEAST_PIVOT)
+    diagonal = orthogonal_positions(design.storage, space)
+    solve = gram_solver(space.project_gram(last.state.information), diagonal, LEAST_PIVOT)
     if solve is None:
         return guess
-    is_rough = count < _ROWS_FOR_INFORMATION * design.width
-    tol = _NEAR * design.width**0.5 if is_rough else min(_last_step(model, settings.tol), TRUSTED)
     coef = approach(
         GlmObjective(design, model).score,
         lambda score: space.lift(solve(space.project(score))) / scale,
         guess.coef,
-        tol * math.sqrt(last.dispersion),
+        min(_last_step(model, settings.tol), TRUSTED) * math.sqrt(last.dispersion),
     )
-    diagonal = None if is_rough else scale * last.state.information.diagonal()
-    return replace(guess, coef=coef, diagonal=diagonal)
+    return replace(guess, coef=coef, diagonal=scale * last.state.information.diagonal())
 
 
 def _last_step(model: ResponseModel, tol: float) -> float:
