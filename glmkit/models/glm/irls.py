@@ -28,6 +28,7 @@ from glmkit.solvers.subspace import Subspace
 # Information that has shrunk by this factor along the step suggests estimates running away.
 _FADED = 1e-8
 _PILOT_ROWS = 20_000
+_MOST_PILOT_ROWS = 300_000  # The sample is a copy, which must not grow with the data.
 _PILOT_ROWS_PER_COLUMN = 100
 _PILOT_SHARE = 1 / 8
 # With this many sample rows a column, the sample's information gains over a digit a step.
@@ -110,7 +111,10 @@ def _pilot(
     design: Design, model: ResponseModel, space: Subspace, settings: Settings
 ) -> Guess | None:
     """The fit to a sample of a large design, which saves most of the full passes."""
-    count = max(_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * design.width, design.rows.count // 20)
+    in_memory, count = isinstance(design.rows, MemoryRows), design.rows.count // 20
+    if in_memory:
+        count = min(count, _MOST_PILOT_ROWS)
+    count = max(count, _PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * design.width)
     if count > _PILOT_SHARE * design.rows.count or settings.penalised is not None:
         return None
     progress.stage("start")
@@ -129,7 +133,7 @@ def _pilot(
     scale = design.rows.count / sample.rows.count
     guess = Guess(last.state.coef + last.step, 1.5 * scale * last.state.deviance, likelihood)
     # On a cluster, reading the rows costs more than X'WX, so every pass should give all it can.
-    if not isinstance(design.rows, MemoryRows) or count < _ROWS_FOR_INFORMATION * design.width:
+    if not in_memory or count < _ROWS_FOR_INFORMATION * design.width:
         return guess
     diagonal = orthogonal_positions(design.storage, space)
     solve = gram_solver(space.project_gram(last.state.information), diagonal, LEAST_PIVOT)
