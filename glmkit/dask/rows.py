@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -255,15 +255,8 @@ def changed(how: str) -> DataError:
 
 
 def _joined(parts: list[MemoryRows]) -> MemoryRows:
-    blocks = [part.block for part in parts]
-    arrays: dict[str, Any] = {"size": sum([block.size for block in blocks])}
-    for name in [item.name for item in fields(Block) if item.name != "size"]:
-        pieces = [getattr(block, name) for block in blocks]
-        if isinstance(pieces[0], tuple):
-            arrays[name] = tuple(map(np.concatenate, zip(*pieces, strict=True)))
-        elif pieces[0] is not None:
-            arrays[name] = np.concatenate(pieces)
-    return MemoryRows(Block(**arrays), parts[0].index.append([part.index for part in parts[1:]]))
+    block = Block.stacked([part.block for part in parts])
+    return MemoryRows(block, parts[0].index.append([part.index for part in parts[1:]]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import decimal
 import numbers
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -114,6 +115,14 @@ def counted_codes(values: Any) -> tuple[Integers, Any] | None:
     occurs[places] = True
     distinct = np.flatnonzero(occurs) + low
     return (np.cumsum(occurs) - 1).astype(code_type(len(distinct))).take(places), distinct
+
+
+def combined_codes(columns: Sequence[Integers]) -> Integers:
+    """A code for each combination of codes that occurs."""
+    cells = np.zeros(len(columns[0]), dtype=np.intp)
+    for codes in columns:
+        cells = pd.factorize(cells * (int(codes.max()) + 1) + codes)[0]
+    return cells
 
 
 def as_factor(column: Column) -> Factor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,6 +37,18 @@ class Block:
     offset: Floats | None = None
     trials: Floats | None = None
     groups: Integers | None = None
+
+    @classmethod
+    def stacked(cls, blocks: Sequence[Block]) -> Block:
+        """The rows of several blocks of one model, one after another."""
+        arrays = {
+            name: np.concatenate([getattr(block, name) for block in blocks])
+            for name in _PER_ROW
+            if getattr(blocks[0], name) is not None
+        }
+        numbers = tuple(map(np.concatenate, zip(*(it.numbers for it in blocks), strict=True)))
+        codes = tuple(map(np.concatenate, zip(*(it.codes for it in blocks), strict=True)))
+        return cls(sum([block.size for block in blocks]), numbers, codes, **arrays)
 
     def take(self, rows: slice | Integers) -> Block:
         """The given rows: views for a slice, copies for an array of positions."""

@@ -12,7 +12,7 @@ import pandas as pd
 from glmkit.arrays import Flags, Floats, Integers
 from glmkit.data.columns import Column, Factor, take
 from glmkit.data.csv_mistakes import rounded_ids
-from glmkit.data.dtypes import counted_codes, may_be_rounded, to_column
+from glmkit.data.dtypes import combined_codes, counted_codes, may_be_rounded, to_column
 from glmkit.data.libraries import is_lazy
 from glmkit.data.missing import MissingMask, RowCounts, RowExamples, without_unused_levels
 from glmkit.design.block import Block
@@ -126,11 +126,7 @@ class ModelData:
 
     def crossed(self, specs: list[Any]) -> Any:
         """What `clustered` takes to give a cluster for each combination of several columns."""
-        cells = np.zeros(self.rows.count, dtype=np.int64)
-        for spec in specs:
-            codes, labels = cluster_codes(self._column("cluster", spec))
-            cells = pd.factorize(cells * len(labels) + codes)[0]
-        return cells
+        return combined_codes([cluster_codes(self._column("cluster", spec))[0] for spec in specs])
 
     def augmented(self, design: Design, compute: PerRow, names: list[str]) -> Any:
         """The rows used, beside more columns that are computed on a design of these rows."""

@@ -37,7 +37,7 @@ class Variables:
         self._frames, self._purpose = sample.versions or [sample.data], f"{purpose}()"
         self.recipe, self.block = fitted.recipe, sample.design.rows.whole(self._purpose)
         if sample.versions:
-            self.block = _stacked_rows([data.rows.whole(purpose) for data in sample.versions])
+            self.block = Block.stacked([data.rows.whole(purpose) for data in sample.versions])
         variables = self.recipe.parsed.variables
         if fitted.absorbed:  # Those after the bar keep their values, and have no effects to report.
             variables = variables[: 1 + max(map(max, self.recipe.parsed.terms), default=-1)]
@@ -183,18 +183,6 @@ class Variables:
             for slot, array in zip(self.recipe.slots[name], np.atleast_2d(value), strict=True):
                 target[slot] = np.broadcast_to(array, block.size)
         return replace(block, numbers=tuple(numbers), codes=tuple(codes))
-
-
-def _stacked_rows(blocks: Sequence[Block]) -> Block:
-    first = blocks[0]
-    arrays = {
-        name: np.concatenate([getattr(block, name) for block in blocks])
-        for name in ("y", "weights", "freq", "offset", "trials")
-        if getattr(first, name) is not None
-    }
-    numbers = tuple(map(np.concatenate, zip(*(block.numbers for block in blocks), strict=True)))
-    codes = tuple(map(np.concatenate, zip(*(block.codes for block in blocks), strict=True)))
-    return Block(sum(block.size for block in blocks), numbers, codes, **arrays)
 
 
 def _stacked_column(frames: Sequence[ModelData], name: str) -> Column:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Integers
+from glmkit.data.dtypes import combined_codes
 from glmkit.design.rows import MemoryRows, Rows
 from glmkit.formula import ModelData
 
@@ -37,22 +37,14 @@ class Resample(ModelData):
         return rows, int(codes.max()) + 1, name
 
     def crossed(self, specs: list[Any]) -> Any:
-        return _Cells(_combined([self._codes(spec)[0] for spec in specs]))
+        return _Cells(combined_codes([self._codes(spec)[0] for spec in specs]))
 
     def _codes(self, spec: Any) -> tuple[Integers, str]:
         """A cluster that was drawn twice counts as two, or the errors would be too large."""
         rows, count, name = super().clustered(spec)
         codes = rows.whole("Clustering").groups
         assert codes is not None
-        if self.drawn is None or _combined([codes, self.drawn[self.positions]]).max() >= count:
+        if self.drawn is None or combined_codes([codes, self.drawn[self.positions]]).max() >= count:
             return codes, name  # These clusters cut across those that were drawn.
         positions = pd.Series(self.positions)
-        return _combined([codes, positions.groupby(positions).cumcount().to_numpy()]), name
-
-
-def _combined(columns: list[Integers]) -> Integers:
-    """A code for each combination of codes that occurs."""
-    cells = np.zeros(len(columns[0]), dtype=np.intp)
-    for codes in columns:
-        cells = pd.factorize(cells * (int(codes.max()) + 1) + codes)[0]
-    return cells
+        return combined_codes([codes, positions.groupby(positions).cumcount().to_numpy()]), name

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from functools import reduce
-
 import numpy as np
-import pandas as pd
 
+from glmkit.data.dtypes import combined_codes
 from glmkit.design.block import Block
 from glmkit.design.layout import Layout, Numeric
 from glmkit.errors import DataWarning, counted, listing
@@ -27,8 +25,7 @@ def rare_levels(layout: Layout, block: Block, nobs: int) -> dict[str, float]:
             if len(others) and (others == others[0]).all():
                 codes.append(is_first.astype(np.intp))
         if codes:
-            cells = reduce(lambda a, b: pd.factorize(a * (int(b.max()) + 1) + b)[0], codes, 0)
-            counts = np.bincount(cells, block.freq)
+            counts = np.bincount(combined_codes(codes), block.freq)
             found[term.name] = float(counts[counts > 0].min())
     return {name: count for name, count in found.items() if count <= _RARE_SHARE * nobs}
 
