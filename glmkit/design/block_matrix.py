@@ -18,7 +18,7 @@ _PIECE = 2**15  # Floats that stay in the core's own cache.
 
 
 class BlockMatrix:
-    """X for one block. The dense part is held so that each column is contiguous."""
+    """X for one block. The dense part is held transposed, so that each column is contiguous."""
 
     def __init__(self, storage: Storage, block: Block) -> None:
         self.storage, self.size = storage, block.size

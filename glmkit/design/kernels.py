@@ -21,7 +21,7 @@ TILE = 1024
 _PANEL = 12
 _MOST_TILED = 80
 # Up to this many columns, packing them for BLAS costs more than multiplying by each in turn.
-_MOST_UNPACKED = 11
+_MOST_ROW_BY_ROW = 11
 
 
 def weighted_square(dense: Floats, weights: Floats | None) -> Floats:
@@ -29,7 +29,7 @@ def weighted_square(dense: Floats, weights: Floats | None) -> Floats:
     width, size = dense.shape
     if size >= TILE and 0 < width <= _MOST_TILED and _tiles_pay():
         return _tiled_product(dense if weights is None else _scaled(dense, weights), dense)
-    if size >= TILE and width <= _MOST_UNPACKED:
+    if size >= TILE and width <= _MOST_ROW_BY_ROW:
         return _row_by_row(dense, weights)
     if weights is None:
         return dense.dot(dense.T)
@@ -42,7 +42,7 @@ def weighted_square(dense: Floats, weights: Floats | None) -> Floats:
 
 def padded_width(width: int, size: int) -> int:
     """BLAS takes columns in fours, and is quicker with a column of zeros than with three over."""
-    return width + 1 if size >= TILE and width > _MOST_UNPACKED and width % 4 == 3 else width
+    return width + 1 if size >= TILE and width > _MOST_ROW_BY_ROW and width % 4 == 3 else width
 
 
 def _row_by_row(dense: Floats, weights: Floats | None) -> Floats:

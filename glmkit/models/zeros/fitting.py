@@ -110,8 +110,8 @@ def _fit(data: ModelData, family: Any, *, is_hurdle: bool) -> Fitted[Solved]:
         warnings.append(DataWarning(message))
     estimator = fit_hurdle if is_hurdle else fit_zero_inflated
     sample = Sample(data, objective.problem.design, estimator, {"family": family}, parts)
-    constants = np.zeros(asked.problem.stack.n_constants)
-    start = asked.problem.level_start(_levels(totals, is_hurdle), constants.tolist())
+    constants = [0.0] * asked.problem.stack.n_constants
+    start = asked.problem.level_start(_levels(totals, is_hurdle), constants)
     return _with_abilities(solved, MultipartRefit(asked, found, start), sample, warnings)
 
 
