@@ -39,9 +39,9 @@ class Watched(gk.families.Log):
 
 
 def blas_threads():
-    return [
-        library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"
-    ]
+    # By file, because threadpoolctl lists the libraries in no fixed order.
+    found = [library for library in threadpool_info() if library["user_api"] == "blas"]
+    return {library["filepath"]: library["num_threads"] for library in found}
 
 
 def estimates(frame, link="log"):
@@ -61,7 +61,7 @@ def test_a_limit_of_one_thread_is_respected_and_changes_nothing(frame):
     link = Watched(lambda: seen.add(threading.current_thread()))
     with threadpool_limits(1):
         limited = estimates(frame, link)
-        assert set(blas_threads()) == {1}
+        assert set(blas_threads().values()) == {1}
     assert seen == {threading.current_thread()}
     assert_array_equal(limited, estimates(frame, link))
 
@@ -82,12 +82,12 @@ def test_limits_come_back_though_the_first_fit_to_start_ends_first():
         turns = [(pool, threads.single_blas_thread()) for pool in (first, second)]
         for pool, hold in turns:
             pool.submit(hold.__enter__).result()
-            assert set(pool.submit(blas_threads).result()) <= {1}
+            assert set(pool.submit(blas_threads).result().values()) <= {1}
         for pool, hold in turns:
             pool.submit(hold.__exit__, None, None, None).result()
         assert blas_threads() == before
         with threadpool_limits(1):
-            assert set(blas_threads()) <= {1}
+            assert set(blas_threads().values()) <= {1}
 
 
 @pytest.mark.parametrize(
@@ -149,13 +149,15 @@ class Interrupted(gk.families.Log):
             os.kill(os.getpid(), signal.SIGINT)
         return np.exp(eta)
 x = np.random.default_rng(0).random(2_000_000)
-before = threadpool_info()
+def limits():
+    return {library["filepath"]: library["num_threads"] for library in threadpool_info()}
+before = limits()
 try:
     gk.glm("y ~ x", {"x": x, "y": x + 1}, "gamma", Interrupted(), algorithm="fisher")
 except KeyboardInterrupt:
     for thread in set(threading.enumerate()) - {threading.current_thread()}:
         thread.join()
-    print("stopped", threadpool_info() == before)
+    print("stopped", limits() == before)
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout == "stopped True\n", result.stderr
