@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from glmkit.tables.digits import format_column, format_number, format_p, format_ratios
+from glmkit.tables.digits import format_column, format_p_column, format_ratios
 from glmkit.tables.terminal import ELLIPSIS, terminal_text
 
 Pairs = Sequence[tuple[str, str]]
@@ -31,7 +31,7 @@ _FIGURE = re.compile(r"[(\[<]?[-+]?\d[\d.,]*(e[-+]\d+)?%?[)\]]?")
 
 @dataclass(frozen=True)
 class Column:
-    """One printed column. Only `number` cells are known to need no escaping."""
+    """One printed column. `number` cells hold only figures, with at most a < or > to escape."""
 
     header: str
     cells: Sequence[str]
@@ -206,28 +206,22 @@ def _column(name: Hashable, presentation: Presentation, values: Sequence[Any]) -
     missing = "NaN" if key in _SHOWS_NAN else ""
     values = [math.nan if _is_missing(value) else value for value in values]
 
-    if all(map(_is_number, values)):
-        if key.startswith("p_") and not any(value < 0 or value > 1 for value in values):
-            cells = [missing if math.isnan(value) else format_p(value) for value in values]
-            return Column(header, cells, "number")
-        if name in presentation.ratios:
-            return Column(header, format_ratios(values, missing), "number")
-        cells = format_column(values, missing, is_unitless=key in _UNITLESS)
-        return Column(header, cells, "number")
+    figures = [value for value in values if _is_number(value)]
+    if key.startswith("p_") and not any(value < 0 or value > 1 for value in figures):
+        printed = format_p_column(figures, missing)
+    elif name in presentation.ratios:
+        printed = format_ratios(figures, missing)
+    else:
+        printed = format_column(figures, missing, is_unitless=key in _UNITLESS)
+    if len(figures) == len(values):
+        return Column(header, printed, "number")
 
-    cells = [_mixed_cell(value, missing, is_p=key.startswith("p_")) for value in values]
-    has_figures = any(_is_number(value) and not math.isnan(value) for value in values)
+    rest = iter(printed)
+    cells = [next(rest) if _is_number(value) else terminal_text(str(value)) for value in values]
+    has_figures = not all(map(math.isnan, figures))
     # Figures that came already formatted, such as "(0.021)", still belong on the right.
     looks_numeric = all(_FIGURE.fullmatch(cell) for cell in cells if cell)
     return Column(header, cells, "mixed" if has_figures or looks_numeric else "text")
-
-
-def _mixed_cell(value: Any, missing: str, *, is_p: bool) -> str:
-    if not _is_number(value):
-        return terminal_text(str(value))
-    if math.isnan(value):
-        return missing
-    return format_p(value) if is_p else format_number(value)
 
 
 def _is_number(value: object) -> bool:

@@ -7,6 +7,7 @@ import numbers
 from collections.abc import Sequence
 
 _SMALLEST_P = 2e-16
+_SMALL_P = 1e-3
 _LARGEST_FIXED = 1e9
 _LARGEST_WHOLE = 1e15  # Near 2^53 every float is whole, whether or not it counts something.
 _MOST_DECIMALS = 6
@@ -43,13 +44,28 @@ def format_p(value: float) -> str:
         return format_number(p_value)
     if p_value < _SMALLEST_P:
         return f"<{_SMALLEST_P:.0e}"
-    return f"{p_value:.1e}" if p_value < 1e-3 else f"{p_value:.4f}"
+    return f"{p_value:.1e}" if p_value < _SMALL_P else f"{p_value:.4f}"
 
 
 def p_text(value: float) -> str:
     """A p-value in a sentence: `p = 0.0103` or `p < 2e-16`."""
     text = format_p(value)
     return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+
+
+def format_p_column(values: Sequence[float], missing: str) -> list[str]:
+    """P-values in one notation: fixed, unless every one of them is small."""
+    settled = [*map(_settled, values)]
+    is_fixed = any(value >= _SMALL_P for value in settled)
+
+    def cell(value: float) -> str:
+        if math.isnan(value):
+            return missing
+        if not is_fixed:
+            return format_p(value)
+        return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+    return [*map(cell, settled)]
 
 
 def format_column(values: Sequence[float], missing: str, *, is_unitless: bool = False) -> list[str]:

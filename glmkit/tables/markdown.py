@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import re
 from collections.abc import Iterable
 
@@ -22,8 +23,7 @@ _LIST_OR_RULE = re.compile(r"^(\d+(?=[.)](?: |$))|(?=[-+=]))")
 
 
 def escape(text: str) -> str:
-    marked = _INLINE.sub(r"\\\g<0>", text)
-    return marked.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return html.escape(_INLINE.sub(r"\\\g<0>", text), quote=False)
 
 
 def table(grid: Grid) -> str:
@@ -56,7 +56,9 @@ def summary(page: Page) -> str:
 
 
 def _cells(column: Column) -> list[str]:
-    return [cell.strip() if column.kind == "number" else escape(cell) for cell in column.cells]
+    if column.kind == "number":  # Its stars and brackets are no markup.
+        return [html.escape(cell.strip()) for cell in column.cells]
+    return [*map(escape, column.cells)]
 
 
 def _pairs(pairs: Pairs) -> str:

@@ -137,13 +137,24 @@ def test_printed_numbers_are_close_and_aligned(spread):
         ("se", [np.inf, np.nan], ["inf", ""]),
         ("n", pd.array([2**60 + 1, None], dtype="Int64"), [str(2**60 + 1), ""]),
         ("df", [2, 7.25], ["2.0000", "7.2500"]),
-        ("p_adjusted", [0, 0.5], ["<2e-16", "0.5000"]),
+        ("p_adjusted", [0, 0.5], ["<0.0001", "0.5000"]),
+        ("p_value", [1.2e-4, 0.0142, 9.9e-5, np.nan], ["0.0001", "0.0142", "<0.0001", ""]),
+        ("p_value", [9e-4, 1e-7, 0, np.nan], ["9.0e-04", "1.0e-07", "<2e-16", ""]),
+        ("p_value", [1e-7, "none", 0.5], ["<0.0001", "none", "0.5000"]),
+        ("mixed", [1.5e-9, "a", 2.5], ["1.500e-09", "a", "2.500e+00"]),
         ("flag", [True, False], ["True", "False"]),
         ("mixed", ["a", 1 / 3, None], ["a", "0.3333", ""]),
     ],
 )
 def test_kinds_of_column(name, values, cells):
     assert [line[1:].strip() for line in body(Table({name: values}))] == cells
+
+
+def test_a_bound_on_a_p_value_is_escaped_in_each_format():
+    table = Table({"p_value": [1e-9, 0.5]})
+    assert ">&lt;0.0001</td>" in table.to_html()
+    assert " &lt;0.0001 |" in table.to_markdown()
+    assert "${<}0.0001$" in table.to_latex()
 
 
 def test_derived_frames_are_plain_and_exact(anova):
