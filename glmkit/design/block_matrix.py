@@ -10,7 +10,7 @@ from scipy import sparse
 
 from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
-from glmkit.design.kernels import cell_totals, padded_width, weighted_square
+from glmkit.design.kernels import cell_totals, padded_width, transposed, weighted_square
 from glmkit.design.scratch import scratch
 from glmkit.design.storage import ByCell, Lookup, Shifted, Storage, Strip
 
@@ -60,6 +60,15 @@ class BlockMatrix:
             result[strip.at] = strip.collect @ totals
         return result
 
+    def squares(self, weights: Floats) -> Floats:
+        """The diagonal of X'WX."""
+        result = np.empty(self.storage.width)
+        result[self.storage.dense_at] = [(row * weights).dot(row) for row in self.dense]
+        for strip, (cells, values) in zip(self.storage.strips, self.coded, strict=True):
+            mass = product(product(weights, values), values)
+            result[strip.at] = strip.collect.power(2) @ np.bincount(cells, mass, strip.cells)
+        return result
+
     def times_each(self, coefs: ByCell) -> Floats:
         """Xb for many b, with a row for each."""
         result: Floats = coefs.dense @ self.dense
@@ -85,7 +94,7 @@ class BlockMatrix:
         square = weighted_square(self._padded, weights)[:width, :width]
         if not self.coded:
             return square, (), ()
-        rows = np.ascontiguousarray(self.dense.T)
+        rows = transposed(self.dense)
         crosses = tuple(
             cell_totals(cells, strip.cells, product(weights, values), rows)
             for strip, (cells, values) in zip(self.storage.strips, self.coded, strict=True)

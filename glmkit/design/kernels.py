@@ -87,6 +87,13 @@ def _tiled_product(weighted: Floats, dense: Floats) -> Floats:
     return square
 
 
+def transposed(dense: Floats) -> Floats:
+    """A contiguous copy. NumPy's own loops over the short side, which is slow if that is short."""
+    if 0 < len(dense) <= _MOST_ROW_BY_ROW:
+        return np.stack(list(dense), axis=1)
+    return np.ascontiguousarray(dense.T)
+
+
 def cell_totals(cells: Integers, count: int, weights: Floats | None, rows: Floats) -> Floats:
     """The weighted sum of the rows in each of `count` cells. Unlike bincount, it frees the GIL."""
     values = np.ones(len(cells)) if weights is None else weights

@@ -26,6 +26,8 @@ _NARROW = 12
 _NARROW_BESIDE_CODES = 3
 # Factors with this few cells between them are counted as one.
 _FEW_CELLS = 256
+# Without X'WX there are no cross-tabulations, so the cells need only stay in the core's cache.
+_FEW_CELLS_WITHOUT_GRAM = 1024
 # Blocks of a few megabytes: smaller ones stay nearer the core, but threads queue for the GIL.
 _CACHE_FLOATS = 2**19
 
@@ -94,7 +96,8 @@ class Storage:
                 rows = slice(len(dense_at), len(dense_at) + len(span))
                 self._add_product(rows, [_source(part, centre) for part in term.parts])
                 dense_at += span
-        self.dense_at, self.strips = np.array(dense_at, dtype=np.intp), _joined(self.strips)
+        self.dense_at = np.array(dense_at, dtype=np.intp)
+        self.strips = _joined(self.strips, _FEW_CELLS if gram else _FEW_CELLS_WITHOUT_GRAM)
 
     def _add_product(self, rows: slice, sources: list[Lookup | list[Shifted]]) -> None:
         """Neighbouring numeric columns are joined, so that a block copies them in one call."""
@@ -198,13 +201,13 @@ def _strips(term: Term, span: range, centre: Mapping[int, float]) -> list[Strip]
     return [Strip(key, numbers, contrast, at) for numbers, at in pairs]
 
 
-def _joined(strips: list[Strip]) -> list[Strip]:
+def _joined(strips: list[Strip], most_cells: int) -> list[Strip]:
     """The same columns in fewer strips: each costs a count against every other, and every row."""
     result: list[Strip] = []
     for strip in strips:
         for place, other in enumerate(result):
             factors = tuple(dict.fromkeys(other.factors + strip.factors))
-            if other.numbers == strip.numbers and math.prod(dict(factors).values()) <= _FEW_CELLS:
+            if other.numbers == strip.numbers and math.prod(dict(factors).values()) <= most_cells:
                 contrasts = [
                     one.contrast.tocsr()[_cells_in(one, factors)] for one in (other, strip)
                 ]

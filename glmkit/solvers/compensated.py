@@ -13,6 +13,7 @@ from scipy import sparse
 from glmkit.arrays import Floats
 
 _SPLITTER = 2.0**27 + 1
+_PANEL = 16
 
 
 class Pair(NamedTuple):
@@ -56,6 +57,15 @@ def times(matrix: Any, vector: Pair) -> Pair:
     coarse = (products + grid) - grid
     fine = ((products - coarse) + errors).sum(axis=1)
     return two_sum(coarse.sum(axis=1), fine + matrix @ vector.low)
+
+
+def upper_times(upper: Floats, vector: Pair) -> Floats:
+    """upper @ vector, rounded once. By panels, as `times` makes some ten copies of its matrix."""
+    result = np.empty(len(upper))
+    for start in range(0, len(upper), _PANEL):
+        rows, rest = slice(start, start + _PANEL), Pair(vector.high[start:], vector.low[start:])
+        result[rows] = times(np.ascontiguousarray(upper[rows, start:]), rest).high
+    return result
 
 
 def _sparse_times(matrix: Any, vector: Pair) -> Pair:

@@ -11,7 +11,11 @@ import numpy as np
 from glmkit.arrays import Floats, Integers
 from glmkit.design.storage import Storage
 from glmkit.solvers.subspace import Subspace
-from glmkit.solvers.triangle import cholesky, invert_upper, solve_normal
+from glmkit.solvers.triangle import cholesky, invert_upper, solve_normal, solve_upper
+
+WIDE = 200  # Fewer orthogonal columns than this save too little in a factorisation.
+_PANEL = 64
+_MOST_GROWTH = 100
 
 
 def orthogonal_positions(storage: Storage, space: Subspace) -> Integers:
@@ -30,6 +34,38 @@ def gram_solver(
         return None if parts is None else parts.solve
     upper = cholesky(gram, least)
     return None if upper is None else partial(solve_normal, upper)
+
+
+def wide_cholesky(gram: Floats, diagonal: Integers) -> Floats | None:
+    """Cholesky's R in the columns' own order, at a cost that is only quadratic in the diagonal.
+
+    None if that diagonal is short or scattered, or this route fails or could lose digits.
+    """
+    if len(diagonal) < WIDE or diagonal[-1] - diagonal[0] >= len(diagonal):
+        return None
+    first, end = int(diagonal[0]), int(diagonal[-1]) + 1
+    if (head := cholesky(gram[:first, :first], 0)) is None:
+        return None
+    upper = np.zeros(gram.shape, order="F")
+    upper[:first, :first] = head
+    upper[:first, first:end] = solve_upper(head, gram[:first, first:end], transpose=True)
+    # With U those first rows, what is left of the diagonal block D is always D - U' growth U.
+    growth = np.eye(first)
+    for panel in np.array_split(diagonal, len(diagonal) // _PANEL):
+        at, later = slice(panel[0], panel[-1] + 1), slice(panel[-1] + 1, end)
+        own = upper[:first, at].T @ growth
+        root = cholesky(gram[at, at] - own @ upper[:first, at], 0)
+        if root is None or not growth.max(initial=0) <= _MOST_GROWTH:
+            return None
+        own = solve_upper(root, own, transpose=True)
+        upper[at, at], upper[at, later] = root, -(upper[:first, later].T @ own.T).T
+        growth += own.T @ own
+    upper[end:, end:] = np.eye(len(gram) - end)  # For now: LAPACK would copy a part of the matrix.
+    tail = solve_upper(upper, gram[:, end:], transpose=True)[:end]
+    if (foot := cholesky(gram[end:, end:] - tail.T @ tail, 0)) is None:
+        return None
+    upper[:end, end:], upper[end:, end:] = tail, foot
+    return upper
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix, product
 from glmkit.design.design import Design
 from glmkit.errors import DataError
+from glmkit.solvers.elimination import orthogonal_positions, wide_cholesky
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import (
     DEPENDENT,
@@ -63,7 +64,8 @@ def safe_cholesky(
 ) -> Triangle | None:
     """Cholesky's factor, or None if its digits or its rank can't be trusted."""
     check_no_overflow(gram)
-    triangle = from_gram(space.project_gram(gram))
+    free = space.project_gram(gram)
+    triangle = from_gram(free, wide_cholesky(free, orthogonal_positions(design.storage, space)))
     if not triangle.inflation <= (_SAFE_WHEN_CHEAP if _is_cheap(design) else SAFE_INFLATION):
         return None
     if len(design.centring.moved):

@@ -159,7 +159,7 @@ def _refine(design: Design, solution: LeastSquares) -> LeastSquares:
         if size <= 1e-3 * rss and is_settled[space.free].all():
             break
     free = Pair(coef.high[space.free], coef.low[space.free])
-    effects = compensated.times(triangle.upper, free).high
+    effects = compensated.upper_times(triangle.upper, free)
     return replace(solution, coef=coef.high, remainder=coef.low, effects=effects, rss=max(rss, 0))
 
 

@@ -149,9 +149,14 @@ def inverse_root(gram: Floats, least: float = 0) -> Floats | None:
     return None if upper is None else invert_upper(upper)
 
 
-def from_gram(gram: Floats) -> Triangle:
-    """Cholesky's factor. Its aliased columns are only suspects: X'WX holds half of X's digits."""
-    if (upper := cholesky(gram, _SUSPECT)) is not None:
+def from_gram(gram: Floats, upper: Floats | None = None) -> Triangle:
+    """Cholesky's factor. Its aliased columns are only suspects: X'WX holds half of X's digits.
+
+    `upper` is R for all columns, if a quicker route has found it.
+    """
+    if upper is None or not (upper.diagonal() ** 2 > _SUSPECT * gram.diagonal()).all():
+        upper = cholesky(gram, _SUSPECT)
+    if upper is not None:
         return _triangle(np.arange(len(gram)), upper, np.sqrt(gram.diagonal()))
     squares = np.maximum(gram.diagonal(), 0)
     kept, rows = _cholesky_in_order(gram, squares)

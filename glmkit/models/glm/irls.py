@@ -19,7 +19,7 @@ from glmkit.models.glm.scoring import Scoring
 from glmkit.models.glm.separation import Separation, find_separation
 from glmkit.models.glm.solution import Settings, Solution
 from glmkit.models.glm.start import InitialInformation, feasible_point, first_pass
-from glmkit.solvers.elimination import gram_solver, orthogonal_positions
+from glmkit.solvers.elimination import Elimination, orthogonal_positions
 from glmkit.solvers.factorise import safe_cholesky
 from glmkit.solvers.newton import LEAST_PIVOT, TRUSTED, Iterate, Iteration, Optimum, minimise
 from glmkit.solvers.secant import approach
@@ -133,19 +133,38 @@ def _pilot(
     scale = design.rows.count / sample.rows.count
     guess = Guess(last.state.coef + last.step, 1.5 * scale * last.state.deviance, likelihood)
     # On a cluster, reading the rows costs more than X'WX, so every pass should give all it can.
-    if not in_memory or count < _ROWS_FOR_INFORMATION * design.width:
+    if not in_memory:
         return guess
-    diagonal = orthogonal_positions(design.storage, space)
-    solve = gram_solver(space.project_gram(last.state.information), diagonal, LEAST_PIVOT)
-    if solve is None:
+    tol = min(_last_step(model, settings.tol), TRUSTED) * math.sqrt(last.dispersion)
+    return _approach(GlmObjective(design, model), space, guess, last.state.information, tol)
+
+
+def _approach(
+    likelihood: GlmObjective, space: Subspace, guess: Guess, information: Floats, tol: float
+) -> Guess:
+    """Bring a sample's fit near the optimum, by its information and passes for the score alone."""
+    design, coef = likelihood.design, guess.coef
+    assert guess.sample is not None
+    count, levels = guess.sample.design.rows.count, orthogonal_positions(design.storage, space)
+    if count < _ROWS_FOR_INFORMATION * (design.width - len(levels)):
         return guess
+    scale = design.rows.count / count
+    diagonal = scale * information.diagonal()
+    parts = Elimination.of(space.project_gram(information), levels, LEAST_PIVOT)
+    if parts is None:
+        return guess
+    if count < _ROWS_FOR_INFORMATION * design.width:
+        # The sample has few rows a level, so all rows give the levels' own information. That
+        # changes with the first step, and hardly after it.
+        for _ in range(2):
+            score, diagonal = likelihood.score_and_diagonal(coef)
+            parts = replace(parts, squares=diagonal[space.free][levels] / scale)
+            coef = coef + space.lift(parts.solve(space.project(score))) / scale
+    solve = parts.solve
     coef = approach(
-        GlmObjective(design, model).score,
-        lambda score: space.lift(solve(space.project(score))) / scale,
-        guess.coef,
-        min(_last_step(model, settings.tol), TRUSTED) * math.sqrt(last.dispersion),
+        likelihood.score, lambda score: space.lift(solve(space.project(score))) / scale, coef, tol
     )
-    return replace(guess, coef=coef, diagonal=scale * last.state.information.diagonal())
+    return replace(guess, coef=coef, diagonal=diagonal)
 
 
 def _last_step(model: ResponseModel, tol: float) -> float:

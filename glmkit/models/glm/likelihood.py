@@ -147,6 +147,16 @@ class GlmObjective:
 
         return self.design.without_gram.reduce(summarise)
 
+    def score_and_diagonal(self, coef: Floats) -> tuple[Floats, Floats]:
+        """The plain score, and the diagonal of the expected information."""
+        model = self.model
+
+        def summarise(x: BlockMatrix, block: Block) -> tuple[Floats, Floats]:
+            _, score, weights = row_contributions(model, block, linear_predictor(x, block, coef))
+            return x.transpose_times(score), x.squares(weights)
+
+        return self.design.without_gram.reduce(summarise)
+
     def bend(self, coef: Floats, step: Floats) -> Floats:
         """What the score's change along a step has beyond its linear part."""
         model = self.model

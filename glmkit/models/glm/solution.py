@@ -13,14 +13,13 @@ from glmkit.families.response_model import ResponseModel
 from glmkit.models.glm.likelihood import GlmObjective, GlmState
 from glmkit.models.glm.separation import Separation
 from glmkit.models.glm.start import InitialInformation
-from glmkit.solvers.elimination import Elimination, orthogonal_positions
+from glmkit.solvers.elimination import WIDE, Elimination, orthogonal_positions
 from glmkit.solvers.factorise import SAFE_INFLATION, factorise
 from glmkit.solvers.newton import Iteration
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import Triangle, inverse_root
 
 ALGORITHMS = ("irls", "fisher", "newton")
-_WIDE = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +105,7 @@ def covariance_root(design: Design, model: ResponseModel, solution: Solution) ->
 def _by_elimination(design: Design, space: Subspace, gram: Floats) -> Floats | None:
     """The root without a full factorisation, if there is a wide factor and the digits are safe."""
     diagonal = orthogonal_positions(design.storage, space)
-    if len(diagonal) < _WIDE:
+    if len(diagonal) < WIDE:
         return None
     gram = space.project_gram(gram)
     if (parts := Elimination.of(gram, diagonal, 0)) is None:

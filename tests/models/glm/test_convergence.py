@@ -153,6 +153,25 @@ def test_passes_for_the_score_alone_leave_one_exact_iteration(family, link):
     assert ((fit.coef - exact.coef).abs() < 1e-7 * exact.se).all()
 
 
+@pytest.mark.parametrize(
+    ("family", "terms"),
+    [("poisson", "x + g + h"), ("binomial", "h + g + x"), ("gamma", "h + g:x")],
+)
+def test_a_wide_factor_also_leaves_one_exact_iteration(family, terms):
+    rng, n = np.random.default_rng(4), 200_000
+    data = pd.DataFrame({"x": rng.normal(size=n), "w": rng.integers(1, 3, n)})
+    data["g"], data["h"] = (pd.Categorical(rng.integers(k, size=n)) for k in (210, 6))
+    level = rng.normal(0, 0.3, 210)[data.g.cat.codes]
+    mu = np.exp(0.1 * data.h.cat.codes + (level * data.x if ":" in terms else level + data.x / 3))
+    draws = {"poisson": rng.poisson(mu), "gamma": rng.gamma(2, mu / 2)}
+    data["y"] = draws.get(family, 1.0 * (rng.random(n) < mu / (1 + mu)))
+    fit = gk.glm(f"y ~ {terms}", data, family, "log" if family == "gamma" else None, freq="w")
+    exact = fit.update(algorithm="newton", tol=1e-10, start=fit.coef)
+    assert fit.n_iter == 1
+    assert_allclose(fit.se, exact.se, rtol=1e-8)
+    assert ((fit.coef - exact.coef).abs() < 1e-7 * exact.se).all()
+
+
 @pytest.mark.parametrize("family", ["binomial", "gamma"])
 def test_rare_levels_do_not_spoil_a_large_fit_s_start(family):
     rng, n = np.random.default_rng(1), 170_000
