@@ -109,3 +109,31 @@ def test_constants_may_be_dates_and_durations(typed, plain, tmp_path):
     assert_allclose(fit.coef, expected.coef)
     fit.save(tmp_path / "fit.json")
     assert_allclose(gk.load(tmp_path / "fit.json").predict(data), expected.fitted)
+
+
+@pytest.mark.parametrize(
+    ("breaks", "from_r"),
+    [
+        ("'day'", "2019-12-29 2019-12-30 2020-03-31 2020-04-01"),
+        ("'week'", "2019-12-23 2019-12-30 2020-03-30 2020-03-30"),
+        ("'weeks', start.on.monday=FALSE", "2019-12-29 2019-12-29 2020-03-29 2020-03-29"),
+        ("breaks='month'", "2019-12-01 2019-12-01 2020-03-01 2020-04-01"),
+        ("'quarter'", "2019-10-01 2019-10-01 2020-01-01 2020-04-01"),
+        ("'year'", "2019-01-01 2019-01-01 2020-01-01 2020-01-01"),
+    ],
+)
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_dates_are_cut_by_the_calendar(breaks, from_r, zone):
+    days = pd.to_datetime(["2019-12-29", "2019-12-30", "2020-03-31", "2020-04-01", None] * 2)
+    data = pd.DataFrame({"day": days.tz_localize(zone), "y": np.arange(10.0) ** 2})[::-1]
+    means = data.groupby(pd.Series([*from_r.split(), None] * 2))["y"].mean()
+    fit = gk.lm(f"y ~ 0 + cut(day, {breaks})", data)
+    assert [name[-11:-1] for name in fit.coef.index] == list(means.index)
+    assert_allclose(fit.coef, means)
+    assert_allclose(fit.predict(data.loc[[4, 3]]), [np.nan, means.iloc[-1]])
+
+
+@pytest.mark.parametrize("term", ["cut(hp, 'month')", "cut(day, '2 months')"])
+def test_a_period_needs_dates_and_a_known_name(term):
+    with pytest.raises(gk.FormulaError, match="'quarter', 'year', and needs a column of dates"):
+        gk.lm(f"mpg ~ {term}", CARS.assign(day=DAYS))

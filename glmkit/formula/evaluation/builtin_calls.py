@@ -34,7 +34,7 @@ from glmkit.formula.evaluation.user_functions import (
     holds_columns,
 )
 from glmkit.formula.functions import transforms
-from glmkit.formula.functions.registry import EQUAL_CUT, FUNCTIONS, Builtin
+from glmkit.formula.functions.registry import DATE_CUT, EQUAL_CUT, FUNCTIONS, Builtin
 from glmkit.formula.functions.splines import Spline
 from glmkit.formula.parsing.expressions import Expression
 from glmkit.formula.parsing.syntax import (
@@ -62,7 +62,8 @@ class BuiltinCalls:
     ) -> Any:
         keywords = {key.replace(".", "_").lower(): value for key, value in given.items()}
         if builtin is FUNCTIONS["cut"] and np.isscalar(keywords.get("breaks", *arguments[1:2])):
-            builtin = EQUAL_CUT
+            is_period = isinstance(keywords.get("breaks", *arguments[1:2]), str)
+            builtin = DATE_CUT if is_period else EQUAL_CUT
         is_factor = builtin in (FUNCTIONS["factor"], FUNCTIONS["ordered"]) and len(arguments) == 1
         if is_factor and keywords.get("labels") is not None and "levels" not in keywords:
             # The labels go with the fit's levels, whichever of them new data has.

@@ -17,6 +17,7 @@ from glmkit.data.columns import (
     Column,
     Factor,
     Numbers,
+    Times,
     are_all,
     as_column,
     as_numbers,
@@ -30,6 +31,8 @@ from glmkit.errors import DataError, FormulaError, check_choice, check_count, li
 from glmkit.formula.functions.aggregates import Population
 from glmkit.formula.functions.contrasts import CONTRASTS, TREATMENT, as_contrast
 from glmkit.formula.functions.transforms import check_width
+
+_PERIODS = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 
 
 def declared(x: Any, levels: Any = None, labels: Any = None, *, ordered: bool = False) -> Factor:
@@ -131,6 +134,24 @@ def equal_cut(x: Population, breaks: Any, *more: Any, **options: Any) -> Callabl
     edges = np.linspace(low, high, check_width("breaks", breaks, least=2) + 1)
     edges[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
     return functools.partial(cut_values, (edges, *more), options)
+
+
+def date_cut(x: Any, breaks: str, *, start_on_monday: bool = True) -> Factor:
+    """`cut()` by the calendar. As in R, a period is named by its first day.
+
+    The result is text, which has no level numbers: R's count the empty periods, and no partition
+    of the data knows those.
+    """
+    unit = breaks.removesuffix("s")
+    if not (isinstance(x, Times) and x.are_dates) or unit not in _PERIODS:
+        raise FormulaError(
+            f"breaks in quotes is one of {listing(_PERIODS, 5)}, and needs a column of dates, "
+            "such as as.Date(x). Otherwise give the cut points, or the number of intervals."
+        )
+    frequency = "W-SAT" if unit == "week" and not start_on_monday else _PERIODS[unit]
+    own = pd.PeriodIndex(x.values.dt.tz_localize(None), freq=frequency)
+    codes, periods = own.factorize(sort=True)
+    return Factor(codes, tuple(periods.asfreq("D", "start").astype(str)), "text")
 
 
 def cut_values(arguments: tuple[Any, ...], options: dict[str, Any], values: Floats) -> Column:

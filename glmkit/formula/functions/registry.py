@@ -238,6 +238,7 @@ FUNCTIONS = {
     **{name: Builtin(function, "lag") for name, function in SHIFTS.items()},
     "relevel": Builtin(factors.relevel, "reorder"),
 }
+DATE_CUT = Builtin(factors.date_cut)
 EQUAL_CUT = Builtin(factors.equal_cut, "transform")
 MODULES = {"np": np, "numpy": np, "pd": pd, "pandas": pd}
 CONSTANTS = {
