@@ -16,6 +16,8 @@ def test_the_default_prints_the_published_figures(tmp_path):
 @pytest.mark.parametrize(
     ("name", "from_r"),
     [
+        ("sums", "89.567"),
+        ("diagnostics", "0.341"),
         ("constraints", "0.204"),
         ("ridge", "1,789"),
         ("factorisations", "gram_schmidt"),

@@ -7,16 +7,18 @@ import importlib.util
 from collections.abc import Sequence
 from pathlib import Path
 
-from glmkit.demos import classroom, curves, methods, posterior, unknowns
+from glmkit.demos import by_hand, classroom, curves, methods, posterior, unknowns
 from glmkit.demos.page import Page
 from glmkit.errors import suggestion
 
 _FIRST = [classroom.anova, classroom.admissions, classroom.quadratic]
 _OTHERS = [
+    by_hand.sums,
     methods.constraints,
     methods.ridge,
     methods.factorisations,
     methods.tests,
+    by_hand.diagnostics,
     methods.counts,
     methods.robust,
     posterior.bayes,
