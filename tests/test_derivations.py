@@ -49,6 +49,22 @@ def test_sums_that_may_be_deviations_say_so():
             gk.lm_from_crossproducts(*sums, **wrong)
 
 
+def test_deviations_that_leave_a_trace_get_a_warning():
+    columns = ["wt", "hp"]
+    with pytest.warns(gk.DataWarning, match=r"xtx\[0, 0\] isn't n"):
+        gk.lm_from_crossproducts(*deviation_sums(CARS, "mpg", columns), intercept=True)
+    for spread in CARS.std(), CARS.std(ddof=0), CARS.std() * 31**0.5:
+        sums = deviation_sums(CARS / spread, "mpg", columns)
+        with pytest.warns(gk.DataWarning, match="standardised"):
+            gk.lm_from_crossproducts(*sums)
+        gk.lm_from_crossproducts(*sums, intercept=False)
+        assert gk.lm_from_crossproducts(*sums, x_means=[0, 0], y_mean=0).df_resid == 29
+    # Raw sums: through the origin, weighted, and of nothing but 1 and -1.
+    gk.lm_from_crossproducts([[55]], [69], 90, 5)
+    gk.lm_from_crossproducts([[10, 30], [30, 110]], [40, 138], 180, 5, names=["Intercept", "x"])
+    gk.lm_from_crossproducts([[4, 0], [0, 4]], [2, 2], 4, 4)
+
+
 def test_labelled_sums_follow_the_names():
     xtx, xty, yty, n = deviation_sums(CARS, "mpg", ["wt", "hp"])
     means = {"x_means": CARS[["hp", "wt"]].mean(), "y_mean": CARS.mpg.mean()}
@@ -262,7 +278,7 @@ def test_forecasts_follow_the_recursion():
     found = fit.predict(data, interval="prediction", recursive=True)
     assert_allclose(found[60:][["fit", "se"]].T, [path(b), se])
     assert_allclose(found["upper"][60:], path(b) + stats.t.ppf(0.975, 54) * se)
-    assert_allclose(found[:61], fit.predict(data, interval="prediction")[:61])
+    assert_allclose(found[:61], fit.predict(data[:61], interval="prediction"))
     means = fit.predict(pl.from_pandas(data[58:]), interval="confidence", recursive=True)
     assert_allclose(means["se"][2:] ** 2, of_mean)
     logs = gk.lm(
@@ -270,6 +286,20 @@ def test_forecasts_follow_the_recursion():
     )
     assert_allclose(logs.predict(raised, interval="prediction", recursive=True), found, rtol=1e-6)
     assert data.y.isna().sum() == 4
+
+
+def test_a_plain_prediction_that_stops_points_to_recursion():
+    data = series()
+    fit = gk.lm("y ~ lag(y) + x", data)
+    for rows in data, pl.from_pandas(data), data.to_dict("list"):
+        with pytest.warns(gk.DataWarning, match=r"3 rows \(61, 62, 63\).*newdata, recursive=True"):
+            fit.predict(rows, interval="prediction")
+    with pytest.warns(gk.DataWarning, match="one step at a time"):
+        gk.rlm("y ~ lag(y) + x", data).predict(data)
+    # Recursion would add nothing to these.
+    fit.predict(data[:61])
+    fit.predict(data.assign(x=data.x.where(data.t < 61)))
+    gk.lm("y ~ lag(x)", data).predict(data)
 
 
 def test_forecasts_of_y_from_its_logarithm():
@@ -283,7 +313,7 @@ def test_forecasts_of_y_from_its_logarithm():
     assert_allclose(fit.predict(data, recursive=True, scale="original"), found["fit"])
     options = {"interval": "confidence", "scale": "original"}
     means = fit.predict(data, recursive=True, **options)
-    assert_allclose(means[:61], fit.predict(data, **options)[:61])
+    assert_allclose(means[:61], fit.predict(data[:61], **options))
 
 
 @pytest.mark.parametrize("row", [60, 61])

@@ -65,7 +65,7 @@ class _Series:
         """Each row's prediction, were those values observed. The caller gives any warnings."""
         frame, options = self.filled(forecasts), PredictOptions()
         found = new_rows.predict(
-            self.fitted, options, frame, None, self.offset, self.unseen, lambda _: None
+            self.fitted, options, frame, None, self.offset, self.unseen, lambda _: None, True
         )
         return np.asarray(found)
 
@@ -138,7 +138,8 @@ def forecast(
             f"No missing {shorten(series.name)!r} can be forecast. newdata must start with "
             "enough observed rows for the longest lag, and hold the other predictors throughout."
         )
-    table = new_rows.predict(fitted, options, series.filled(forecasts), weights, offset, unseen)
+    filled = series.filled(forecasts)
+    table = new_rows.predict(fitted, options, filled, weights, offset, unseen, is_recursive=True)
     if not _needs_errors(options) or np.isnan(forecasts).all():
         return table
 

@@ -15,6 +15,7 @@ from glmkit.arrays import Floats
 from glmkit.dask.partitions import lazily, no_rows_of
 from glmkit.dask.predict import for_each_partition
 from glmkit.data.libraries import is_lazy
+from glmkit.data.snapshot import Frame
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.rows import MemoryRows, labelled
@@ -45,6 +46,7 @@ def predict(
     offset: Any = None,
     unseen: str = "raise",
     on_warning: Callable[[GlmkitWarning], None] = warn,
+    is_recursive: bool = False,
 ) -> Any:
     check_choice("unseen", unseen, ("raise", "nan"))
     fitted, is_new_observation = fitted.with_nuisance, options.interval == "prediction"
@@ -77,6 +79,8 @@ def predict(
             values = for_each_partition(apply, fitted.recipe, newdata, names, arguments)
         else:
             values = apply(newdata, **arguments)
+            if not is_recursive and (stopped := _stopped_forecast(fitted, newdata, values)):
+                on_warning(stopped)
     if options.interval is None:
         return values
     notes = ["se is that of a new observation, not of its mean."] if is_new_observation else []
@@ -89,6 +93,35 @@ def predict(
         values.columns = pd.MultiIndex.from_tuples(names)
     title = options.title.replace("confidence", report.interval_name(fitted))
     return report.row_table(values, title, [*notes, *report.table_notes(fitted)])
+
+
+def _stopped_forecast(fitted: Fitted[Any], newdata: Any, values: Any) -> DataWarning | None:
+    """A warning if new rows lack the response, and so do the earlier rows that they lag."""
+    recipe = fitted.recipe
+    lagged = {
+        name for it in recipe.expressions if recipe.reads_other_rows(it) for name in it.columns
+    }
+    own = [name for name in recipe.parsed.response.columns if name in lagged]
+    if not own or isinstance(newdata, pd.Series | list):
+        return None
+    is_nan = pd.DataFrame(values).isna().all(axis=1).to_numpy()
+    if not is_nan.any():
+        return None
+    frame = Frame.of(newdata)
+    rows = frame.to_pandas(None)
+    gaps = rows[[*map(frame.label, own)]].isna().any(axis=1).to_numpy()
+    others = rows[[frame.label(name) for name in recipe.columns if name not in own]]
+    stopped = is_nan & gaps & others.notna().all(axis=1).to_numpy()
+    if gaps.sum() < 2 or not stopped.any():
+        return None
+    advice = "predict(newdata, recursive=True) lets each forecast stand in for it."
+    if not fitted.is_least_squares:
+        advice = "Predict one step at a time; recursive=True does that after lm()."
+    return DataWarning(
+        f"The prediction is NaN for {counted(int(stopped.sum()), 'row')} "
+        f"({listing(frame.index[stopped], 3)}): it needs an earlier {own[0]!r}, which is missing. "
+        + advice
+    )
 
 
 def is_weighted(fitted: Fitted[Any]) -> bool:

@@ -43,6 +43,16 @@ _MAY_BE_CENTRED = (
     "The sums were taken as raw, with no intercept; intercept=False confirms that. If they are "
     "deviations from means, the df are one too many: give x_means and y_mean."
 )
+_NO_ONES = (
+    "intercept=True takes the first column for the intercept's, but xtx[0, 0] isn't n. If the sums "
+    "are of deviations from means, this fit is wrong: give x_means and y_mean. If they are "
+    "weighted, name that column 'Intercept'."
+)
+_STANDARDISED = (
+    "These look like correlations, or the sums of standardised variables, but were taken as raw "
+    "sums, which gives one df too many. Give x_means and y_mean (zeros will do), or set "
+    "intercept= to confirm that they are raw."
+)
 
 
 def lm_from_crossproducts(
@@ -86,17 +96,21 @@ def lm_from_crossproducts(
         )
     if names is None and isinstance(xtx, pd.DataFrame) and xtx.columns.inferred_type == "string":
         labels = _read_names(xtx.columns, width)
-    is_guess = intercept is None
+    is_guess, is_named = intercept is None, labels is not None and labels[0] == "Intercept"
+    has_ones = is_named or math.isclose(gram[0, 0], nobs, rel_tol=1e-12)
     if means is not None:
         intercept = False
     elif intercept is None:
-        is_named = labels is not None and labels[0] == "Intercept"
-        intercept = is_named or math.isclose(gram[0, 0], nobs, rel_tol=1e-12)
+        intercept = has_ones
     first = int(intercept)
     if labels is None:
         labels = ("Intercept", *(f"x{j}" for j in range(1, width + 1)))[1 - first :][:width]
 
     solved, warnings = _solve(gram, moment, squares, nobs, labels)
+    if intercept and not has_ones:
+        warnings.append(DataWarning(_NO_ONES))
+    elif is_guess and means is None and not is_named and _are_standard(gram, moment, squares, nobs):
+        warnings.append(DataWarning(_STANDARDISED))
     reading = "the first column taken as the" if intercept else "no column taken as an"
     source = f"cross-products, with {reading} intercept"
     if means is not None:
@@ -133,6 +147,15 @@ def lm_from_crossproducts(
         fitted, sample=_NO_ROWS, residuals=_NO_ROWS, influence=_NO_ROWS, scores=_NO_ROWS
     )
     return LinearFit(emit_warnings(fitted))
+
+
+def _are_standard(gram: Floats, moment: Floats, squares: float, nobs: int) -> bool:
+    """Whether every variable was scaled alike, which is the one trace that centring leaves."""
+    sizes = np.append(gram.diagonal(), squares)
+    # Columns of 1 and -1 also have squares that sum to n, but all their sums are whole.
+    are_whole = not (np.append(gram, moment) % 1).any()
+    scales = (1, nobs - 1, nobs)
+    return not are_whole and any(np.allclose(sizes, scale, rtol=1e-9, atol=0) for scale in scales)
 
 
 def _read_sums(xtx: Any, yty: Any) -> tuple[Floats, float]:
