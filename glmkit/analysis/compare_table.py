@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
@@ -15,10 +15,15 @@ from glmkit.inference.distributions import percent
 from glmkit.inference.report import UNIDENTIFIED
 from glmkit.tables import format_number, latex, terminal_text
 from glmkit.tables.cells import Column, Grid, sentences
-from glmkit.tables.latex import escape
+from glmkit.tables.digits import extreme_ratio
+from glmkit.tables.latex_text import escape, number
+from glmkit.tables.tabular import Tabular, panels
 
 _MOST_DECIMALS = 7
-_CELL = re.compile(r"(\(?)(-?\d+)([.\d]*)(?:e([-+]\d+))?(\)?)(\(a\)|\**)")
+_CELL = re.compile(r"(\(?[<>]?)(-?\d+)([.\d]*)(?:e([-+]\d+))?(\)?)(\(a\)|\**)")
+_EXPONENT = re.compile(r"\de[-+]")
+
+Figure = Callable[[float, float], str]
 
 
 class Style(NamedTuple):
@@ -57,7 +62,7 @@ class ComparisonTable(EstimatesTable):
 
     def _latex_lines(self) -> list[str]:
         grid = self._grid()
-        tabulars = [_tabulars(grid.labels[0].cells, panel) for panel in latex.panels(grid)]
+        tabulars = [_tabulars(grid.labels[0], panel) for panel in panels(grid)]
         return latex.titled(grid, tabulars)
 
     def _terms(self) -> list[str]:
@@ -71,14 +76,27 @@ class ComparisonTable(EstimatesTable):
         columns = []
         for name, column in self.items():
             values = column.to_dict()
-            cells = [cell for term in terms for cell in self._coefficient(name, term, values)]
+            cells = self._coefficients(name, terms, values)
             cells += [*gap, *(self._statistic(key, values["", key]) for key in keys)]
             columns.append(Column(terminal_text(str(name)), _aligned(cells), "number"))
         notes = [*map(terminal_text, sentences(self.notes))]
         first = Column("", [*map(terminal_text, labels)])
         return Grid(terminal_text(str(self.title)), [first], columns, notes)
 
-    def _coefficient(self, model: Any, term: str, values: dict[Any, float]) -> tuple[str, str]:
+    def _coefficients(self, model: Any, terms: list[str], values: dict[Any, float]) -> list[str]:
+        """One model's cells, all scientific if any must be. Extreme ratios are kept short."""
+
+        def cells(figure: Figure) -> list[str]:
+            return [it for term in terms for it in self._coefficient(model, term, values, figure)]
+
+        if self._forest.null == 1:
+            return cells(self._ratio)
+        found = cells(self._figure)
+        return cells(self._scientific) if any(map(_EXPONENT.search, found)) else found
+
+    def _coefficient(
+        self, model: Any, term: str, values: dict[Any, float], figure: Figure
+    ) -> tuple[str, str]:
         estimate, se, p_value, lower, upper = (
             values.get((term, key), math.nan)
             for key in ("estimate", "se", "p_value", "lower", "upper")
@@ -92,11 +110,11 @@ class ComparisonTable(EstimatesTable):
         if self._forest.null == 1:  # A ratio and its error are on different scales.
             size = estimate * min(10 * se, 1) if se > 0 else estimate
         if (term, "lower") in values:
-            bounds = f"[{self._figure(lower, size)}, {self._figure(upper, size)}]"
+            bounds = f"[{figure(lower, size)}, {figure(upper, size)}]"
             below = "" if math.isnan(lower) else bounds
         else:
-            below = "" if math.isnan(se) else f"({self._figure(se, se or size)})"
-        return self._figure(estimate, size) + stars, below
+            below = "" if math.isnan(se) else f"({figure(se, se or size)})"
+        return figure(estimate, size) + stars, below
 
     def _statistic(self, key: str, value: float) -> str:
         if math.isnan(value):
@@ -109,10 +127,20 @@ class ComparisonTable(EstimatesTable):
 
     def _figure(self, value: float, size: float) -> str:
         """A number, with enough decimals to show two digits of `size`."""
-        needed = 1 - math.floor(math.log10(size)) if 0 < size < math.inf else 0
-        if needed > max(_MOST_DECIMALS, self._style.digits) or abs(value) >= 1e9:
-            return f"{value:.{max(self._style.digits - 1, 1)}e}"
-        return f"{value:.{max(self._style.digits, needed)}f}"
+        if _decimals(size) > max(_MOST_DECIMALS, self._style.digits) or abs(value) >= 1e9:
+            return self._scientific(value, size)
+        return f"{value:.{max(self._style.digits, _decimals(size))}f}"
+
+    def _scientific(self, value: float, size: float) -> str:
+        return f"{value:.{max(self._style.digits - 1, 1)}e}"
+
+    def _ratio(self, value: float, size: float) -> str:
+        decimals = min(_decimals(value if size < 1e-5 else size), _MOST_DECIMALS)
+        return extreme_ratio(value) or f"{value:.{max(self._style.digits, decimals)}f}"
+
+
+def _decimals(size: float) -> int:
+    return 1 - math.floor(math.log10(size)) if 0 < size < math.inf else 0
 
 
 def _aligned(cells: list[str]) -> list[str]:
@@ -129,34 +157,32 @@ def _tail(cell: str) -> int:
     return len(cell) - cell.index(",") if "," in cell else 0
 
 
-def _tabulars(labels: Sequence[str], columns: Sequence[Column]) -> list[str]:
+def _tabulars(labels: Column, columns: Sequence[Column]) -> list[str]:
     """Each model takes two columns that meet at the decimal point."""
-    headers = [rf"\multicolumn{{2}}{{c}}{{{escape(column.header)}}}" for column in columns]
+    layout = Tabular([labels, *columns])
+    names = [layout.header(column, r"\centering") for column in columns]
+    header = latex.row(["", *(rf"\multicolumn{{2}}{{c}}{{{name}}}" for name in names)])
     lines = [
-        " & ".join([escape(name), *(_latex_cell(c.cells[row].strip()) for c in columns)]) + r" \\"
-        for row, name in enumerate(labels)
+        latex.row([name, *(_latex_cell(column.cells[row].strip()) for column in columns)])
+        for row, name in enumerate(layout.texts(labels))
     ]
     # Coefficients take two lines each, so the blank line before the statistics is an even one.
-    gap = 2 * [*labels[::2], ""].index("")
+    gap = 2 * [*labels.cells[::2], ""].index("")
+    groups = [lines[start : start + 2] for start in range(0, gap, 2)] or [[]]
     if gap < len(lines):
-        lines[gap] = r"\midrule"
-    opening = [rf"\begin{{tabular}}{{l{'r@{}l' * len(headers)}}}", r"\toprule"]
-    opening += [" & ".join(["", *headers]) + r" \\", r"\midrule"]
-    body = []
-    starts = range(0, max(gap, 1), latex.LINES_PER_TABULAR)
-    for start, stop in zip(starts, [*starts[1:], None], strict=True):
-        body += [*opening, *lines[start:stop], r"\bottomrule", r"\end{tabular}\par\smallskip"]
-    return body
+        groups[-1] += [r"\midrule", *lines[gap + 1 :]]
+    return layout.lines(layout.alignment(labels) + "r@{}l" * len(columns), header, groups)
 
 
 def _latex_cell(cell: str) -> str:
     found = _CELL.fullmatch(cell)
     if cell.startswith("["):
-        lower, upper = map(latex.number, cell[1:-1].split(", "))
+        lower, upper = map(number, cell[1:-1].split(", "))
         return f"{{}}[{lower} & , {upper}]"
     if found is None:
         return rf"\multicolumn{{2}}{{c}}{{{escape(cell)}}}" if cell else "&"
     opening, whole, fraction, exponent, closing, stars = found.groups()
     tail = fraction + (rf"{{\times}}10^{{{int(exponent)}}}" if exponent else "") + closing
     tail += f"{{}}^{{{stars}}}" if stars else ""
+    opening = re.sub("[<>]", r"{\g<0>}", opening)
     return f"${opening}{whole}$ & " + (f"${tail}$" if tail else "")

@@ -197,7 +197,10 @@ def _labels(index: pd.Index, gap: int | None) -> list[Column]:
 def _level_text(level: pd.Index) -> list[str]:
     # pandas drops the time of day from dates that have none.
     values = level.astype(str) if isinstance(level, pd.DatetimeIndex) else level
-    return [str(value) for value in values]
+    texts = [str(value) for value in values]
+    if level.dtype.kind == "f" and any("e" in text for text in texts):
+        return [np.format_float_scientific(value, trim="-") for value in level.astype(float)]
+    return texts
 
 
 def _column(name: Hashable, presentation: Presentation, values: Sequence[Any]) -> Column:

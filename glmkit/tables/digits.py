@@ -102,14 +102,15 @@ def format_ratios(values: Sequence[float], missing: str) -> list[str]:
     """Ratios, with extreme ones kept short: an intercept mustn't make the rest hard to read."""
     if not any(1e-3 < value < 1e3 for value in values):
         return format_column(values, missing)
-    short = [*map(_extreme_ratio, values)]
+    short = [extreme_ratio(it) or (f"{it:.0f}" if 1e3 <= it < 1e6 else "") for it in values]
     usual = [1.0 if text else value for text, value in zip(short, values, strict=True)]
     return [text or cell for text, cell in zip(short, format_column(usual, missing), strict=True)]
 
 
-def _extreme_ratio(value: float) -> str:
-    if 1e3 <= value < math.inf:
-        return f"{value:.0f}" if value < 1e6 else ">999999"
+def extreme_ratio(value: float) -> str:
+    """A bound in place of a ratio that fixed notation has no room for, or else nothing."""
+    if 1e6 <= value < math.inf:
+        return ">999999"
     return "<0.0001" if 0 < value < 1e-5 else ""
 
 

@@ -13,7 +13,10 @@ from html import escape
 from glmkit.tables.cells import Column, Grid, Page, Pairs
 
 # The classes stop MathJax from reading a name between dollar signs as mathematics.
-_OPEN = '<div class="glmkit tex2jax_ignore mathjax_ignore" style="line-height:1.4">'
+_OPEN = (
+    '<div class="glmkit tex2jax_ignore mathjax_ignore" '
+    'style="line-height:1.4;overflow-x:auto;overflow-wrap:break-word">'
+)
 # Documentation themes restyle any table that has no class.
 _TABLE = (
     '<table class="glmkit-table" style="border-collapse:collapse;border:none;table-layout:auto;'
@@ -23,7 +26,8 @@ _TABLE = (
 _ROW = '<tr style="background:none;border:none">'
 _NOTE = "max-width:46em;margin:0.2em 0;font-size:0.9em;opacity:0.8"
 _WARNING = "max-width:46em;margin:0.6em 0;padding:0.2em 0.7em;border-left:3px solid #d98e04"
-_WHOLE_PART = re.compile(r"\[[^,]+|\(?-?\d+")  # Or an interval up to its comma.
+_LONG_WORD = re.compile(r"\S{30}")
+_WHOLE_PART = re.compile(r"\[[^,]+|\(?[-<>]?\d+")  # Or an interval up to its comma.
 # Typical widths, as shares of a digit's.
 _WIDTHS = {".": 0.5, ",": 0.5, " ": 0.5, "]": 0.6, "-": 0.6, ")": 0.6, "*": 0.75, "+": 1.15}
 
@@ -66,7 +70,7 @@ def _table_lines(grid: Grid, caption: str | None = None) -> list[str]:
         f'padding:0.2em 0">{heading}</caption>'
     )
     header = "".join(
-        f'<th scope="col" style="{_style(column)};font-weight:600">{escape(column.header)}</th>'
+        f'<th scope="col" style="{_header_style(column)}">{escape(column.header)}</th>'
         for column in [*grid.labels, *grid.columns]
     )
     cells = [*map(_label_cells, grid.labels), *map(_body_cells, grid.columns)]
@@ -85,7 +89,16 @@ def _table_lines(grid: Grid, caption: str | None = None) -> list[str]:
 
 def _style(column: Column) -> str:
     alignment = "right;white-space:nowrap" if column.right else "left"
+    if not column.right and any(map(_LONG_WORD.search, column.cells)):
+        alignment += ";overflow-wrap:anywhere;min-width:12em"
     return f"padding:0.2em 0.7em;vertical-align:top;text-align:{alignment}"
+
+
+def _header_style(column: Column) -> str:
+    """A long header wraps, or else it would push the other columns out of sight."""
+    is_long = len(column.header) > 16
+    wraps = ";white-space:normal;overflow-wrap:anywhere;min-width:7em" if is_long else ""
+    return f"{_style(column)};font-weight:600{wraps}"
 
 
 def _label_cells(column: Column) -> list[str]:
@@ -97,7 +110,8 @@ def _label_cells(column: Column) -> list[str]:
 def _body_cells(column: Column) -> list[str]:
     padded = column.kind == "number" and any(cell.endswith(" ") for cell in column.cells)
     cells = _align_points(column.cells) if padded else map(escape, column.cells)
-    return [f'<td style="{_style(column)}">{cell}</td>' for cell in cells]
+    opening = f'<td style="{_style(column)}">'
+    return [f"{opening}{cell}</td>" for cell in cells]
 
 
 def _align_points(cells: Sequence[str]) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from glmkit.boundary import Guarded
 from glmkit.errors import GlmkitError
-from glmkit.tables import html, latex, markdown, text
+from glmkit.tables import html, latex, latex_text, markdown, text
 from glmkit.tables.cells import Folds, Grid, Presentation, format_grid, sentences
 from glmkit.tables.headings import HeadedFrame
 from glmkit.tables.terminal import terminal_text
@@ -176,7 +176,7 @@ class Table(Guarded, HeadedFrame):
         frame = pd.DataFrame(self)
         if options.pop("escape", True):
             # pandas' own escaping skips the labels once it is given a format for numbers.
-            frame = _escaped(frame, latex.escape)
+            frame = _escaped(frame, latex_text.escape)
             names = dict(zip(self.columns, frame.columns, strict=True))
             if options.get("columns") is not None:
                 options["columns"] = [names.get(name, name) for name in options["columns"]]

@@ -331,6 +331,38 @@ def test_latex_compiles(awkward, summary, tmp_path):
     assert run.returncode == 0, run.stdout[-1000:]
 
 
+@pytest.mark.skipif(shutil.which("pdflatex") is None, reason="needs pdflatex")
+@pytest.mark.parametrize("caption", [None, "Caption"])
+def test_long_names_stay_within_latexs_margins(caption, tmp_path):
+    long, unbroken = "_".join(["miles_per_gallon"] * 4), "WeightOfTheCarInThousandsOfPounds" * 2
+    cars = gk.datasets.load("mtcars").rename(columns={"hp": long, "wt": unbroken})
+    fit = gk.lm(f"mpg~{long}*{unbroken}+C(cyl)*{long}", cars)
+    models = {f"Model {number} of {long}": fit for number in range(6)}
+    tables = [fit.summary(), fit.anova(), fit.confint(), gk.compare(models), Table(fit.vcov)]
+    content = "".join(table.to_latex(caption=caption) for table in tables)
+    source = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{content}"
+    (tmp_path / "tables.tex").write_text(source + r"\end{document}")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables.tex"]
+    log = subprocess.check_output(command, cwd=tmp_path, text=True)
+    assert [line for line in log.splitlines() if "Overfull" in line or "too large" in line] == []
+
+
+def test_labels_that_are_numbers_share_a_notation():
+    lines = body(Table({"x": [1, 2, 3]}, [2.5e-7, 0.01, 30.0]))
+    assert [line.split()[0] for line in lines] == ["2.5e-07", "1e-02", "3e+01"]
+
+
+def test_a_models_coefficients_share_a_notation():
+    cars = gk.datasets.load("mtcars").eval("hp = hp * 1e12")
+    # R gives wt as -3.878 and hp as -0.03177, in its usual units.
+    cells = repr(gk.compare(gk.lm("mpg ~ wt + hp", cars), stars=False)).split()
+    assert {"-3.88e+00", "-3.18e-14"} <= set(cells)
+    logit = gk.glm("admit ~ GRE + GPA", gk.datasets.load("admissions"), "binomial")
+    ratios = gk.compare(logit, exponentiate=True, stars=False)
+    assert {"<0.0001", "1.071"} <= set(repr(ratios).split())
+    assert "Intercept & ${<}0$ & $.0001$" in ratios.to_latex()
+
+
 def test_summary_is_frozen(summary, anova):
     assert summary.coefficients is anova
     assert summary.warnings == ("A caution.",)

@@ -111,7 +111,8 @@ def lasso_path(fitted: Fitted[LassoSolution], penalties: Any) -> LassoPath:
     if penalties is not None:
         frame = frame.iloc[len(frame) - 1 - places]
     table = LassoPath(frame, title="Lasso path")
-    table._marks = {size: f"{size:.4g}" for size in path.penalties}  # For print alone.
+    style = ".3e" if any("e" in f"{size:.4g}" for size in path.penalties) else ".4g"
+    table._marks = {size: format(size, style) for size in path.penalties}  # For print alone.
     return table._marked(len(criteria), solution.spreads[first:], solution.penalty)
 
 
