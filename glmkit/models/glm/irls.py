@@ -18,7 +18,7 @@ from glmkit.models.glm.rivals import find_rival, may_have_rival
 from glmkit.models.glm.scoring import Scoring
 from glmkit.models.glm.separation import Separation, find_separation
 from glmkit.models.glm.solution import Settings, Solution
-from glmkit.models.glm.start import InitialInformation, feasible_point, first_pass
+from glmkit.models.glm.start import InitialInformation, constant_mean, feasible_point, first_pass
 from glmkit.solvers.elimination import Elimination, orthogonal_positions
 from glmkit.solvers.factorise import safe_cholesky
 from glmkit.solvers.newton import LEAST_PIVOT, TRUSTED, Iterate, Iteration, Optimum, minimise
@@ -119,18 +119,23 @@ def _pilot(
         return None
     progress.stage("start")
     sample = design.on(design.rows.thinned(count))
-    rough = replace(settings, max_iter=10, tol=0.3)
+    rough, scale = replace(settings, max_iter=10, tol=0.3), design.rows.count / sample.rows.count
     try:
         likelihood = GlmObjective(sample, model)
         run = _begin(likelihood, space, rough)
+        first, fallback = run.first, None
+        # Rare events put the usual start many iterations further off than a constant mean is.
+        flat = constant_mean(likelihood, space, settings.typical)
+        if flat is not None and likelihood.deviance(flat) < 0.9 * first.deviance:
+            first = likelihood.evaluate(flat) or first
+            fallback = Guess(flat, 1.5 * scale * first.deviance, likelihood)
         if run.initial.triangle.null.size:
-            return None  # It may lack a level, which would then start anywhere.
-        last = run.iterate(likelihood, run.first, rough.tol, rough.max_iter, watch=False).last
+            return fallback  # The sample may lack a level, which would then start anywhere.
+        last = run.iterate(likelihood, first, rough.tol, rough.max_iter, watch=False).last
     except GlmkitError:
         return None  # The full data will raise it again, if it is more than the sample's luck.
     if not last.is_within(rough.tol) or _is_escaping(likelihood, last.step):
-        return None
-    scale = design.rows.count / sample.rows.count
+        return fallback
     guess = Guess(last.state.coef + last.step, 1.5 * scale * last.state.deviance, likelihood)
     # On a cluster, reading the rows costs more than X'WX, so every pass should give all it can.
     if not in_memory:

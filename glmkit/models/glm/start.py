@@ -97,6 +97,16 @@ def first_pass(
     return initial, Starts(nearest(moment), constant, eta / total_weight)
 
 
+def constant_mean(likelihood: GlmObjective, space: Subspace, typical: float) -> Floats | None:
+    """Coefficients that give the `typical` mean at the mean offset, if the model has a constant."""
+    design, model = likelihood.design, likelihood.model
+    (low, high), ones = model.mean_range, design.centring.constant
+    if ones is None or len(space.free) < design.width or not low < typical < high:
+        return None
+    offset = design.sum(lambda block: 0.0 if block.offset is None else float(block.offset.sum()))
+    return ones * (model.link.link(np.array([typical])) - offset / design.rows.count)
+
+
 def feasible_point(likelihood: GlmObjective, initial: InitialInformation, starts: Starts) -> Floats:
     """Coefficients that keep every mean in range: the constant fit, or a linear program's."""
     design, model, space = likelihood.design, likelihood.model, initial.space

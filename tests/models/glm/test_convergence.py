@@ -186,6 +186,17 @@ def test_rare_levels_do_not_spoil_a_large_fit_s_start(family):
     assert fit.history["halvings"].sum() == 0
 
 
+def test_rare_events_start_from_their_mean():
+    # With three events a level, the sample has levels without any, and can't be the start.
+    n = 200_000
+    data = pd.DataFrame({"g": pd.Categorical(np.arange(n) % 40), "y": 1.0 * (np.arange(n) < 140)})
+    fit = gk.glm("y ~ g", data, "binomial")
+    assert_allclose(fit.fitted, data.groupby("g", observed=True)["y"].transform("mean"))
+    assert fit.n_iter <= 5
+    with pytest.warns(gk.SeparationWarning, match="g"):
+        gk.glm("y ~ g", data.assign(y=data.y * (data.g != 7)), "binomial")
+
+
 def test_the_better_of_two_local_optima_is_kept():
     x = np.array([0.1, 0.1, 0.1, 0.6, 0, 0.8, 0.2, 3.8])
     y = np.array([0.56, 0.86, 0.46, 0.67, 0.09, 3.89, 0.17, 4.7])
