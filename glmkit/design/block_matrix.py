@@ -60,10 +60,9 @@ class BlockMatrix:
             result[strip.at] = strip.collect @ totals
         return result
 
-    def squares(self, weights: Floats) -> Floats:
-        """The diagonal of X'WX."""
-        result = np.empty(self.storage.width)
-        result[self.storage.dense_at] = [(row * weights).dot(row) for row in self.dense]
+    def coded_squares(self, weights: Floats) -> Floats:
+        """The diagonal of X'WX for the strips' columns, and zeros for the dense ones."""
+        result = np.zeros(self.storage.width)
         for strip, (cells, values) in zip(self.storage.strips, self.coded, strict=True):
             mass = product(product(weights, values), values)
             result[strip.at] = strip.collect.power(2) @ np.bincount(cells, mass, strip.cells)

@@ -347,7 +347,7 @@ def test_a_large_glm_starts_from_a_sample_and_shows_progress(monkeypatch):
     frame, fits, shares = table(200_000), [], []
     # So that the start's share of the rows sets the sample's size, as it does for millions.
     monkeypatch.setattr("glmkit.dask.sampling._LEAST_SAMPLE", 2_000)
-    monkeypatch.setattr("glmkit.models.glm.irls._PILOT_ROWS", 2_000)
+    monkeypatch.setattr("glmkit.models.glm.pilot._PILOT_ROWS", 2_000)
     monkeypatch.setattr(progress, "advance", shares.append)
     passes = Files(frame).passes(lambda data: fits.append(gk.glm("hit ~ x + g", data, "binomial")))
     assert passes["ghitx"] == 1 + fits[0].n_iter == 4

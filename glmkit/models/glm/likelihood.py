@@ -147,13 +147,13 @@ class GlmObjective:
 
         return self.design.without_gram.reduce(summarise)
 
-    def score_and_diagonal(self, coef: Floats) -> tuple[Floats, Floats]:
-        """The plain score, and the diagonal of the expected information."""
+    def score_and_squares(self, coef: Floats) -> tuple[Floats, Floats]:
+        """The plain score, and the expected information's diagonal for the wide terms."""
         model = self.model
 
         def summarise(x: BlockMatrix, block: Block) -> tuple[Floats, Floats]:
             _, score, weights = row_contributions(model, block, linear_predictor(x, block, coef))
-            return x.transpose_times(score), x.squares(weights)
+            return x.transpose_times(score), x.coded_squares(weights)
 
         return self.design.without_gram.reduce(summarise)
 

@@ -17,8 +17,9 @@ from glmkit.families.response_model import ResponseModel
 from glmkit.inference.coordinates import Coordinates
 from glmkit.inference.restrictions import Hypothesis
 from glmkit.inference.tests import NullFit, Refit
-from glmkit.models.glm.irls import Guess, best_optimum, fit_glm
+from glmkit.models.glm.irls import best_optimum, fit_glm
 from glmkit.models.glm.likelihood import GlmObjective
+from glmkit.models.glm.run import Guess
 from glmkit.models.glm.solution import Settings, Solution
 from glmkit.models.glm.start import InfeasibleError
 from glmkit.models.glm.warm import WarmStart

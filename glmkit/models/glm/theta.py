@@ -16,7 +16,8 @@ from glmkit.families.discrete import NegativeBinomial
 from glmkit.families.links import Link
 from glmkit.families.response_model import ResponseModel
 from glmkit.inference.predictor import LinearPredictor, PerRow
-from glmkit.models.glm.irls import Guess, fit_glm
+from glmkit.models.glm.irls import fit_glm
+from glmkit.models.glm.run import Guess
 from glmkit.models.glm.solution import Settings, Solution
 from glmkit.solvers.newton import Iterate, Objective, State, minimise
 from glmkit.solvers.subspace import Subspace
