@@ -28,6 +28,7 @@ from glmkit.formula.evaluation.interpreter import evaluate
 from glmkit.formula.evaluation.state import Environment
 from glmkit.formula.functions.contrasts import TREATMENT, Contrast
 from glmkit.formula.parsing.expressions import Expression
+from glmkit.formula.parsing.syntax import calls
 from glmkit.formula.recipe import Recipe, Response, Variable
 from glmkit.formula.request import (
     Given,
@@ -273,9 +274,9 @@ def learn_recipe(
         variables[name] = Variable(name, expression.columns, levels)
         shapes.append(_shape(name, column, chosen_contrast(request.contrasts, variables[name])))
     layout = lay_out(formula.terms, formula.intercept, tuple(shapes))
-    for name, column in zip(variables, columns, strict=True):
+    for expression, column in zip(formula.variables, columns, strict=True):
         if isinstance(column, Factor):
-            environment.warnings += _level_warnings(name, column)
+            environment.warnings += _level_warnings(expression, column)
     argument = request.arguments.get("offset")
     return Recipe(
         formula=request.text,
@@ -290,9 +291,10 @@ def learn_recipe(
     )
 
 
-def _level_warnings(name: str, factor: Factor) -> list[str]:
-    is_text = str in set(map(type, factor.levels))
-    warnings = warnings_about_levels(name, factor.levels, factor.kind != "text") if is_text else []
+def _level_warnings(expression: Expression, factor: Factor) -> list[str]:
+    name, is_text = expression.text, str in set(map(type, factor.levels))
+    is_meant = factor.kind != "text" or calls(expression.tree, "cut")
+    warnings = warnings_about_levels(name, factor.levels, is_meant) if is_text else []
     if isinstance(factor.levels[0], float) and may_be_rounded(pd.Series(factor.levels)):
         warnings.append(rounded_ids(name))
     if len(factor.levels) > 1:

@@ -137,3 +137,8 @@ def test_dates_are_cut_by_the_calendar(breaks, from_r, zone):
 def test_a_period_needs_dates_and_a_known_name(term):
     with pytest.raises(gk.FormulaError, match="'quarter', 'year', and needs a column of dates"):
         gk.lm(f"mpg ~ {term}", CARS.assign(day=DAYS))
+
+
+def test_many_periods_are_not_taken_for_dates_read_as_text():
+    data = {"day": pd.date_range("2020-01-01", "2020-12-31"), "y": np.sin(np.arange(366))}
+    assert gk.lm("y ~ cut(day, 'month')", data).rank == 12
