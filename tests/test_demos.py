@@ -17,7 +17,7 @@ def test_the_default_prints_the_published_figures(tmp_path):
     ("name", "from_r"),
     [
         ("sums", "89.567"),
-        ("diagnostics", "0.341"),
+        ("diagnostics", "2.0248"),
         ("constraints", "0.204"),
         ("ridge", "1,789"),
         ("factorisations", "gram_schmidt"),

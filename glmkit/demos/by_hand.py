@@ -35,9 +35,9 @@ def sums() -> None:
 def diagnostics() -> None:
     """A GLM's deviance, leverage, Cook's distance and variance inflation."""
     page = Page("Checking a generalised linear model")
-    page.say("Are the breaks in lengths of yarn Poisson counts, with a mean for each setting?")
-    page.let("data", 'gk.datasets.load("warpbreaks")')
-    fit = page.let("fit", 'gk.glm("breaks ~ wool * tension", data, family="poisson")')
+    page.say("Do days absent from school follow a Poisson model?")
+    page.let("data", 'gk.datasets.load("quine")')
+    fit = page.let("fit", 'gk.glm("Days ~ Eth + Sex + Age + Lrn", data, family="poisson")')
     deviance = page.show("gk.goodness_of_fit(fit)").iloc[0]
     page.say(
         "Each statistic is a sum of squared residuals, and if the model holds it is near its df. "
@@ -45,7 +45,7 @@ def diagnostics() -> None:
         f"({p_text(deviance['p_value'])}). Is one row to blame?"
     )
     page.let("rows", 'fit.influence()[["leverage", "std_pearson", "cooks_d"]]')
-    worst = page.show('rows.nlargest(3, "cooks_d").round(3)').iloc[0]
+    worst = page.show('rows.nlargest(3, "cooks_d").round(4)').iloc[0]
     h, r = worst["leverage"], worst["std_pearson"]
     page.say(
         "A residual is standardised by the root of 1 - h, where h is its leverage. With p "
@@ -53,9 +53,9 @@ def diagnostics() -> None:
     )
     page.show(f"round({r} ** 2 * {h} / (1 - {h}) / {fit.rank}, 2)")
     page.say(
-        "No row stands apart, so the counts vary more than Poisson counts do throughout. Last, the "
-        "variance inflation, which in a GLM uses the weighted columns. Near 1, the factors don't "
-        "blur each other:"
+        "That row matters, but it is not alone: the counts vary too much throughout. "
+        "Last, the variance inflation, which in a GLM uses the weighted columns. Age and learning "
+        "speed blur each other a little:"
     )
-    page.show('gk.vif(fit.update(". ~ wool + tension"))')
+    page.show("gk.vif(fit)")
     page.draw("diagnostics-panels", "fit.plot()")
