@@ -73,6 +73,30 @@ class EstimatesTable(Table):
         return plot_intervals(self, self.title if title is None else title, self._forest, ax)
 
 
+class ForecastTable(Table):
+    """A series with the columns `fit`, `lower` and `upper`, which `plot()` draws as a band."""
+
+    @property
+    def plot(self) -> Any:
+        """`plot(ax=None, title=None)` gives a Matplotlib figure of the series and its intervals."""
+        return _Plotter(self)
+
+    def _draw(self, title: str | None, ax: Any) -> Any:
+        figure, ax = axes(ax)
+        index = self.index.to_timestamp() if isinstance(self.index, pd.PeriodIndex) else self.index
+        if isinstance(index, pd.DatetimeIndex):
+            index = index.tz_localize(None)  # The ticks are then on the local clock.
+        is_time = index.dtype.kind in "iufM" and index.is_monotonic_increasing
+        x = index if is_time else np.arange(len(index))
+        ax.fill_between(x, self["lower"], self["upper"], color=COLOURS[0], alpha=0.2, linewidth=0)
+        ax.plot(x, self["fit"], ".-", color=COLOURS[0])
+        if are_dates := x.dtype.kind == "M":
+            marks.date_ticks(ax)
+        name = str(index.name) if is_time and index.name else "Date" if are_dates else "Row"
+        marks.describe(ax, self.title if title is None else title, name, "Prediction")
+        return figure
+
+
 def plot_intervals(
     table: pd.DataFrame, title: str, forest: Forest, ax: Any, notes: Sequence[str] = ()
 ) -> Any:

@@ -38,6 +38,14 @@ def describe(ax: Any, title: str, x: str, y: str, notes: Iterable[str] = ()) -> 
         )  # fmt: skip
 
 
+def date_ticks(ax: Any) -> None:
+    """Short dates along the horizontal axis, where whole ones would collide."""
+    from matplotlib import dates
+
+    ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
 def _thin_ticks(axis: Any, room: float) -> None:
     """Fewer ticks, until their labels fit. Matplotlib allows for only about four characters."""
     from matplotlib import ticker

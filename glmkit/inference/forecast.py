@@ -14,6 +14,7 @@ from glmkit.data.columns import Numbers
 from glmkit.data.libraries import is_lazy
 from glmkit.data.snapshot import Frame
 from glmkit.design.rows import MemoryRows, side_by_side
+from glmkit.drawing.intervals import ForecastTable
 from glmkit.errors import (
     DataError,
     DataWarning,
@@ -25,7 +26,7 @@ from glmkit.errors import (
     warn,
 )
 from glmkit.formula.parsing.syntax import Read
-from glmkit.inference import distributions, new_rows, report
+from glmkit.inference import distributions, new_rows
 from glmkit.inference.back_transform import BackTransform, back_transform
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.original_scale import lognormal
@@ -160,7 +161,7 @@ def forecast(
             "The model isn't linear in its lags. After one step, the forecasts and intervals "
             "follow its tangent, and are rough."
         )
-    return report.row_table(values, table.title, [*notes, *table.notes])
+    return ForecastTable(values, title=table.title, notes=[*notes, *table.notes], copy=False)
 
 
 class _Errors(NamedTuple):

@@ -242,6 +242,11 @@ def _leverage(points: Points) -> Panel:
     if len(alone := points.index[hat == 1]):
         notes = [f"Left out, with leverage 1 and so no residual: {listing(alone)}."]
     name = "Standardised Pearson residual" if points.is_glm else "Standardised residual"
+    if len(known := hat[np.isfinite(hat)]) > 1 and np.ptp(known) < 1e-9 * known[0]:
+        # As in a balanced design, where the points would all lie on one upright line.
+        notes.append(f"Every row has the leverage {known[0]:.3g}.")
+        names = "Residuals in the rows' order", "Position", name
+        return Panel(names, np.arange(float(len(hat))), values, np.abs(values), _zero, notes=notes)
     absorbed = points.fitted.absorbed
     rank = points.fitted.estimate.rank + (absorbed.rank if absorbed else 0)
 

@@ -13,6 +13,7 @@ from glmkit.arrays import Floats
 from glmkit.data.columns import Times, as_numbers
 from glmkit.data.dtypes import arrow_array, as_dates
 from glmkit.drawing.canvas import literal
+from glmkit.drawing.marks import date_ticks
 from glmkit.errors import DataError, shorten
 from glmkit.inference.contract import Fitted
 
@@ -82,7 +83,4 @@ class Scale:
             ax.set_xticks(ticks, [*map(literal, names)], **(slant if is_crowded else {}))
             ax.set_xlim(-0.6, len(self.levels) - 0.4)
         elif self.values.dtype.kind == "M":
-            from matplotlib import dates
-
-            ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
-            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+            date_ticks(ax)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from glmkit.arrays import Floats
 from glmkit.data.dtypes import as_dates
 from glmkit.drawing.canvas import COLOURS
 from glmkit.errors import (
+    DataError,
     DataWarning,
     FitError,
     GlmkitError,
@@ -148,8 +150,16 @@ class Slices:
         if self.by is not None:
             columns[self.by.name] = group
         rows, asked = self._as_data(columns), PredictOptions(**options)
-        result = predict(self.fitted, asked, rows, weights, self._offset, on_warning=self._note)
-        return result.to_numpy(dtype=float)
+        ask = partial(predict, self.fitted, asked, rows, weights, self._offset)
+        try:
+            return ask("raise", self._note).to_numpy(dtype=float)
+        except DataError:
+            # The grid may cross a bin of cut() that has no rows. A slip in `at` spoils all of it.
+            result = ask("nan", self._note).to_numpy(dtype=float)
+            if np.isnan(result).all():
+                raise
+            self.notes.append(_WARNING_NOTES[RankWarning])
+            return result
 
     def _note(self, warning: Warning) -> None:
         """A note in place of a warning about rows of a grid that the user never sees."""

@@ -332,3 +332,27 @@ def test_refusals_leave_no_figure_behind(kind, options, message):
 def test_a_lagged_predictor_has_no_curve():
     with pytest.raises(gk.FitError, match="lag"):
         gk.lm("dist ~ lag(speed, 1)", CARS).plot("fit")
+
+
+def test_a_curve_has_a_gap_at_an_empty_bin():
+    fit = gk.lm("mpg ~ cut(hp, c(0, 270, 300, 400)) + C(am)", MTCARS)
+    x, y = line(drawn(fit, "fit", at={"am": 1}), "Fitted value").T
+    assert list(np.isnan(y)) == list((x > 270) & (x <= 300))
+    with pytest.raises(gk.DataError, match="did not see"):
+        fit.plot("fit", at={"am": 2})
+
+
+def test_equal_leverages_give_way_to_the_rows_order():
+    fit = gk.lm("breaks ~ wool * tension", gk.datasets.load("warpbreaks"))
+    standardised = fit.residuals() / fit.sigma / np.sqrt(1 - 6 / 54)
+    assert_allclose(dots(drawn(fit, "leverage")).T, [range(54), standardised])
+
+
+def test_a_forecast_is_drawn_within_its_intervals():
+    air = gk.datasets.load("airquality")
+    fit = gk.lm("Temp ~ lag(Temp)", air)
+    table = fit.predict(air.reindex(range(150, 160)), interval="prediction", recursive=True)
+    ax = table.plot().axes[0]
+    assert_allclose(ax.lines[0].get_xydata().T, [table.index, table["fit"]])
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert (band.min(), band.max()) == (table["lower"].min(), table["upper"].max())
