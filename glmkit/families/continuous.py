@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from dataclasses import dataclass
@@ -14,6 +15,10 @@ from glmkit.errors import GlmkitError
 from glmkit.families.discrete import Poisson
 from glmkit.families.family import Family, log_peak
 from glmkit.families.links import POSITIVE, REAL_LINE, Link, Power
+
+# Up to this many Tweedie claims are expected, and up to this total, a power series is quicker.
+_MOST_RATE, _MOST_SIZE = 100, 200
+_SERIES_ROWS = 256  # At a time, so that their terms stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -214,12 +219,60 @@ class Tweedie(Family):
 
 def _compound_cdf(rate: Floats, size: Floats, shape: float) -> Floats:
     """The chance that a Poisson number of gamma claims, of unit scale, add up to at most `size`."""
+    total = np.ones(len(rate))
+    small = np.flatnonzero((rate > 0) & (rate < _MOST_RATE) & (size < _MOST_SIZE))
+    small = small[np.argsort(rate[small] + size[small])]  # Like rows need like numbers of terms.
+    for start in range(0, len(small), _SERIES_ROWS):
+        rows = small[start : start + _SERIES_ROWS]
+        total[rows] = _power_series(rate[rows], size[rows], shape)
+    # The series rounds by up to 1e-13, which would show in a far upper tail.
+    rest = np.flatnonzero(total > 1 - 1e-5)
+    total[rest] = _sum_over_claims(rate[rest], size[rest], shape)
+    return total
+
+
+def _reach(mean: float) -> int:
+    """A count that a Poisson variable with this mean passes with a chance under 1e-17."""
+    return int(mean + 9 * math.sqrt(mean)) + 14
+
+
+def _power_series(rate: Floats, size: Floats, shape: float) -> Floats:
+    """Each claim count's incomplete gamma is a series in `size`. One product sums them all."""
+    count, length = _reach(rate.max()), _reach(size.max())
+    claims, powers, mixing = _series_terms(shape)
+    logs = np.array(
+        [np.log(rate), np.log(np.maximum(size, 1e-300)), rate + size, np.ones(len(rate))]
+    )
+    # The floor is far below the chance of no claim, and keeps slow subnormal numbers out.
+    left, right = (np.exp(np.maximum(it @ logs, -350)) for it in (claims[:count], powers[:length]))
+    total = np.einsum("ij,ij->j", left, mixing[:count, :length] @ right)
+    return np.exp(-rate) + np.where(size > 0, total, 0)
+
+
+@functools.lru_cache(maxsize=4)
+def _series_terms(shape: float) -> tuple[Floats, Floats, Floats]:
+    """With j claims and a = j shape, the term of power m is the product of three factors.
+
+    They are rate^j size^a exp(-rate - size) / (j! a!), size^m / m!, and a! m! / (a + m)!. The
+    first two are given as what multiplies log rate, log size, rate + size and 1 in their logs.
+    """
+    j, m = np.arange(1.0, _reach(_MOST_RATE) + 1), np.arange(float(_reach(_MOST_SIZE)))
+    a = j * shape
+    claims = [j, a, -np.ones(len(j)), -special.gammaln(j + 1) - special.gammaln(a + 1)]
+    powers = [0 * m, m, 0 * m, -special.gammaln(m + 1)]
+    mixing = np.ones((len(j), len(m)))
+    mixing[:, 1:] = np.cumprod(m[1:] / (a[:, None] + m[1:]), axis=1)
+    return np.transpose(claims), np.transpose(powers), mixing
+
+
+def _sum_over_claims(rate: Floats, size: Floats, shape: float) -> Floats:
     # With many claims the terms change slowly, so every few stand for their neighbours.
-    stride = np.maximum(np.floor(np.sqrt(rate / (1 + shape)) / 2), 1)
+    stride = np.maximum(np.floor(np.sqrt(rate / (1 + shape)) / 1.5) * (rate > 40), 1)
     claims = np.maximum(np.floor(rate - 8 * np.sqrt(rate) - 12), 1)
     total, rows = np.exp(-rate), np.arange(len(rate))
     while len(rows):
-        chance = stride * np.exp(special.xlogy(claims, rate) - rate - special.gammaln(claims + 1))
+        log_chance = special.xlogy(claims, rate) - rate - special.gammaln(claims + 1)
+        chance = stride * np.exp(np.minimum(log_chance, 0))  # Rounding swamps it at a link's pole.
         below = special.gammainc(claims * shape, size)
         total[rows] += chance * below
         # `below` only falls from here on, and so does the chance once it is past its peak.

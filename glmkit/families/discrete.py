@@ -149,7 +149,11 @@ class Poisson(QuasiPoisson):
 
     def cdf(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
         count = _count(y, weights)
-        return np.where(count < 0, 0.0, special.gammaincc(np.maximum(count, 0) + 1, mu * weights))
+        return np.where(count < 0, 0.0, self._under(np.maximum(count, 0) + 1, mu, weights))
+
+    def _under(self, limit: Floats, mu: Floats, weights: Floats) -> Floats:
+        """The chance of a count under a whole `limit`. It is smooth in between."""
+        return special.gammaincc(limit, mu * weights)
 
 
 @dataclass(frozen=True)
@@ -222,11 +226,14 @@ class NegativeBinomial(Family):
         return weights * (best - self.unit_deviance(y, mu) / 2)
 
     def cdf(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
-        theta, count = self._size, _count(y, weights)
-        if math.isinf(theta):
-            return Poisson().cdf(y, mu, dispersion, weights)
-        inner = special.betainc(theta * weights, np.maximum(count, 0) + 1, theta / (theta + mu))
-        return np.where(count < 0, 0.0, inner)
+        count = _count(y, weights)
+        return np.where(count < 0, 0.0, self._under(np.maximum(count, 0) + 1, mu, weights))
+
+    def _under(self, limit: Floats, mu: Floats, weights: Floats) -> Floats:
+        if math.isinf(theta := self._size):
+            return Poisson()._under(limit, mu, weights)
+        # Given two whole numbers, SciPy takes a way that loses digits at large counts.
+        return special.betainc(np.nextafter(theta * weights, math.inf), limit, theta / (theta + mu))
 
 
 class Geometric(NegativeBinomial):

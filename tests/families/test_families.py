@@ -108,6 +108,17 @@ def test_the_tweedie_is_a_poisson_sum_of_gammas(power, dispersion):
     close(actual, math.exp(-rate) + mixed.sum(axis=0))
 
 
+@pytest.mark.parametrize("power", [1.02, 1.3, 1.7, 1.98])
+@pytest.mark.parametrize("rate", [0.01, 6, 17, 70])
+def test_the_tweedie_keeps_its_digits_in_both_tails(power, rate):
+    y, claims = np.geomspace(1e-12, 1e4, 200), np.arange(1, 300)[:, None]
+    dispersion, shape = 1 / (rate * (2 - power)), (2 - power) / (power - 1)
+    below = stats.gamma.cdf(y, claims * shape, scale=dispersion * (power - 1))
+    exact = math.exp(-rate) + (stats.poisson.pmf(claims, rate) * below).sum(axis=0)
+    actual = families.Tweedie(power).cdf(y, np.ones(200), dispersion, np.ones(200))
+    np.testing.assert_allclose(actual, exact, rtol=1e-12)
+
+
 class Squared(families.Family):
     default_link = "log"
     mean_range = (0, math.inf)
