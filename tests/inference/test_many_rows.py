@@ -13,6 +13,14 @@ from glmkit.inference.mixture import Mixture
 Tweedie = gk.families.Tweedie
 
 
+@pytest.fixture
+def solved(monkeypatch):
+    """The number of rows in each search."""
+    counts, solve = [], Mixture.solve
+    monkeypatch.setattr(Mixture, "solve", lambda *a: counts.append(len(a[1])) or solve(*a))
+    return counts
+
+
 @pytest.mark.parametrize(
     ("family", "dispersion", "exact"),
     [
@@ -42,24 +50,45 @@ def test_a_known_mean_gives_the_familys_quantile(family, dispersion, exact, chan
     ],
 )
 @pytest.mark.parametrize("chance", [0.025, 0.975])
-def test_shared_quantiles_are_those_of_each_row(family, link, ratio, chance, monkeypatch):
+def test_shared_quantiles_are_those_of_each_row(family, link, ratio, chance, solved):
     rng, size = np.random.default_rng(0), 6000
     eta, weights = rng.uniform(0.5, 1.5, size), rng.choice([1.0, 2.0], size)
     se = rng.uniform(0.002, 0.004, size) * (1 if ratio < 0.1 else 3)
     mixture = Mixture(resolve(family, link), 0.9, chance, ratio)
     alone = mixture.solve(eta[:600], se[:600], weights[:600])
-    solved, solve = [], Mixture.solve
-    monkeypatch.setattr(Mixture, "solve", lambda *a: solved.append(len(a[1])) or solve(*a))
+    solved.clear()
     np.testing.assert_allclose(mixture.quantiles(eta, se, weights)[:600], alone, rtol=2e-10)
     assert sum(solved) < size / 2
 
 
-def test_huge_counts_are_searched_for_once(monkeypatch):
-    eta, solved, solve = np.linspace(13, 15, 1000), [], Mixture.solve
-    monkeypatch.setattr(Mixture, "solve", lambda *a: solved.append(len(a[1])) or solve(*a))
-    found = Mixture(resolve("poisson"), 1.0, 0.975, 0.03).quantiles(eta, 0 * eta, np.ones(1000))
-    np.testing.assert_array_equal(found, stats.poisson.ppf(0.975, np.exp(eta)))
-    assert solved == [1000]
+@pytest.mark.parametrize(
+    ("family", "weight", "exact"),
+    [
+        ("poisson", 0.3, lambda mu: stats.poisson(0.3 * mu)),
+        (gk.families.NegativeBinomial(2.3), 2.0, lambda mu: stats.nbinom(4.6, 2.3 / (2.3 + mu))),
+    ],
+)
+@pytest.mark.parametrize("chance", [0.025, 0.975])
+def test_huge_counts_are_exact_without_a_search_for_each(family, weight, exact, chance, solved):
+    eta = np.linspace(12, 15, 1000)
+    found = Mixture(resolve(family), 1.0, chance, 0.03).quantiles(eta, 0 * eta, 0 * eta + weight)
+    np.testing.assert_array_equal(found, exact(np.exp(eta)).ppf(chance) / weight)
+    assert sum(solved) < 200
+
+
+@pytest.mark.parametrize(
+    ("family", "centre"), [("poisson", 1), ("geometric", 16), (Tweedie(1.4), 2), (Tweedie(1.5), -7)]
+)
+@pytest.mark.parametrize("chance", [0.025, 0.975])
+def test_a_rows_limit_ignores_the_other_rows(family, centre, chance, solved):
+    """The Poisson's and the Tweedie's limits are 0 in some of these rows."""
+    rng, ones = np.random.default_rng(1), np.full(3000, 3.0)
+    eta, se = rng.normal(centre, 0.7, 3000), rng.uniform(0.02, 0.06, 3000)
+    mixture = Mixture(resolve(family), 3.0 if isinstance(family, Tweedie) else 1.0, chance, 0.7)
+    together = mixture.quantiles(eta, se, ones)[:200]
+    assert sum(solved) < len(eta) / 2
+    alone = mixture.solve(eta[:200], se[:200], ones[:200])
+    np.testing.assert_allclose(together, alone, rtol=2e-10)
 
 
 def test_tweedie_quantiles_invert_the_cdf_above_its_jump():
