@@ -118,7 +118,13 @@ _FORMULA_FUNCTIONS = {
     "Surv": "Censored times need a survival model, which glmkit doesn't fit.",
     "logit": "Write qlogis().",
     "ln": "Write log().",
-    "resid residuals fitted predict": "Add those values to the data as a column.",
+    "droplevels": "Leave it out: levels without rows are dropped anyway.",
+    "findInterval": "Write cut(x, breaks).",
+    "format months weekdays year month": "For part of a date, write such as C(day.dt.month).",
+    "substr substring": "Write such as code.str[:2].",
+    "resid residuals fitted predict rank ave reorder seq_along": (
+        "Add those values to the data as a column."
+    ),
 }
 
 

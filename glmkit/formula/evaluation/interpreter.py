@@ -96,10 +96,12 @@ class _Evaluation(BuiltinCalls):
 
     def run(self) -> Evaluated:
         if self.state.needs_all_rows and not self.is_learning:
+            name = self.state.needs_all_rows[0]
             raise FormulaError(
-                f"{self.state.needs_all_rows[0]}() gives each row a value that depends on the "
-                "other rows, so it would mean something else on new data. Compute it as a column "
-                "before fitting, or use scale(), center(), lag() or fixed cut points."
+                f"{'indexing' if name == '[]' else name + '()'} gives each row a value that "
+                "depends on the other rows, so it would mean something else on new data. Compute "
+                "it as a column before fitting, or use scale(), center(), lag() or cut(), which "
+                "keep what they learn."
             )
         result = self.value(self.expression.tree)
         if not isinstance(result, Column):
