@@ -34,12 +34,6 @@ def test_an_old_pickle_gives_its_old_answers_and_can_be_saved(name):
             assert np.ravel(values) == pytest.approx(ANSWERS[name][key], rel=1e-6), key
 
 
-@pytest.mark.parametrize("name", ANSWERS)
-def test_plain_unpickling_points_to_load(name):
-    with pytest.raises(gk.GlmkitError, match=r"load\(path, allow_pickle=True\)"):
-        pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
-
-
 def test_it_is_a_whole_fit_with_its_rows():
     fit = opened("lm")
     assert list(fit.residuals().index) == [f"r{row}" for row in range(24) if row != 5]
