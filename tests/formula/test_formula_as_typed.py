@@ -75,6 +75,8 @@ def test_the_products_of_polynomials_are_named_by_their_powers():
         ("mpg ~ wt + (1 | cyl)", "mixed models"),
         ("mpg ~ (wt || cyl)", "mixed models"),
         ("mpg ~ strata(cyl)", r"write \+ C\(g\)"),
+        ("mpg ~ droplevels(factor(cyl))", "Leave it out"),
+        ("mpg ~ rank(wt)", "to the data as a column"),
         ("mpg ~ offset(log(am))", "exposure of 0"),
         ("rank ~ wt", "has 3 levels"),
         ("mpg ~ as.Date(british)", "format="),
