@@ -104,7 +104,8 @@ def _central(
     width = as_numbers(along.of(ends[1])) - as_numbers(along.of(ends[0]))
     with np.errstate(all="ignore"):
         noise = 4 * EPSILON * np.abs(high) / width
-        variation = np.ma.masked_invalid(high).std(axis=1).filled(0)[:, None]
+        finite = [row[np.isfinite(row)] for row in high]
+        variation = np.array([[row.std() if len(row) else 0.0] for row in finite])
         # A step so short that rounding swamps it proves nothing by agreeing.
         noise = np.minimum(noise, _USABLE * np.abs(high - low) / width)
         return (high - low) / width, noise, variation

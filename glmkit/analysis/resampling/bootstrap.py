@@ -85,14 +85,14 @@ def bootstrap(
             "Drop the term or merge levels, or in glm() use firth=True."
         )
     clusters, notes = _clusters(refits, cluster)
-    if statistic is not None and clusters is not None and fitted.absorbed:
-        notes.append(
-            "A group that is drawn twice has one absorbed effect. That biases a replicate's "
-            "residual df, sigma and errors if groups are small, but not its slopes."
-        )
     measure = (
         Coefficients(refits) if statistic is None else Statistic(refits, statistic, fit, clusters)
     )
+    if shared := [term for term, factor in measure.nested.items() if factor is None]:
+        notes.append(
+            f"A cluster that is drawn twice shares its effects of {listing(shared)}. That biases "
+            "a replicate's residual df, sigma and errors. To avoid it, make that one column."
+        )
     with progress.task("bootstrap"):
         draws = (_draw(refits, clusters, rng) for _ in range(replicates))
         values, failures = measure.on_each(draws, "replicate", replicates)

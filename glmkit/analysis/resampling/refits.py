@@ -110,7 +110,7 @@ class Refits:
             data = replace(data, rows=replace(data.rows, block=replace(data.rows.block, freq=None)))
         return data
 
-    def resampled(self, copies: Floats, drawn: Groups | None) -> ModelData:
+    def resampled(self, copies: Floats, drawn: Groups | None) -> Resample:
         """These copies of the fit's own columns, so that each coefficient keeps its meaning."""
         times, rest = np.divmod(copies, self.copies)
         if not rest.any():  # Written out, so that fit.residuals().std() and such hold.

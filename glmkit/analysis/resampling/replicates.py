@@ -12,6 +12,7 @@ import pandas as pd
 
 from glmkit import progress
 from glmkit.analysis.resampling.refits import Groups, Refits, trouble_in
+from glmkit.analysis.resampling.resample import nested_effects
 from glmkit.arrays import Floats
 from glmkit.errors import FitError, GlmkitError, shorten
 from glmkit.inference.contract import FitBase, Fitted
@@ -19,10 +20,18 @@ from glmkit.inference.covariance import with_vcov
 
 
 class Measure(ABC):
-    """Some figures of a fit. `estimate` has those of the fit itself."""
+    """Some figures of a fit. `estimate` has those of the fit itself.
+
+    Attributes:
+        nested: The `nested_effects` of the clusters that are drawn. The slopes don't need them,
+            as a cluster's copies would get equal effects, but the residual df does.
+    """
 
     def __init__(self, refits: Refits, estimate: pd.Series, drawn: Groups | None = None) -> None:
         self.refits, self.estimate, self._drawn = refits, estimate, drawn
+        self.nested: dict[str, str | None] = {}
+        if drawn is not None and refits.fitted.absorbed:
+            self.nested = nested_effects(refits.data, drawn.codes)
 
     @abstractmethod
     def on(self, copies: Floats, working: Floats | None) -> Floats:
@@ -49,7 +58,9 @@ class Measure(ABC):
         own = fitted.estimate
         start = own.coef if working is None else own.coordinates.report(working)
         options |= refits.sample.resampling.held
-        again = refits.fit(refits.resampled(copies, self._drawn), start, **options)
+        factors = [name for name in dict.fromkeys(self.nested.values()) if name]
+        data = refits.resampled(copies, self._drawn).split_by_copy(factors)
+        again = refits.fit(data, start, **options)
         if (trouble := trouble_in(again)) and trouble != trouble_in(fitted):
             raise FitError(trouble)
         return again

@@ -162,6 +162,42 @@ def test_a_cluster_that_is_drawn_twice_counts_as_two(freq, others):
     assert_allclose(table["se"], expected)
 
 
+@pytest.mark.parametrize("effects", ["{0}", "time + {0}", "late:{0} + late:time"])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_cluster_that_is_drawn_twice_has_two_sets_of_effects(effects, family):
+    def make(data, cluster):
+        formula = f"count ~ z | {effects.format(cluster)}"
+        return gk.glm(formula, data, family, freq="f").with_vcov(cluster=cluster)
+
+    def figures(fit):
+        return [fit.coef["z"], fit.se["z"], fit.df_resid, fit.aic]
+
+    data = D.assign(k=D.index // 10, time=D.index % 2, late=D.index % 10 > 4)
+    expected = np.array([figures(make(it, "draw")) for it in frames(data, 4, "k")])
+    table = gk.bootstrap(make(data, "k"), figures, replicates=4)
+    assert_allclose(table["se"], expected.std(axis=0, ddof=1), rtol=1e-6)
+
+
+def test_a_replicate_with_further_effects_still_predicts_by_label():
+    data = D.assign(k=D.index // 10)
+    first = data[:1]
+
+    def predicted(fit):
+        return fit.predict(first).iloc[0] if 0 in fit.fixed_effects()["k"].index else np.nan
+
+    expected = pd.Series([predicted(gk.lm("y ~ z | k", it)) for it in frames(data, 8, "k")])
+    with pytest.warns(gk.DataWarning, match="had no value"):
+        table = gk.bootstrap(gk.lm("y ~ z | k", data), predicted, replicates=8, cluster="k")
+    assert table["se"].iloc[0] == pytest.approx(expected.std())
+
+
+def test_effects_of_a_pair_that_stay_shared_are_named():
+    data = D.assign(a=D.index % 3, b=D.index // 3 % 5, time=D.index // 15)
+    fit = gk.lm("y ~ z | a:b + a:time + b:time", data)
+    table = gk.bootstrap(fit, lambda fit: fit.coef, replicates=3, cluster=D.index % 15)
+    assert "shares its effects of 'a:b'" in " ".join(table.notes)
+
+
 def test_a_statistic_may_cluster_the_resample_two_ways():
     def errors(fit):
         return fit.with_vcov(cluster=["k", "time"]).se
