@@ -127,3 +127,12 @@ def test_a_fit_can_be_the_scope_and_a_dot_that_offers_nothing_is_flagged():
     assert gk.step(full, scope=(full, full)).rank == full.rank
     with pytest.warns(gk.GlmkitWarning, match="nothing to add"):
         gk.step(empty, scope=full.formula)
+
+
+def test_a_margin_has_the_criterion_of_the_model_that_is_tested():
+    data = gk.datasets.load("birthwt")
+    found = gk.drop1(gk.multinomial("low ~ C(smoke) * lwt", data), "lwt")
+    assert_allclose(found["aic"].iloc[1], gk.glm("low ~ smoke + smoke:lwt", data, "binomial").aic)
+    table = gk.drop1(gk.gp("bwt ~ age", data[::4], trend="C(smoke) * lwt"), "lwt")
+    assert table["aic"].isna().tolist() == [False, True]
+    assert "no aic for 'lwt'" in table.notes[-1]

@@ -16,12 +16,11 @@ from glmkit.analysis.selection.drop1 import (
     one_test,
     single_terms,
     term_test,
-    with_change,
 )
-from glmkit.analysis.selection.step import spelt_out, terms_of
+from glmkit.analysis.selection.scope import Terms, is_bound, read_scope, terms_after_bar, terms_of
 from glmkit.errors import FitError, GlmkitError, shorten
 from glmkit.formula import is_formula
-from glmkit.formula.parsing.formula import fill_dots, parse_formula
+from glmkit.formula.parsing.syntax import Node
 from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.nesting import as_hypothesis
 from glmkit.inference.refit import refit
@@ -62,9 +61,9 @@ def add1(
 
     rows = {"<none>": {"deviance": tests.deviance, name: score.value if score else math.nan}}
     unsafe = []
-    for term in _candidates(fitted, scope):
-        data = revise(fitted.data, with_change(fitted, f"+ {term}"), same_rows=True)
-        larger = refit(fitted, data, **held)
+    for key, term in _candidates(fitted, scope).items():
+        formula = f". ~ . + {term} | . + {term}" if _enters_both(fitted, key) else f". ~ . + {term}"
+        larger = refit(fitted, revise(fitted.data, formula, same_rows=True), **held)
         if (null := as_hypothesis(fitted, larger)) is None:
             raise FitError(
                 f"With {shorten(term)} the model no longer contains this one, so the term can't "
@@ -85,29 +84,34 @@ def add1(
         if is_irregular(larger):
             unsafe.append(term)
     table = single_terms(fitted, rows, "additions", test, score)
+    if fitted.parts and fitted.recipe.parsed.second:
+        table.notes += ("A term enters both parts, unless the second lacks one of its margins.",)
     if unsafe:
         table.notes += (f"With {', '.join(unsafe)} there is no regular optimum: that is unsafe.",)
     return table
 
 
-def _candidates(fitted: Fitted[Any], scope: Any) -> list[str]:
+def _enters_both(fitted: Fitted[Any], key: frozenset[Node]) -> bool:
+    """Without its margins, an interaction's test would depend on its variables' origins."""
+    formula = fitted.recipe.parsed
+    margins = {other for other in terms_of(formula) if other < key}
+    return bool(fitted.parts and formula.second) and margins <= terms_after_bar(formula).keys()
+
+
+def _candidates(fitted: Fitted[Any], scope: Any) -> Terms:
     is_list = pd.api.types.is_list_like(scope) and not is_formula(scope)
     if is_list:
-        text = " + ".join(["~ 1", *map(str, scope)])
-    elif is_formula(scope) or isinstance(scope, FitBase):
-        text = spelt_out(scope)
-    else:
+        scope = " + ".join(["~ 1", *map(str, scope)])
+    elif not is_bound(scope):
         raise GlmkitError(
             f"scope must be a formula such as '~ . + x', or a list of terms, not {scope!r}."
         )
-    start, data = fitted.recipe.parsed, fitted.data
-    text = fill_dots(text if "~" in text else f"~ {text}", start)
-    wanted = terms_of(parse_formula(text, data.column_names, data.request.second_part))
-    present = terms_of(start)
+    wanted = terms_of(read_scope(fitted, scope, "add1", in_both=bool(fitted.parts)))
+    present = terms_of(fitted.recipe.parsed)
     absent = {key: term for key, term in wanted.items() if key not in present}
     if not absent:
         raise GlmkitError(
             "scope has no term that the model lacks. Name some, as in '~ . + x': there '.' means "
             "the fit's own terms, and not all the columns."
         )
-    return [term for key, term in absent.items() if is_list or not any(k < key for k in absent)]
+    return {key: it for key, it in absent.items() if is_list or not any(k < key for k in absent)}

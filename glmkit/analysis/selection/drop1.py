@@ -47,7 +47,9 @@ class Criterion:
     def near(self, deviance: float, rank: int) -> float:
         """The value for a model with other terms, at this fit's dispersion and theta."""
         fitted = self._fitted
-        if fitted.predictor.model.family.name != "gaussian":
+        if not self.by_deviance:  # With a refit, such a deviance is -2 times the log-likelihood.
+            change = deviance - fitted.deviance
+        elif fitted.predictor.model.family.name != "gaussian":
             change = (deviance - fitted.deviance) / need(fitted.glm).dispersion
         else:
             change = fitted.nobs * math.log(deviance / fitted.deviance) if deviance else -math.inf
@@ -87,9 +89,8 @@ def check_selectable(fitted: Fitted[Any], purpose: str, criterion: object) -> st
     return str(name)
 
 
-def droppable(coordinates: Coordinates) -> list[TermColumns]:
+def droppable(terms: Sequence[TermColumns]) -> list[TermColumns]:
     """The terms that no other term contains."""
-    terms = coordinates.tested_terms
     return [own for own in terms if not any(own.variables < other.variables for other in terms)]
 
 
@@ -129,18 +130,28 @@ def drop1(
         need(fitted.sample)
 
     rows = {"<none>": {"deviance": tests.deviance, name: score.value if score else math.nan}}
+    recoded = []
     for term, null in deletions(tests, _in_scope(coordinates, scope)):
         rows[term.name] = row = {"df": float(null.df)}
         if tests.refit is not None:
             row["deviance"] = tests.deviance + max(tests.refit.excess(null), 0)
-        if score is not None and score.by_deviance:
-            row[name] = score.near(row["deviance"], fitted.estimate.rank - null.df)
+        rank = fitted.estimate.rank - null.df
+        if score is not None and tests.refit is not None:
+            row[name] = score.near(row["deviance"], rank)
         elif score is not None:
-            smaller = revise(fitted.data, with_change(fitted, f"- {term.name}"), same_rows=True)
-            row[name] = criteria(refit(fitted, smaller))[name]
+            smaller = refit(fitted, revise(fitted.data, f". ~ . - {term.name}", same_rows=True))
+            if smaller.estimate.rank == rank:
+                row[name] = criteria(smaller)[name]
+            else:
+                recoded.append(term.name)
         if null.df:
             row |= term_test(fitted, tests, test, null)
-    return single_terms(fitted, rows, "deletions", test, score)
+    table = single_terms(fitted, rows, "deletions", test, score)
+    if recoded:
+        table.notes += (
+            f"There is no {name} for {listing(recoded)}, as other terms would take its place.",
+        )
+    return table
 
 
 def one_test(tests: Tests, test: str | None, caller: str) -> str:
@@ -192,19 +203,13 @@ def single_terms(
     )._referred_to_f([row.get("df_denom", math.nan) for row in rows.values()])
 
 
-def with_change(fitted: Fitted[Any], change: str) -> str:
-    """The formula that makes a change such as "- x" in every linear predictor."""
-    has_two = fitted.parts and fitted.recipe.parsed.second
-    return f". ~ . {change} | . {change}" if has_two else f". ~ . {change}"
-
-
 def deviance_name(fitted: Fitted[Any]) -> str:
     return "rss" if fitted.squares else "resid_deviance"
 
 
 def _in_scope(coordinates: Coordinates, scope: Any) -> list[TermColumns]:
     if scope is None:
-        return droppable(coordinates)
+        return droppable(coordinates.tested_terms)
     terms = {term.name: term for term in coordinates.tested_terms}
     names = [*map(str, scope)] if pd.api.types.is_list_like(scope) else [str(scope)]
     for name in names:

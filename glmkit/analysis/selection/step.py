@@ -17,9 +17,10 @@ from glmkit.analysis.selection.drop1 import (
     droppable,
     no_criterion,
 )
+from glmkit.analysis.selection.scope import Bound, is_bound, read_scope, terms_of
 from glmkit.errors import FitError, GlmkitError, GlmkitWarning, check_choice, listing, warn
-from glmkit.formula import ModelData, formula_text, is_formula
-from glmkit.formula.parsing.formula import Formula, fill_dots, parse_formula
+from glmkit.formula import ModelData
+from glmkit.formula.parsing.formula import Formula
 from glmkit.formula.parsing.syntax import Node
 from glmkit.inference.contract import FitBase, Fitted, contract_of, need
 from glmkit.inference.covariance import with_vcov
@@ -30,8 +31,6 @@ from glmkit.prepare import revise
 from glmkit.tables import Table
 
 Selected = TypeVar("Selected", bound=FitBase[Any])
-Bound = str | FitBase[Any]
-Terms = dict[frozenset[Node], str]  # Each term's name, by what it is however it is spelt.
 
 _TIE = 1e-7  # Criteria this close differ by rounding, which must not decide a step.
 # With fewer additions or more columns, a fit for each addition is quicker than one of all.
@@ -148,12 +147,8 @@ class _Search:
         self._largest: Fitted[Any] | None = None
         self._held: Mapping[str, Any] | None = None  # The options that it was fitted with.
         start = fitted.recipe.parsed
-        lower, upper = (
-            parse_formula(
-                fill_dots(text, start), fitted.data.column_names, fitted.data.request.second_part
-            )
-            for text in _bounds(scope)
-        )
+        in_both = bool(fitted.parts) and not start.second
+        lower, upper = (read_scope(fitted, it, "step", in_both=in_both) for it in _bounds(scope))
         self._lower, self._upper, own = terms_of(lower), terms_of(upper), terms_of(start)
         if strays := [name for key, name in self._lower.items() if key not in own]:
             raise GlmkitError(
@@ -192,8 +187,11 @@ class _Search:
     def _drops(self, fitted: Fitted[Any], score: Criterion) -> Iterator[_Move]:
         coordinates = fitted.estimate.coordinates
         by_deviance = need(fitted.tests).refit if score.by_deviance else None
-        kept = [name for key, name in terms_of(fitted.recipe.parsed).items() if key in self._lower]
-        terms = [term for term in droppable(coordinates) if term.name not in kept]
+        present = terms_of(fitted.recipe.parsed)
+        kept = [name for key, name in present.items() if key in self._lower]
+        # Terms that are only after a bar neither move nor hold others in place.
+        own = [term for term in coordinates.tested_terms if term.name in present.values()]
+        terms = [term for term in droppable(own) if term.name not in kept]
         nulls = ((term, without_terms(coordinates, [term])) for term in terms)
         for columns, null in nulls if by_deviance is None else deletions(need(fitted.tests), terms):
             term = columns.name
@@ -271,35 +269,20 @@ class _Search:
         return None if is_doubtful or no_criterion(largest) else largest
 
 
-def _bounds(scope: Any) -> tuple[str, str]:
-    """The formulas of the smallest model and the largest."""
+def _bounds(scope: Any) -> tuple[Bound, Bound]:
+    """The smallest model and the largest."""
     bounds = scope
-    if scope is None or _is_bound(scope):
+    if scope is None or is_bound(scope):
         bounds = ("~ 1", "~ ." if scope is None else scope)
     elif isinstance(scope, Mapping):
         for key in scope:
             check_choice("scope", key, ("lower", "upper"))
         bounds = (scope.get("lower", "~ 1"), scope.get("upper", "~ ."))
-    if isinstance(bounds, tuple | list) and len(bounds) == 2 and all(map(_is_bound, bounds)):
-        return spelt_out(bounds[0]), spelt_out(bounds[1])
+    if isinstance(bounds, tuple | list) and len(bounds) == 2 and all(map(is_bound, bounds)):
+        return bounds[0], bounds[1]
     raise GlmkitError(
         "scope must be a formula such as '~ a + b', or two as {'lower': '~ a', 'upper': '~ a * b'}."
     )
-
-
-def _is_bound(value: object) -> bool:
-    return isinstance(value, FitBase) or is_formula(value)
-
-
-def spelt_out(bound: Bound) -> str:
-    if is_formula(bound):
-        return formula_text(bound)
-    return " + ".join(["~ 1", *terms_of(contract_of(bound, "step").recipe.parsed).values()])
-
-
-def terms_of(formula: Formula) -> Terms:
-    parts = [[formula.variables[place] for place in term] for term in formula.terms]
-    return {frozenset(v.tree for v in term): ":".join(v.text for v in term) for term in parts}
 
 
 def _formula(like: Formula, terms: Iterable[str]) -> str:

@@ -122,6 +122,27 @@ def test_drop1_drops_a_term_from_both_parts_and_step_keeps_the_second():
     assert gk.step(full, scope="~ . + fem").formula == "art ~ ment + fem | ment + kid5"
 
 
+def test_step_is_not_held_by_terms_after_the_bar():
+    with pytest.warns(gk.RankWarning):
+        aliased = fit("hurdle", "fem | ment + I(2 * ment)")
+    assert gk.step(aliased).formula == aliased.formula
+    chosen = gk.step(fit("hurdle", "phd + ment | ment * phd"))
+    assert chosen.aic == pytest.approx(fit("hurdle", "ment | ment * phd").aic)
+
+
+def test_add1_keeps_an_interaction_out_of_a_part_without_its_margins():
+    table = gk.add1(fit("hurdle", "fem + phd + ment | phd + ment"), "~ . + phd:(fem + ment)")
+    larger = ["fem * phd + ment | phd + ment", "fem + phd * ment | phd * ment"]
+    assert_allclose(table["aic"].iloc[1:], [fit("hurdle", terms).aic for terms in larger])
+
+
+@pytest.mark.parametrize("select", [gk.add1, gk.step])
+def test_a_scope_that_adds_only_after_the_bar_is_refused(select):
+    for scope in "~ . + phd | . + ment", fit("hurdle", "fem + phd | ment"):
+        with pytest.raises(gk.GlmkitError, match="'ment' just after the bar"):
+            select(fit("hurdle", "fem | 1"), scope=scope)
+
+
 @each
 def test_an_aliased_column_changes_nothing_else(name):
     with pytest.warns(gk.RankWarning, match="can't be estimated"):
