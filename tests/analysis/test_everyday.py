@@ -198,6 +198,7 @@ def test_effects_at_values_move_the_offset():
         (lambda: gk.roc(LINEAR), "binary response"),
         (lambda: gk.roc(LOGISTIC, BIRTHS.drop(columns="low")), "Add 'low'"),
         (lambda: gk.roc(LOGISTIC, BIRTHS[BIRTHS.low == 1]), "no failures"),
+        (lambda: gk.roc(LOGISTIC.update(". ~ C(race)"), BIRTHS.assign(race=9)), "Leave those"),
         (lambda: gk.box_cox(DAYS), "Days is 0 or less in 9 rows"),
         (lambda: gk.box_cox(LINEAR.update(offset="wt")), "offset"),
         (lambda: gk.reset_test(DAYS.update(". ~ Eth")), "no form to test"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -174,7 +175,10 @@ def _new(fitted: Fitted[Any], newdata: Any) -> _Outcomes:
             notes.append(f"The new data lacks the fit's {what}, so its rows count equally.")
     if ((y < 0) | (y > 1)).any():
         raise DataError(f"{shorten(response.text)} must lie from 0 to 1 in the new data too.")
-    chance = predict(fitted, PredictOptions(), newdata, None, None).to_numpy()
+    try:
+        chance = predict(fitted, PredictOptions(), newdata, None, None).to_numpy()
+    except DataError as error:  # roc() doesn't have the options of predict().
+        raise DataError(re.sub("Pass unseen=.*", "Leave those rows out.", str(error))) from None
     known = np.isfinite(chance + y + trials)
     if not known.all():
         notes.append(f"{counted(int((~known).sum()), 'row')} dropped as incomplete.")

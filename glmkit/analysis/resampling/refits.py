@@ -103,10 +103,11 @@ class Refits:
 
         The other rows stay in the frame, so lags and arguments given by position still line up.
         """
-        freq = self.on_all_rows(copies, self._freq())
+        freq = self.on_all_rows(np.zeros(len(copies)), self._freq())
+        np.add.at(freq, self.positions, copies)  # A resample has some rows more than once.
         data = data_in_memory(self._request(freq), self.data.recipe.states)
         assert isinstance(data.rows, MemoryRows)
-        if self.block.freq is None:
+        if self.block.freq is None and freq[self.positions].max() <= 1:
             data = replace(data, rows=replace(data.rows, block=replace(data.rows.block, freq=None)))
         return data
 

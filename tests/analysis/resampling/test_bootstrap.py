@@ -198,6 +198,15 @@ def test_effects_of_a_pair_that_stay_shared_are_named():
     assert "shares its effects of 'a:b'" in " ".join(table.notes)
 
 
+def test_a_statistic_may_cross_validate_the_resample():
+    def error(fit):
+        return gk.cross_validate(fit, "f").overall["estimate"]
+
+    expected = pd.DataFrame([error(gk.lm("y ~ z", it)) for it in frames(D, 3, "k")]).std()
+    table = gk.bootstrap(gk.lm("y ~ z", D), error, replicates=3, cluster="k")
+    assert_allclose(table["se"], expected)
+
+
 def test_a_statistic_may_cluster_the_resample_two_ways():
     def errors(fit):
         return fit.with_vcov(cluster=["k", "time"]).se
