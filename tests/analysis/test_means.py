@@ -141,3 +141,9 @@ def test_plot_draws_the_table():
     assert [text.get_text() for text in ax.texts] == ["not estimable"] * 2
     assert ax.get_xscale() == "log"
     plt.close(figure)
+
+
+def test_a_column_of_the_offset_points_to_that_argument():
+    fit = gk.lm("mpg ~ C(cyl) + offset(log(hp))", gk.datasets.load("mtcars"))
+    with pytest.raises(gk.GlmkitError, match="pass offset="):
+        gk.emmeans(fit, "cyl", at={"hp": 100})

@@ -110,6 +110,8 @@ class Variables:
                         f"fixed_effects(), or write it before the bar, as in + C({name})."
                     )
                 hint = suggestion(name, self.readers)
+                if option == "at" and name in columns_of(self.offsets):
+                    hint = " To set the offset, pass offset= its value on the link's scale."
                 if option == "factor" and set(name) & set("~|*:+"):
                     hint = " For R's ~ a | b write 'a', by='b'; for ~ a * b write ['a', 'b']."
                 raise GlmkitError(

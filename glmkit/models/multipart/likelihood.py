@@ -17,6 +17,7 @@ from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.design import Design
 from glmkit.design.kernels import weighted_squares
 from glmkit.design.rows import MemoryRows, add
+from glmkit.errors import FitError
 from glmkit.models.multipart.problem import Problem
 from glmkit.models.multipart.stack import Parameters, Stack
 from glmkit.solvers.newton import Iterate, Objective, Optimum, State, halve, minimise
@@ -179,7 +180,7 @@ class MultipartObjective(Objective[State]):
             return start
         problem, is_concave = self.problem, self.distribution.is_concave
         tol = 1.0 if is_concave else 0.1
-        found = minimise(self.pilot, start, problem.coordinates.space, tol=tol, max_iter=8)
+        found = self.pilot.climb(start, problem.coordinates.space, tol=tol, max_iter=8)
         if not found.converged or (root := found.covariance_root()) is None:
             return start
         # Steps by the score alone aren't checked, and could otherwise end on a plateau.
@@ -204,11 +205,21 @@ class MultipartObjective(Objective[State]):
         variance = np.max(np.sum(root[stack.n_slopes :] ** 2, axis=1), initial=parts[:, 0].max())
         return math.sqrt(variance * parts[:, 2].sum() / parts[:, 1].sum())
 
+    def climb(self, start: Floats | State, space: Subspace, **options: Any) -> Optimum[State]:
+        """`minimise`, whose own advice is to give a start, which these models don't take."""
+        try:
+            return minimise(self, start, space, **options)
+        except FitError:
+            raise FitError(
+                "The likelihood is zero at the start, as when an offset is far too large. Check "
+                "that any offset is on the link's scale, as in offset(log(n))."
+            ) from None
+
     def maximise(self, start: Floats | State, space: Subspace, tol: float = 1e-8) -> Maximum:
         """Raises a FitError if the likelihood is zero at the start."""
 
         def run(start: Floats | State, **options: Any) -> Optimum[State]:
-            return minimise(self, start, space, tol=tol, **options)
+            return self.climb(start, space, tol=tol, **options)
 
         found = run(start, max_iter=_MOST_ITERATIONS, stop=self._runs_off)
         count = len(found.history) - 1

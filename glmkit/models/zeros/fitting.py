@@ -50,7 +50,6 @@ from glmkit.models.zeros.rows import (
     zero_heavy,
 )
 from glmkit.solvers.factorise import find_rank, prior_weights
-from glmkit.solvers.newton import minimise
 from glmkit.tables import format_number
 
 _PREFIXES = ("count~", "zero~")
@@ -213,7 +212,7 @@ def _starts(totals: _Totals, is_hurdle: bool, problem: Problem) -> list[Floats]:
         return [constant]
     # A mixture can have several maxima. The first start is like pscl's; the next has few zeros.
     rough = MultipartObjective(problem, Unrelated())
-    first = minimise(rough, constant, problem.coordinates.space, max_iter=3).state.coef
+    first = rough.climb(constant, problem.coordinates.space, max_iter=3).state.coef
     return [first, problem.level_start([levels[COUNT], levels[ZERO] - 2]), constant]
 
 

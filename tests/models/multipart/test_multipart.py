@@ -122,6 +122,24 @@ def test_drop1_drops_a_term_from_both_parts_and_step_keeps_the_second():
     assert gk.step(full, scope="~ . + fem").formula == "art ~ ment + fem | ment + kid5"
 
 
+@pytest.mark.parametrize(
+    ("change", "terms"),
+    [
+        (". ~ . | . + fem", "kid5 + ment | kid5 + ment + fem"),
+        ("~ . - kid5 | .", "ment | kid5 + ment"),
+    ],
+)
+def test_a_dot_after_a_new_bar_is_the_zero_parts_terms(change, terms):
+    updated = fit("hurdle", "kid5 + ment").update(change)
+    pd.testing.assert_series_equal(updated.coef, fit("hurdle", terms).coef)
+
+
+@pytest.mark.parametrize("kind", ["hurdle", "zero_inflated"])
+def test_an_exposure_without_its_log_is_named(kind):
+    with pytest.raises(gk.FitError, match="offset is on the link's scale"):
+        fit(kind, "fem + offset(1000 * ment) | 1")
+
+
 def test_step_is_not_held_by_terms_after_the_bar():
     with pytest.warns(gk.RankWarning):
         aliased = fit("hurdle", "fem | ment + I(2 * ment)")
