@@ -56,7 +56,7 @@ class Counts:
         }
         needed = _needed(levels, groups)
         if len(needed) > 2 and sum(map(len, system.weights[1:])) <= MOST_RANKED:
-            return cls(levels, groups, levels[0] + system.root.shape[1], True)
+            return cls(levels, groups, levels[0] + system.root_above(1e-10).shape[1], True)
         return cls(levels, groups, _bound(levels, groups, needed), len(needed) <= 2)
 
 
@@ -81,6 +81,7 @@ class Effects(Absorbed):
         values: The effects. Infinite for a level that was dropped because it separates.
         projection: The effects that fit each of the slopes' columns best.
         constant: What centring the columns took off every row's effects.
+        error: The relative error that very unequal weights leave in some row's effects.
     """
 
     factors: Factors
@@ -90,6 +91,7 @@ class Effects(Absorbed):
     values: Floats
     projection: Floats
     constant: float
+    error: float = 0.0
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -231,7 +233,9 @@ class Effects(Absorbed):
             parts[b] -= shifts[sizes[a] :]
         # Three factors can cancel in more ways, as age, period and cohort do. The solver finds
         # those, but takes a link of little weight for none, so it is heeded only if there are some.
-        if len(needed := _needed(self.counts.levels, self.counts.groups)) > 2:
+        levels, groups = self.counts.levels, self.counts.groups
+        needed = _needed(levels, groups)
+        if not self.counts.is_exact or self.rank < _bound(levels, groups, needed):
             system = self.system.among(needed)
             values = rng.normal(size=(sum(map(len, system.weights)), 1))
             for _ in range(2):

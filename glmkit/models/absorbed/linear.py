@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -50,6 +51,8 @@ def absorbed_least_squares(data: ModelData) -> AbsorbedSquares:
     with panel.design.running("lm"):
         sums, space = absorber.sums(problem), Subspace.whole(panel.design.width)
         within = absorber.within(problem, sums, space)
+        within = replace(within, error=absorber.error(within.system))
+        counts = absorber.counts(within.system)
     triangle, count = within.triangle, panel.factors.sizes[0]
     coef = space.keep(triangle.kept).lift(solve_upper(triangle.upper, within.effects))
     weight, total = float(sums.weights[:count].sum()), sums.totals[:count, -1].sum()
@@ -63,6 +66,4 @@ def absorbed_least_squares(data: ModelData) -> AbsorbedSquares:
     effects = within.effects if coef.any() else 0 * within.effects
     explained = sums.gram[-1, -1] - total**2 / weight - effects @ effects - rss
     slopes = LeastSquares(triangle, coef, np.zeros_like(coef), effects, rss, weight)
-    return AbsorbedSquares(
-        panel, slopes, within, Counts.of(within.system), max(float(explained), 0.0)
-    )
+    return AbsorbedSquares(panel, slopes, within, counts, max(float(explained), 0.0))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from glmkit.arrays import Floats
+from glmkit.arrays import Flags, Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix, linear_predictor, product
 from glmkit.errors import FitError
@@ -18,6 +18,7 @@ from glmkit.families.links import Power
 from glmkit.families.response_model import ResponseModel
 from glmkit.models.absorbed.effects import Counts
 from glmkit.models.absorbed.factors import Factors
+from glmkit.models.absorbed.one_way import free_direction
 from glmkit.models.absorbed.system import TOLERANCE, System
 from glmkit.models.absorbed.within import Absorber, Problem, Sums, Within, Working
 from glmkit.solvers.least_squares import restricted
@@ -29,7 +30,10 @@ _USUAL_STEPS = 5
 _OPPOSED_UNTIL = 1e-6
 _TRUSTED = 1e-6
 _LOOSE = 1e-3  # How far each iteration shrinks the error of the last one's effects.
+_UNSOLVED = 1e-4  # A last step this long is too long to take on trust.
 _LEAST_CURVATURE = 1e-3  # Of the expected information, where the observed is less.
+_ADRIFT = 1e7  # A column's length over what the effects and the others leave of it.
+_AT_END = 40.0  # An eta at which most links give their limit to rounding.
 _RUNS_OFF = 0.02  # A step in eta this long, when the deviance has stopped falling.
 
 
@@ -86,8 +90,9 @@ class FirstStep(NamedTuple):
         with np.errstate(all="ignore"):
             within = absorber.within(problem, absorber.sums(problem), whole, tolerance=_LOOSE)
         triangle, system = within.triangle, within.system
+        counts = absorber.counts(system)
         coef = whole.keep(triangle.kept).lift(solve_upper(triangle.upper, within.effects))
-        return cls(triangle, system.weights[0].sum(), Counts.of(system), coef, within.projection)
+        return cls(triangle, system.weights[0].sum(), counts, coef, within.projection)
 
     def point(self, space: Subspace) -> Floats:
         """Its slopes and effects, moved to satisfy any constraints."""
@@ -112,7 +117,7 @@ class Reached(NamedTuple):
         point: The slopes, and then the effects.
         within: The least-squares problem there, under the expected information.
         n_running: How many rows are still running off to an end of the mean's range.
-        step: The last step.
+        step: The last step. It is infinite for a slope that nothing determines.
     """
 
     point: Floats
@@ -145,6 +150,7 @@ class PanelObjective(Objective[PanelState]):
         # With tiny weights or responses, every step would be short in standard errors.
         self._unit = min(1.0, 10 * information)
         self._system: System | None = None
+        self._tolerance, self._has_leapt = _LOOSE, False
         self._is_observed = not _is_canonical(model)
 
     @property
@@ -172,8 +178,39 @@ class PanelObjective(Objective[PanelState]):
         return max(state.deviance, 0) / max(self._df_resid, 1)
 
     def aim(self, state: PanelState, space: Subspace) -> Iterate[PanelState]:
-        step = self._step(self._within(state, _LOOSE))
+        step = self._step(self._within(state, self._tolerance))
         return Iterate(state, step, noise=(32 * EPSILON) ** 2 * state.magnitude)
+
+    def search(
+        self, current: Iterate[PanelState], space: Subspace
+    ) -> tuple[PanelState, int] | None:
+        """Once weights are uneven, free rows leap to their ends, as steps would soon be noise."""
+        if self._system and self._system.is_uneven and not self._has_leapt:
+            self._has_leapt, point = True, current.state.coef
+            length = self._free_rows(point)[1]
+            if length and (state := self.evaluate(point + length * self._free_direction)):
+                return state, 1
+        return super().search(current, space)
+
+    @cached_property
+    def _free_direction(self) -> Floats:
+        slopes = np.zeros(self._absorber.design.width)
+        return np.append(slopes, free_direction(self._absorber, self._model))
+
+    def _free_rows(self, point: Floats) -> tuple[int, float]:
+        """How many rows the free direction moves, and the length that takes all to their ends."""
+        factors, design = self._absorber.factors, self._absorber.design
+        direction = self._free_direction[design.width :]
+
+        def summarise(x: BlockMatrix, block: Block) -> tuple[float, float]:
+            signs = np.sign(factors.spread(direction, block))
+            left = _AT_END * np.abs(signs) - signs * eta_at(factors, point, x, block)
+            return block.total(np.abs(signs)), left.max(initial=0)
+
+        if not direction.any():
+            return 0, 0.0
+        count, length = design.reduce(summarise, lambda a, b: (a[0] + b[0], max(a[1], b[1])))
+        return int(count), length
 
     def _within(self, state: PanelState, tolerance: float, is_again: bool = False) -> Within:
         """`is_again` goes on from the last call, which was at the same state."""
@@ -213,21 +250,38 @@ class PanelObjective(Objective[PanelState]):
         # The step's length sums over all the effects, and `tol` is meant for one of them.
         tol = max(tol, min(tol * math.sqrt(len(state.coef)), _TRUSTED))
         found = minimise(self, state, tol=tol, max_iter=max_iter, stop=runs_off)
-        # Rows of little weight can still be running when all others have converged.
-        is_stalled = found.last.number < max_iter and not found.last.is_within(tol)
-        is_near = found.last.length < max(tol, 1e-3)
-        running = self._running(found.last, is_stalled) if is_near else 0
+        history, within = found.history, self._within(found.last.state, TOLERANCE, is_again=True)
+        if within.system.is_uneven and np.abs(self._step(within)).max() > _UNSOLVED:
+            # Loose steps overlook the effects that only light rows determine.
+            self._tolerance, max_iter = TOLERANCE, max_iter - found.last.number
+            found = minimise(self, found.last.state, tol=tol, max_iter=max_iter, stop=runs_off)
+            history += found.history[1:]
+            within = self._within(found.last.state, TOLERANCE, is_again=True)
         point, deviance, state = found.state.coef, found.state.deviance, found.last.state
-        within = self._within(state, TOLERANCE, is_again=True)
         step = self._step(within)
         if point is not state.coef:  # The last step is taken on trust, so it must be a precise one.
             point = state.coef + step
+        running = 0
+        # Rows of little weight can still be running when all others have converged.
+        if found.last.length < max(tol, 1e-3):
+            is_stalled = found.last.number < max_iter and not found.last.is_within(tol)
+            running = self._running(found.last, is_stalled)
+            if within.system.is_uneven:
+                running = max(running, self._free_rows(point)[0])
         if self._is_observed:
             within = self.expected_at(point) or within
+        if running:
+            step[self._adrift(within.triangle)] = math.inf
+        is_exempt = partial(_is_at_an_end, self._model) if running else None
+        within = replace(within, error=self._absorber.error(within.system, is_exempt))
         converged = found.converged and within.converged
-        return Reached(
-            point, deviance, state.magnitude, within, found.history, converged, running, step
-        )
+        return Reached(point, deviance, state.magnitude, within, history, converged, running, step)
+
+    def _adrift(self, triangle: Triangle) -> Integers:
+        """The slopes that only rows at an end of the mean's range determined."""
+        is_adrift = np.ones(len(triangle.norms), dtype=bool)
+        is_adrift[triangle.kept] = triangle.spreads * triangle.norms[triangle.kept] > _ADRIFT
+        return self._space.free[is_adrift]
 
     def expected_at(self, point: Floats) -> Within | None:
         """The least-squares problem of a step from a point, by the expected information."""
@@ -247,6 +301,10 @@ class PanelObjective(Objective[PanelState]):
         running, opposed = self._absorber.design.reduce(count)
         # A group that is only nearly separated also walks for a while, but against some rows.
         return 0 if opposed and current.length > _OPPOSED_UNTIL and not is_stalled else int(running)
+
+
+def _is_at_an_end(model: ResponseModel, block: Block) -> Flags:
+    return model.escape(block.y) != 0
 
 
 def _is_canonical(model: ResponseModel) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,8 @@ from glmkit.inference.coordinates import Coordinates
 from glmkit.models.absorbed.effects import Counts, Effects
 from glmkit.models.absorbed.factors import Factors
 from glmkit.models.absorbed.within import Panel, Within
+
+_MOST_ERROR = 1e-5
 
 
 def absorbs(data: ModelData) -> bool:
@@ -42,7 +45,9 @@ def effects_of(
     projection, constant = within.projection[:, :-1].copy(), float(panel.shifts @ coef)
     # Without what solving it has cached.
     system = replace(within.system)
-    return Effects(panel.factors, part.names, system, counts, values, projection, constant)
+    return Effects(
+        panel.factors, part.names, system, counts, values, projection, constant, within.error
+    )
 
 
 def fixed_effects(fitted: Fitted[Any]) -> dict[str, pd.Series]:
@@ -84,6 +89,16 @@ def with_effects(about: Report, recipe: Recipe, effects: Effects, converged: boo
             ConvergenceWarning(
                 "The solver for the absorbed effects did not converge, so the estimates are not "
                 "the optimum. Too few rows connect the factors' levels: merge some, or drop one."
+            )
+        )
+    if not effects.error <= _MOST_ERROR:
+        digits = int(-math.log10(effects.error)) if effects.error < 1 else 0
+        warnings.append(
+            RankWarning(
+                "Some absorbed levels are linked only by rows of far less weight than their "
+                f"others, so their effects keep about {counted(digits, 'digit')}. Fitted values, "
+                "predictions and any slope that rests on those rows are as unsure. Drop the "
+                "lightest rows or cap the heaviest; in a GLM, a row's weight follows its mean."
             )
         )
     return replace(about, facts=(*about.facts, *lines), notes=notes, warnings=warnings)

@@ -31,6 +31,7 @@ _ROUNDING = 1e-12
 _RIDGE = 1e-11  # S is singular. Refinement removes what this changes.
 # Of the levels' weights: above the rounding in S, which can make it indefinite.
 _DAMPING = 1e-14
+_FURTHER = 1e-8  # Of the squared residual that counts as converged.
 _NARROW = 100
 _PIECE = 2**14
 
@@ -77,10 +78,15 @@ def _rows(table: Any, rows: slice) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """D'WD, as each factor's weights by level and the tables of their pairs."""
+    """D'WD, as each factor's weights by level and the tables of their pairs.
+
+    Attributes:
+        is_uneven: Whether some rows are so light that a small residual can hide a large error.
+    """
 
     weights: list[Floats]
     tables: Tables
+    is_uneven: bool = False
 
     def solve(
         self,
@@ -109,7 +115,7 @@ class System:
         else:
             rest, residual = start[count:].copy(), reduced - self._times(start[count:])
         target = np.maximum(target, tolerance**2 * self._size(residual))
-        converged = self._iterate(rest, residual, target)
+        converged = self._iterate(rest, residual, target, tolerance <= TOLERANCE)
         means -= whole.to_first(self._parts(rest))
         return Solved(np.vstack([means, rest]), residual, converged)
 
@@ -122,7 +128,7 @@ class System:
         """That of some of the factors."""
         pairs = itertools.combinations(enumerate(places), 2)
         tables = {(i, j): self.tables[a, b] for (i, a), (j, b) in pairs}
-        return System([self.weights[at] for at in places], tables)
+        return System([self.weights[at] for at in places], tables, self.is_uneven)
 
     @cached_property
     def shares(self) -> Floats:
@@ -131,33 +137,44 @@ class System:
 
     @cached_property
     def root(self) -> Floats:
-        """A root of a generalised inverse of S, with as many columns as S has rank."""
+        """A root of a generalised inverse of S. A column too many adds nothing to any variance."""
+        return self.root_above(1e-13)
+
+    def root_above(self, least: float) -> Floats:
+        """Such a root with a column for each pivot above `least`."""
         if len(self.weights) == 1:
             return np.empty((0, 0))
         scale = np.sqrt(self._rest_shares)
         scaled = self._complement().toarray() * scale * scale[:, None]
-        if not scaled.diagonal().max() > 1e-10:
+        if not scaled.diagonal().max() > least:
             return np.empty((len(scale), 0))
-        upper, order, rank, _ = lapack.dpstrf(scaled, tol=1e-10)
+        upper, order, rank, _ = lapack.dpstrf(scaled, tol=least)
         root = np.zeros((len(scale), rank))
         root[order[:rank] - 1] = invert_upper(np.triu(upper[:rank, :rank]))
         return root * scale[:, None]
 
-    def _iterate(self, rest: Floats, residual: Floats, target: Floats) -> bool:
+    def _iterate(self, rest: Floats, residual: Floats, target: Floats, is_final: bool) -> bool:
         """Improve `rest` and its residual in place."""
-        factor = self._cheap_factor
+        factor, aim = self._cheap_factor, target * (_FURTHER if is_final and self.is_uneven else 1)
         if factor is None:
-            if self._conjugate_gradients(rest, residual, target, _PATIENCE):
+            if self._conjugate_gradients(rest, residual, aim, _PATIENCE):
                 return True
             factor = self._costly_factor
-        for _ in range(_PATIENCE if factor else 0):
+        if factor is None:
+            converged = self._conjugate_gradients(rest, residual, target, MOST_ITERATIONS)
+            self._conjugate_gradients(rest, residual, aim, 10 * _PATIENCE * converged)
+            return converged
+        size, is_gaining = self._size(residual), is_final
+        for _ in range(_PATIENCE):
             rounding = _DAMPING**2 * (self._rest_weights @ rest**2)
-            if not (self._size(residual) > np.maximum(target, rounding)).any():
+            if not is_gaining and (size <= np.maximum(target, rounding)).all():
                 return True
-            assert factor is not None
             step = factor(residual)
             rest += step
             residual -= self._times(step)
+            # The ridge's error lies along the weakest links, where the residual hardly shows it.
+            size, before = self._size(residual), size
+            is_gaining = is_final and any((4 * size < before) & (size > _FURTHER**2 * target))
         return self._conjugate_gradients(rest, residual, target, MOST_ITERATIONS)
 
     def _conjugate_gradients(
@@ -306,4 +323,5 @@ class System:
         return lambda right: factor.solve(right[order])[back]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return System, (self.weights, self.tables)  # A sparse factor can't be pickled.
+        # A sparse factor can't be pickled.
+        return System, (self.weights, self.tables, self.is_uneven)

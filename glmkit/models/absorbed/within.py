@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmkit.arrays import Floats
+from glmkit.arrays import Flags, Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.centring import Centring
@@ -20,6 +20,7 @@ from glmkit.errors import DataError
 from glmkit.formula import ModelData
 from glmkit.formula.term_columns import lay_out
 from glmkit.models.absorbed.crossings import Crossings
+from glmkit.models.absorbed.effects import Counts
 from glmkit.models.absorbed.factors import Factors
 from glmkit.models.absorbed.system import TOLERANCE, System
 from glmkit.solvers.subspace import Subspace
@@ -29,6 +30,8 @@ from glmkit.solvers.triangle import Triangle, from_gram, from_householder, upper
 _MOST_CANCELLATION = 1e4
 # Solving for the effects leaves this many times the rounding that storing a column does.
 _NOISE = 1e3
+# A row is light below this share of the mean weight, or below its square of the total.
+_LIGHT = 1e-5
 
 
 class Working(NamedTuple):
@@ -50,6 +53,7 @@ class Sums(NamedTuple):
         totals: D'WV.
         weights: Each level's weight.
         crossings: What makes the factors' tables.
+        lightest: The least weight of a row.
         own: The problem's own sums.
     """
 
@@ -57,6 +61,7 @@ class Sums(NamedTuple):
     totals: Floats
     weights: Floats
     crossings: Any
+    lightest: float
     own: Any
 
 
@@ -70,7 +75,7 @@ class Within:
         effects: The response's coordinates along that factor.
         rss: What neither explains.
         converged: Whether the effects were solved for to full precision.
-        is_careful: Whether cross-products would have lost too many digits.
+        error: What `Absorber.error` gives, once the fit has asked.
     """
 
     system: System
@@ -79,7 +84,7 @@ class Within:
     effects: Floats
     rss: float
     converged: bool
-    is_careful: bool
+    error: float = 0.0
 
     def level_effects(self, coef: Floats) -> Floats:
         """The effects that fit the response best beside these slopes."""
@@ -135,26 +140,49 @@ class Absorber:
 
     def __init__(self, panel: Panel) -> None:
         self.design, self.factors = panel.design, panel.factors
-        self._crossings = Crossings(panel.factors, panel.design.rows)
+        self.crossings = Crossings(panel.factors, panel.design.rows)
 
     def sums(self, problem: Problem) -> Sums:
-        factors, cross = self.factors, self._crossings.summarise
+        factors, cross = self.factors, self.crossings.summarise
 
         def summarise(x: BlockMatrix, block: Block) -> tuple[Any, ...]:
             weights, response, own = problem(x, block)
             columns = _columns(x, response)
             totals = factors.totals_by_factor(block, weights, _by_rows(columns))
-            return weighted_square(columns[:-1], weights), totals, cross(block, weights), own
+            least = [1.0 if weights is None else float(weights.min())]
+            return weighted_square(columns[:-1], weights), totals, cross(block, weights), least, own
 
-        gram, parts, crossings, own = factors.reduce(self.design, summarise)
+        gram, parts, crossings, least, own = factors.reduce(self.design, summarise)
         totals, weights = (
             np.vstack([p[:, :-1] for p in parts]),
             np.hstack([p[:, -1] for p in parts]),
         )
-        return Sums(gram, totals, weights, crossings, own)
+        return Sums(gram, totals, weights, crossings, min(least), own)
 
     def system(self, sums: Sums) -> System:
-        return System(self.factors.split(sums.weights), self._crossings.tables(sums.crossings))
+        weights, tables = self.factors.split(sums.weights), self.crossings.tables(sums.crossings)
+        light = weights[0].sum() * max(_LIGHT / self.design.rows.count, _LIGHT**2)
+        return System(weights, tables, bool(tables and sums.lightest < light))
+
+    def counts(self, system: System) -> Counts:
+        """Ranks don't depend on the weights, but rounding can hide a light row's link."""
+        if system.is_uneven and len(system.weights) > 2:
+            system = self.system(self.sums(lambda x, block: Working(None, block.y)))
+        return Counts.of(system)
+
+    def error(self, system: System, is_exempt: Callable[[Block], Flags] | None = None) -> float:
+        """The worst relative error in a row's effects, found by solving for known ones."""
+        if not system.is_uneven:
+            return 0.0
+        factors, weights = self.factors, np.concatenate(system.weights)
+        known = np.random.default_rng(0).normal(size=(len(weights), 2))
+        errors = system.solve(system.times(known), weights @ known**2).values - known
+
+        def worst(x: BlockMatrix, block: Block) -> float:
+            gaps = np.abs(factors.spread(errors, block))
+            return float((gaps[~is_exempt(block)] if is_exempt else gaps).max(initial=0))
+
+        return self.design.reduce(worst, max)
 
     def within(
         self,
@@ -183,7 +211,7 @@ class Absorber:
             effects = triangle.effects(space.project(gram[:-1, -1]))
             rss = float(gram[-1, -1] - effects @ effects)
             if squares[-1] <= _MOST_CANCELLATION * rss:
-                return Within(system, projection, triangle, effects, rss, converged, False)
+                return Within(system, projection, triangle, effects, rss, converged)
         return self._careful(problem, system, projection, space, norms)
 
     def _careful(
@@ -216,4 +244,4 @@ class Absorber:
             triangle.upper.T @ extra[:, 0]
         )
         triangle = replace(triangle, norms=norms)
-        return Within(system, projection, triangle, extra[:, 0], float(rss @ rss), converged, True)
+        return Within(system, projection, triangle, extra[:, 0], float(rss @ rss), converged)

@@ -36,7 +36,7 @@ def test_residuals_are_orthogonal_to_every_effect(moves, family, monkeypatch):
         assert residuals.groupby(data[name]).mean().abs().max() < 1e-6
     assert abs((residuals * data.x).mean()) < 1e-9
     # The slope's variance is the inverse of what the effects leave of x.
-    weights = fit.fitted if family == "poisson" else None
+    weights = np.maximum(fit.fitted, 1e-6) if family == "poisson" else None
     rest = gk.lm("x ~ 1 | worker + firm + year", data.loc[residuals.index], weights=weights)
     close(fit.se["x"], (1 if family == "poisson" else fit.sigma) / rest.deviance**0.5, rtol=1e-7)
     assert "upper bound" in " ".join(str(fit.summary()).split())
@@ -82,3 +82,49 @@ def test_firms_that_only_zeros_connect_run_off_without_harm():
     assert residuals.groupby(used.firm).sum().abs().max() < 1e-5
     assert abs(residuals @ used.x) < 1e-5
     close(fit.predict(used), fit.fitted)
+
+
+def islands():
+    """Two groups of workers and firms, which only the first row connects."""
+    rng, rows = np.random.default_rng(0), np.arange(200)
+    d = pd.DataFrame({"worker": rows // 10, "firm": rng.integers(4, size=200) + rows // 100 * 4})
+    d = d.assign(year=rng.integers(3, size=200), x=rng.normal(size=200), is_link=rows == 0)
+    return d.assign(firm=d.firm.mask(d.is_link, 5), y=rng.poisson(20 * np.exp(d.x / 5)))
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+@pytest.mark.parametrize("effects", ["worker + firm", "worker + firm + year"])
+def test_a_light_link_keeps_its_digits_or_warns(effects, is_lazy):
+    """A sole link is fitted exactly, so its weight changes nothing but its own variance."""
+    data = islands()
+
+    def fit(weight):
+        own = data.assign(w=np.where(data.is_link, weight, 1))
+        return gk.lm(f"y ~ x | {effects}", dd.from_pandas(own, 2) if is_lazy else own, weights="w")
+
+    even, light = fit(1), fit(1e-7)
+    found = light.predict(data, interval="confidence")
+    close(found.iloc[:, 0], even.predict(data), rtol=1e-7)
+    close(found["se"][0], even.sigma / 1e-7**0.5, rtol=1e-6)
+    with pytest.warns(gk.RankWarning, match="far less weight"):
+        lost = fit(1e-14)
+    assert lost.df_resid == even.df_resid
+    close(lost.tidy(), even.tidy())
+
+
+@pytest.mark.parametrize("unit", [1, 10**4, 10**8, 10**14])
+@pytest.mark.parametrize("effects", ["worker + firm", "worker + firm + year"])
+def test_a_link_of_zeros_runs_off_beside_any_counts(effects, unit):
+    data = islands().assign(y=lambda d: unit * d.y * ~d.is_link)
+    fit = gk.glm(f"y ~ x | {effects}", data, "poisson")
+    assert "predict 1 row perfectly" in " ".join(str(fit.summary()).split())
+    rest = gk.glm(f"I(y / {unit}) ~ x | {effects}", data[1:], "quasipoisson")
+    close([fit.coef["x"], fit.deviance / unit], [rest.coef["x"], rest.deviance], rtol=1e-7)
+    assert fit.fitted[0] < 1e-6
+
+
+def test_a_slope_that_only_rows_at_an_end_determine_is_named():
+    data = islands().assign(y=lambda d: 10**5 * d.y * ~d.is_link, z=lambda d: d.firm**2.0)
+    data.loc[10, ["firm", "y", "z"]] = 6, 0, 37
+    with pytest.warns(gk.SeparationWarning, match="'z'"):
+        gk.glm("y ~ x + z | worker + firm", data, "poisson")
