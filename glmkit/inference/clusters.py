@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import copy
-import functools
 import itertools
 import math
-import operator
 import re
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -24,7 +22,7 @@ from glmkit.inference.contract import Fitted, Sandwich, need
 from glmkit.inference.estimate import Estimate
 from glmkit.inference.tests import Tests
 from glmkit.inference.wide import WideBread
-from glmkit.solvers.triangle import solve_upper
+from glmkit.solvers.triangle import solve_upper, upper_factor
 
 _FEW = 50
 
@@ -118,29 +116,27 @@ def _root(fitted: Fitted[Any], specs: list[Any], ways: list[Clusters]) -> Floats
     """Cameron, Gelbach and Miller's: add each way's meat, and take off what they count twice."""
     scores, design = need(fitted.scores), fitted.design
     bread = scores.bread(design)
-    wide, diagonals = WideBread.of(design.storage, bread), list[Floats]()
-
-    def meat_of(chosen: tuple[int, ...]) -> Floats:
-        rows, count, _ = ways[chosen[0]]
-        if len(chosen) > 1:
-            crossed = fitted.data.crossed([specs[place] for place in chosen])
-            rows, count, _ = fitted.data.clustered(crossed)
-        if wide:
-            part = wide.cluster_meat(scores.cluster_totals(design.on(rows), count))
-        else:
-            part = scores.cluster_meat(design.on(rows), bread, count)
-        part *= count / (count - 1) * (1 if len(chosen) % 2 else -1)
-        diagonals.append(part.diagonal().copy())
-        return part
-
-    places = range(len(ways))
-    subsets = (chosen for last in places for chosen in itertools.combinations(places, last + 1))
-    meat = functools.reduce(operator.iadd, map(meat_of, subsets))
-    if len(ways) > 1 and _is_indefinite(meat):
+    wide = WideBread.of(design.storage, bread)
+    sums: dict[int, Floats] = {}
+    for size in range(1, len(ways) + 1):
+        for chosen in itertools.combinations(range(len(ways)), size):
+            rows, count, _ = ways[chosen[0]]
+            if size > 1:
+                crossed = fitted.data.crossed([specs[place] for place in chosen])
+                rows, count, _ = fitted.data.clustered(crossed)
+            if wide:
+                totals = scores.cluster_totals(design.on(rows), count)
+                part = wide.cluster_meat(totals)
+            else:
+                part = scores.cluster_meat(design.on(rows), bread, count)
+            part *= count / (count - 1)
+            if (total := sums.setdefault(size % 2, part)) is not part:
+                total += part
+    meat, overlap = sums[1], sums.get(0)
+    if overlap is not None and _is_indefinite(np.subtract(meat, overlap, out=meat)):
         report = fitted.with_nuisance.estimate.coordinates.report
         if wide:
-            overlap = -np.minimum(diagonals, 0).sum(axis=0)
-            bread, meat = wide.positive_span(meat, overlap, report) or (wide.matrix(), meat)
+            bread, meat = wide.positive_span(meat, overlap, totals, report) or (wide.matrix(), meat)
         return bread @ _positive_root(report(bread), meat)
     return wide.root(meat) if wide else sandwich.root_of(bread, meat)
 
@@ -148,29 +144,40 @@ def _root(fitted: Fitted[Any], specs: list[Any], ways: list[Clusters]) -> Floats
 def _is_indefinite(meat: Floats) -> bool:
     if not (meat.any() and np.isfinite(meat).all()):
         return False
-    rounding = 1e-12 * np.abs(meat).max() * np.eye(len(meat))
-    return bool(linalg.lapack.dpotrf(meat + rounding, overwrite_a=True)[1])
+    rounding = 1e-12 * max(meat.max(), -meat.min())
+    if meat.diagonal().min() < -rounding:
+        return True
+    return bool(linalg.lapack.dpotrf(meat + rounding * np.eye(len(meat)), overwrite_a=True)[1])
 
 
 def _positive_root(bread: Floats, meat: Floats) -> Floats:
     """The meat's root once bread meat bread' has lost its negative eigenvalues, as in sandwich.
 
     The coefficients' units may differ by any factor. So the matrix is turned to have its entries
-    fall along the diagonal, and then Jacobi's method keeps the small eigenvalues' digits too.
+    fall along the diagonal, and then Jacobi's method keeps the small eigenvalues' digits too. It is
+    far slower than the usual one, which is taken if its eigenvalues give the meat back.
     """
+    order = np.argsort(-np.linalg.norm(bread, axis=0))
+    upper = upper_factor(bread[:, order])
+    upper /= abs(upper[0, 0])
+    if np.abs(upper.diagonal()).min() > 1e-7:
+        ordered = meat[np.ix_(order, order)]
+        values, vectors = linalg.eigh(upper @ ordered @ upper.T, driver="evd")
+        root = solve_upper(upper, vectors * np.sqrt(np.abs(values)))
+        probe = np.random.default_rng(0).normal(size=len(meat))
+        gap = root @ (np.sign(values) * (probe @ root)) - ordered @ probe
+        if np.abs(gap).max() <= 1e-6 * np.linalg.norm(meat):
+            return root[np.argsort(order)][:, values > 0]
     largest_first = np.argsort(-np.abs(bread).max(axis=1))
     upper, order = linalg.qr(bread[largest_first], mode="r", pivoting=True)
     upper = upper[: len(meat)] / abs(upper[0, 0])
     turned = upper @ meat[np.ix_(order, order)] @ upper.T
-    if abs(upper[-1, -1]) > 1e-4:  # Far quicker if there are many coefficients.
-        values, vectors = linalg.eigh(turned, subset_by_value=(0, np.inf))
-    else:
-        values, left, right, *_, failed = linalg.lapack.dgejsv(turned, joba=2, jobr=0)
-        if failed:
-            raise FitError("The covariance's eigenvalues did not converge. Rescale the columns.")
-        # The two singular vectors of a negative eigenvalue cancel.
-        vectors = (left + right) / 2
-        values[np.linalg.norm(vectors, axis=0) < 1e-7] = 0
+    values, left, right, *_, failed = linalg.lapack.dgejsv(turned, joba=2, jobr=0)
+    if failed:
+        raise FitError("The covariance's eigenvalues did not converge. Rescale the columns.")
+    # The two singular vectors of a negative eigenvalue cancel.
+    vectors = (left + right) / 2
+    values[np.linalg.norm(vectors, axis=0) < 1e-7] = 0
     root = solve_upper(upper, vectors[:, values > 0] * np.sqrt(values[values > 0]))
     return root[np.argsort(order)]
 

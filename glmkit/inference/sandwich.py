@@ -18,7 +18,7 @@ from glmkit.errors import FitError, counted
 from glmkit.families.family import Contributions
 from glmkit.inference.predictor import LinearPredictor
 from glmkit.inference.residuals import Residuals, leverages
-from glmkit.inference.wide import WideBread
+from glmkit.inference.wide import WideBread, bartlett
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
 _CHUNK = 4096
@@ -140,15 +140,17 @@ def serial(design: Design, scores: Scores, lags: int) -> Floats:
     """The root of Newey and West's covariance, with the rows taken in their order.
 
     Bartlett's weights are the overlaps of windows of lags + 1 rows, so the meat is a sum of
-    squares of moving totals, whatever the number of lags.
+    squares of moving totals, whatever the number of lags. Rows with a `freq` are taken in pairs.
     """
     block, bread = design.rows.whole("HAC covariance"), scores.bread(design)
     if wide := WideBread.of(design.storage, bread):
         return wide.serial(scores.rows(BlockMatrix(design.storage, block), block), lags, block.freq)
-    if block.freq is not None:
-        rows = scores.whitened(BlockMatrix(design.storage, block), block, bread)
-        return root_of(bread, _repeated_meat(rows, block.freq, lags + 1))
     meat = np.zeros((bread.shape[1],) * 2)
+    if block.freq is not None:
+        rows = scores.whitened(BlockMatrix(design.storage, block), block, bread).T.copy()
+        for lag, weights in enumerate(bartlett(block.freq, lags + 1)):
+            meat += (rows[:, lag:] * weights) @ rows[:, : len(weights)].T
+        return root_of(bread, meat + meat.T)
     size = max(_CHUNK, lags)
     for start in range(0, block.size + lags, size):
         ends = np.arange(start, min(start + size, block.size + lags))
@@ -161,25 +163,6 @@ def serial(design: Design, scores: Scores, lags: int) -> Floats:
         totals -= running[np.maximum(ends - lags - first, 0)]
         meat += totals.T @ totals
     return root_of(bread, meat / (lags + 1))
-
-
-def _repeated_meat(rows: Floats, freq: Floats, window: int) -> Floats:
-    """`serial`'s meat for scores that each repeat `freq` times, without writing them out."""
-    # A copy beyond the window's length only adds one more window that is full of that row.
-    copies = np.minimum(freq, window)
-    meat = (rows.T * (freq - copies) * window) @ rows
-    ends = np.append(0, np.cumsum(copies))
-    running = np.vstack([np.zeros(len(meat)), np.cumsum(rows * copies[:, None], axis=0)])
-    # Between these places a window's total changes by the same amount at each move.
-    knots = np.union1d(ends, ends + window)
-    totals = np.empty((len(knots), len(meat)))
-    for column, sums in enumerate(running.T):
-        totals[:, column] = np.interp(knots, ends, sums) - np.interp(knots - window, ends, sums)
-    counts = np.diff(knots)
-    change = np.diff(totals, axis=0) / counts[:, None]
-    middle = totals[:-1] + change * (counts[:, None] - 1) / 2
-    squares = (middle.T * counts) @ middle + (change.T * counts * (counts**2 - 1) / 12) @ change
-    return meat + squares / window
 
 
 def default_lags(nobs: int) -> int:

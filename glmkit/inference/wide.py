@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
+from scipy.sparse import csgraph
 
 from glmkit.arrays import Floats, Integers
 from glmkit.design.storage import Storage
@@ -61,33 +62,65 @@ class WideBread:
         return np.hstack([self.front, coded])
 
     def positive_span(
-        self, meat: Floats, overlap: Floats, report: Callable[[Floats], Floats]
+        self, meat: Floats, overlap: Floats, cells: Any, report: Callable[[Floats], Floats]
     ) -> tuple[Floats, Floats] | None:
         """A narrow bread and meat whose reported covariance has the same positive part, or None.
 
-        `overlap` is the diagonal of what the meat subtracts. If that is all of it, the levels'
-        covariance is -D plus a matrix of few columns U. The eigenvector of an eigenvalue t > 0 is
-        then in the span of U / (t + D), and a few dozen functions of D give all those to rounding.
+        Args:
+            meat: The sum over several ways of clustering.
+            overlap: What it subtracts.
+            cells: The total scores where all the ways cross. These span the meat.
+            report: From working coefficients to the user's.
         """
-        count = self.front.shape[1]
-        drops = overlap[count:] * self.scales**2
-        probes = np.random.default_rng(0).normal(size=(len(drops), _MOST_RANK))
-        sketch = meat[count:, count:] @ probes + overlap[count:, None] * probes
-        rank, move = _leading(sketch).shape[1], np.zeros(len(self.front))
-        move[self.levels] = probes[:, 0]
-        if rank == _MOST_RANK or not drops.any() or (report(move) != move).any():
+        count, move = self.front.shape[1], np.zeros(len(self.front))
+        move[self.levels] = np.random.default_rng(0).normal(size=len(self.levels))
+        if (report(move) != move).any():
             return None
-        crossed = np.hstack([meat[count:, :count], sketch[:, :rank]]) * self.scales[:, None]
-        columns = np.hstack([report(self.front)[self.levels], crossed])
+        front = report(self.front)[self.levels]
+        most = min(count + cells.shape[0], len(self.levels))
+        columns = self._nested_span(meat[count:], overlap[count:, count:], front, most)
+        if columns is None:
+            if most == len(self.levels):
+                return None
+            columns = np.hstack([front, (self._whitened(cells)[1].toarray() * self.scales).T])
+        axes = linalg.qr(columns, mode="economic", check_finite=False)[0]
+        bread = np.pad(self.front, [(0, 0), (0, axes.shape[1])])
+        bread[self.levels, count:] = axes * self.scales.mean()
+        axes *= self.scales[:, None] / self.scales.mean()
+        side = meat[:count, count:] @ axes
+        own = axes.T @ (meat[count:, count:] @ axes)
+        return bread, np.block([[meat[:count, :count], side], [side.T, own]])
+
+    def _nested_span(self, rows: Floats, overlap: Floats, front: Floats, most: int) -> Any:
+        """Under `most` columns that span the positive part, if levels nest in one way's clusters.
+
+        The overlap then has a block for each cluster. Along the blocks' axes the covariance is a
+        diagonal -D plus a matrix of few columns U. The eigenvector of an eigenvalue t > 0 is in
+        the span of U / (t + D), and a few dozen functions of D give all those to rounding.
+        """
+        count, scales = front.shape[1], self.scales[:, None]
+        probes = np.random.default_rng(0).normal(size=(len(scales), _MOST_RANK))
+        sketch = rows[:, count:] @ probes + overlap @ probes
+        rank = _leading(sketch).shape[1]
+        if rank == _MOST_RANK or not overlap.any():
+            return None
+        groups = csgraph.connected_components(sparse.csr_array(overlap), directed=False)[1]
+        sizes = np.bincount(groups)
+        if sizes.max() >= most:
+            return None
+        order = np.argsort(groups, kind="stable")
+        blocks = [
+            np.linalg.eigh(overlap[at[:, None], at] * scales[at] * scales[at].T)
+            for at in np.split(order, np.cumsum(sizes[:-1]))
+        ]
+        drops = np.concatenate([values * (values > 1e-14 * values[-1]) for values, _ in blocks])
+        turn = sparse.block_diag([vectors for _, vectors in blocks], "csr")[np.argsort(order)]
+        columns = np.hstack([front, rows[:, :count] * scales, sketch[:, :rank] * scales])
         shifts = drops.max() * np.logspace(-16, 3, 150)
         shapes = _leading((shifts + drops.min()) / (shifts + drops[:, None]))
-        if columns.shape[1] * shapes.shape[1] >= len(drops):
+        if columns.shape[1] * shapes.shape[1] >= most:
             return None
-        axes = np.linalg.qr((columns[:, :, None] * shapes[:, None]).reshape(len(drops), -1))[0]
-        bread = np.pad(self.front, [(0, 0), (0, axes.shape[1])])
-        bread[self.levels, count:] = axes
-        change = linalg.block_diag(np.eye(count), axes * self.scales[:, None])
-        return bread, change.T @ meat @ change
+        return turn @ ((turn.T @ columns)[:, :, None] * shapes[:, None]).reshape(len(drops), -1)
 
     def cluster_meat(self, totals: Any) -> Floats:
         """The sum of squares of the clusters' total scores, whitened."""
@@ -105,7 +138,7 @@ class WideBread:
         size, count = dense.shape
         copies, smoothed = np.ones(size) if freq is None else freq, np.zeros_like(dense)
         meat = np.zeros((count + len(self.levels),) * 2)
-        for lag, weights in enumerate(_bartlett(copies, lags + 1)):
+        for lag, weights in enumerate(bartlett(copies, lags + 1)):
             smoothed[lag:] += weights[:, None] * dense[: size - lag]
             smoothed[: size - lag] += weights[:, None] * dense[lag:]
             pairs = sparse.coo_array(coded[lag:].T @ coded[: size - lag].multiply(weights[:, None]))
@@ -139,19 +172,23 @@ def _bordered(meat: Floats, dense: Floats, smoothed: Floats, coded: Any) -> Floa
     return meat
 
 
-def _bartlett(copies: Floats, window: int) -> Iterator[Floats]:
+def bartlett(copies: Floats, window: int) -> Iterator[Floats]:
     """For rows 0, 1, ... apart, the total weight of the pairs of their copies. Halved for 0."""
+    edges = np.append(0, np.cumsum(np.minimum(copies, window)))
 
-    def summed_twice(gap: Floats) -> Floats:
-        rest = np.maximum(window - gap, 0)
-        return rest**3 - rest
+    def summed_twice(count: int) -> Floats:
+        """The weights summed twice over, beyond each stretch of this many rows."""
+        rest = np.maximum(window - edges[count:] + edges[: len(edges) - count], 0)
+        return rest * (rest * rest - 1)
 
-    yield copies * window / 2 - (window**3 - window - summed_twice(copies)) / (6 * window)
-    ends = np.cumsum(copies)
-    for lag in range(1, min(window, len(copies))):
-        gap, a, b = ends[lag - 1 : -1] - ends[:-lag], copies[:-lag], copies[lag:]
-        outer = summed_twice(gap) + summed_twice(gap + a + b)
-        yield (outer - summed_twice(gap + a) - summed_twice(gap + b)) / (6 * window)
+    between, with_one = summed_twice(0), summed_twice(1)
+    yield copies * window / 2 - (between[1:] - with_one) / (6 * window)
+    for lag in range(1, len(copies)):
+        if not between[1:-1].any():
+            return
+        with_both = summed_twice(lag + 1)
+        yield (between[1:-1] + with_both - with_one[1:] - with_one[:-1]) / (6 * window)
+        between, with_one = with_one, with_both
 
 
 def _leading(matrix: Floats) -> Floats:

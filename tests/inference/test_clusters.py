@@ -144,17 +144,20 @@ def test_a_wide_factor_has_the_errors_of_its_written_out_columns(options, tie, m
 @pytest.mark.parametrize(
     "right", ["x + C(firm)", "0 + C(firm) + x", "size + C(firm)", "x + x:C(firm)"]
 )
-def test_two_ways_beside_a_wide_factor_lose_their_negative_eigenvalues(right):
+@pytest.mark.parametrize("first", ["firm", "pair", "state", "few", "many"])
+def test_two_ways_beside_a_wide_factor_lose_their_negative_eigenvalues(right, first):
     rng, rows = np.random.default_rng(0), np.arange(1200)
     firm, year = rows // 4, rows % 4
     data = {"firm": firm, "year": year, "x": rng.normal(30, 1, 1200), "y": rng.normal(size=1200)}
-    fit = gk.lm(f"y ~ {right}", data | {"size": np.cos(firm)})
+    data |= {"pair": firm // 2, "state": firm % 9, "size": np.cos(firm)}
+    data |= {"few": rng.integers(9, size=1200), "many": rng.integers(150, size=1200)}
+    fit, ways = gk.lm(f"y ~ {right}", data), (data[first], year, 4 * data[first] + year)
     kept = fit.coef.dropna().index
     parts = pd.DataFrame(np.linalg.pinv(fit.model_matrix()[kept]).T).mul(fit.residuals(), axis=0)
-    totals = [parts.groupby(way).sum().to_numpy() for way in (firm, year, rows)]
+    totals = [parts.groupby(way).sum().to_numpy() for way in ways]
     a, b, both = (it.T @ it * len(it) / (len(it) - 1) for it in totals)
     values, vectors = np.linalg.eigh(a + b - both)
-    found = fit.with_vcov("HC0", cluster=["firm", "year"]).vcov.loc[kept, kept]
+    found = fit.with_vcov("HC0", cluster=[first, "year"]).vcov.loc[kept, kept]
     expected = vectors * np.maximum(values, 0) @ vectors.T
     np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-10 * values.max())
 
@@ -172,12 +175,13 @@ def test_a_large_unit_beside_many_levels_keeps_its_two_way_error():
 
 
 @pytest.mark.parametrize("lags", [0, 3, 700])
-def test_hac_beside_a_wide_factor_counts_each_copy_of_a_row(lags):
+@pytest.mark.parametrize("right", ["x", "x + C(firm)"])
+def test_hac_counts_each_copy_of_a_row(right, lags):
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(2, 630))
     data = pd.DataFrame({"firm": np.arange(630) // 3, "x": x, "y": y})
     freq = rng.choice([1, 1, 2, 6], 630)
-    fit = gk.lm("y ~ x + C(firm)", data, freq=freq)
+    fit = gk.lm(f"y ~ {right}", data, freq=freq)
     rows = np.repeat(np.arange(630), freq)
     parts = np.linalg.pinv(fit.model_matrix().to_numpy()[rows]) * fit.residuals().to_numpy()[rows]
     weights = linalg.toeplitz(np.maximum(1 - np.arange(len(rows)) / (lags + 1), 0))
