@@ -31,17 +31,23 @@ def pool(fits: Iterable[FitBase[Any]]) -> PooledFit:
     Each coefficient has Barnard and Rubin's degrees of freedom, and F tests are D1.
 
     Args:
-        fits: Two or more, such as `[gk.lm("y ~ x", d) for d in gk.impute(data)]`.
+        fits: Two or more, such as `[gk.lm("y ~ x", d) for d in gk.impute(data)]`. They must have
+            the same formula and options. Pooled fits are joined by their imputations.
     """
     is_several = isinstance(fits, Iterable) and not isinstance(fits, str | pd.DataFrame)
     given = (fits.values() if isinstance(fits, dict) else fits) if is_several else []
-    parts = [contract_of(fit, "pool") for fit in given]
+    parts = [part for fit in given for part in _single_fits(contract_of(fit, "pool"))]
     if len(parts) < 2:
         raise GlmkitError(
             "pool() takes a list of two or more fits, one for each completed frame, as in "
             "gk.pool([gk.lm('y ~ x', d) for d in gk.impute(data)])."
         )
     return PooledFit(report.emit_warnings(pooled(parts)))
+
+
+def _single_fits(fitted: Fitted[Any]) -> Sequence[Fitted[Any]]:
+    """Pooled fits are joined by their imputations, or their spread would count twice."""
+    return fitted.solution.parts if isinstance(fitted.solution, Pooled) else [fitted]
 
 
 class PooledFit(Fit[Pooled]):

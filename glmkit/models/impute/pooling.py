@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,6 +20,7 @@ from glmkit.inference.estimate import Estimate
 from glmkit.inference.predictor import LinearPredictor, Predictor
 from glmkit.inference.refit import refit
 from glmkit.inference.tests import Tests
+from glmkit.models.impute.alike import check_alike
 from glmkit.models.impute.averaged import Averaged, AveragedOnNominalLink
 from glmkit.models.impute.rubin import Rubin, narrowed
 from glmkit.tables import format_number
@@ -58,7 +60,7 @@ class Pooled:
 
 def pooled(parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
     """Rubin's rules, in the working basis of the first fit, whose rows the result also has."""
-    _check_alike(parts)
+    check_alike(parts)
     first, m = parts[0], len(parts)
     estimate, rubin = _estimate([part.estimate for part in parts], _complete_df(parts))
     if first.estimate.joint is not None:
@@ -86,7 +88,6 @@ def pooled(parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
             resampling=_NO_RESAMPLING,
             versions=versions,
         )
-    warnings = {str(it): it for part in parts for it in report.warnings_of(part)}
     counts = sorted({part.nobs for part in parts})
     about = replace(
         first.report,
@@ -97,7 +98,7 @@ def pooled(parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
         statistics=_statistics,
         glance=_glance,
         warnings=[
-            *{type(it): it for it in warnings.values()}.values(),
+            *_warnings(parts),
             *(_basis_warnings(parts[-1].data, versions[-1]) if versions else ()),
         ],
     )
@@ -146,41 +147,6 @@ def under_recipe(data: ModelData, recipe: Recipe) -> ModelData:
     return replace(data, recipe=recipe, rows=replace(rows, block=block))
 
 
-def _check_alike(parts: Sequence[Fitted[Any]]) -> None:
-    def traits(part: Fitted[Any]) -> dict[str, Any]:
-        coordinates, constraint = part.estimate.coordinates, part.estimate.constraint
-        is_named_fully = coordinates.terms and not part.absorbed  # By its coefficients.
-        return {
-            "kind": [part.report.kind],
-            "response": [part.recipe.response.name],
-            "coefficients": list(coordinates.names),
-            "aliased coefficients": [coordinates.names[j] for j in coordinates.aliased],
-            "weights, freq or offset": sorted(part.report.sources),
-            "covariance": [part.sandwich.arguments["type"] if part.sandwich else "classical"],
-            "constraints": [constraint.equations.describe()] if constraint else [],
-            "formula": [] if is_named_fully else ["".join(part.report.formula.split())],
-        }
-
-    expected = traits(parts[0])
-    for number, part in enumerate(parts, start=1):
-        need(part.tests)
-        for what, own in traits(part).items():
-            if own != expected[what]:
-                raise FitError(
-                    f"pool() needs one model on each completed frame, but fit {number} differs in "
-                    f"its {what}: {listing(own, 8) or 'none'}, where the first has "
-                    f"{listing(expected[what], 8) or 'none'}. Give them the same formula and "
-                    "options, and merge any rare levels."
-                )
-    if any(one.predictor.has_own_error for one in parts[0].outcomes.values() or parts[:1]):
-        raise FitError(
-            f"Rubin's rules pool coefficients, and {parts[0].report.kind} is more than those. "
-            "Average the fits' predictions, or use lm() with a spline."
-        )
-    if parts[0].df_resid <= 0:
-        raise FitError("The fits have no residual df, so no errors to pool. Drop some terms.")
-
-
 def _complete_df(parts: Sequence[Fitted[Any]]) -> float:
     """The residual df, as in mice even where one fit's tests use z; fewer with clusters."""
     return float(min(min(part.df_resid, part.estimate.df) for part in parts))
@@ -200,7 +166,8 @@ def _estimate(estimates: Sequence[Estimate], df: float) -> tuple[Estimate, Rubin
     roots = np.hstack([_moved(it, first, it.root) for it in estimates])
     coef, within = coefs.mean(axis=1), narrowed(roots / math.sqrt(m), kept)
     between = (coefs - coef[:, None]) * math.sqrt((1 + 1 / m) / (m - 1))
-    rubin, root = Rubin(coef, within, between, df), narrowed(np.hstack([within, between]), kept)
+    rubin = Rubin(coef, within, between, df, first.df_rule)
+    root = narrowed(np.hstack([within, between]), kept)
     return Estimate(first.coordinates, coef, root, df, first.constraint, df_rule=rubin), rubin
 
 
@@ -236,6 +203,12 @@ def _facts(parts: Sequence[Fitted[Any]]) -> Lines:
         is_shared = all((label, text) in part.report.facts for part in parts)
         facts.append((label, text if is_shared else f"{text}, in the first imputation"))
     return facts
+
+
+def _warnings(parts: Sequence[Fitted[Any]]) -> list[GlmkitWarning]:
+    """Each once, though the numbers that it gives may differ between the fits."""
+    found = (it for part in parts for it in report.warnings_of(part))
+    return list({(type(it), re.sub(r"\d[\d., ]*", "", str(it))): it for it in found}.values())
 
 
 def _covariance(part: Fitted[Any]) -> Lines:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,10 @@ def narrowed(root: Floats, kept: Integers) -> Floats:
     return result
 
 
+def _adjusted(df: Any) -> Any:
+    return df * (df + 1) / (df + 3)
+
+
 @dataclass(frozen=True, eq=False)
 class Rubin(DfRule):
     """The total covariance is within within' + between between'.
@@ -30,12 +35,14 @@ class Rubin(DfRule):
         within: A root of the fits' mean covariance.
         between: A root of the covariance of their estimates, times 1 + 1/m.
         complete_df: What the df would be if nothing were missing.
+        complete_rule: What gives each test its own instead, as for CR2. It is the first fit's.
     """
 
     coef: Floats
     within: Floats
     between: Floats
     complete_df: float
+    complete_rule: DfRule | None = None
 
     @property
     def m(self) -> int:
@@ -49,15 +56,16 @@ class Rubin(DfRule):
 
     def single(self, rows: Floats) -> Floats:
         """Barnard and Rubin's (1999)."""
-        return self._barnard_rubin(self.share(rows))
+        return self.with_scatter(rows, 0)
 
-    def with_scatter(self, rows: Floats, scatter: Floats) -> Floats:
+    def with_scatter(self, rows: Floats, scatter: Floats | float) -> Floats:
         """The scatter is part of each fit's own variance, so the missing share is much smaller."""
-        return self._barnard_rubin(self.share(rows, scatter))
+        complete = self.complete_rule.single(rows) if self.complete_rule else self.complete_df
+        return self._barnard_rubin(self.share(rows, scatter), complete)
 
     def missing_information(self, rows: Floats) -> Floats:
         share = self.share(rows)
-        return share + (1 - share) * 2 / (self._barnard_rubin(share) + 3)
+        return share + (1 - share) * 2 / (self.single(rows) + 3)
 
     def joint(self, rows: Floats, values: Floats, wald: float) -> JointTest:
         """D1, which takes every equation to have lost the same share of its information."""
@@ -67,23 +75,22 @@ class Rubin(DfRule):
         excess = solve_upper(upper, rows @ self.between, transpose=True)
         rise = float(np.sum(excess**2)) / count
         gap = solve_upper(upper, rows @ self.coef - values, transpose=True)
-        return JointTest(float(gap @ gap) / (1 + rise), self._joint_df(count, rise))
+        test = JointTest(float(gap @ gap) / (1 + rise), self.complete_df)
+        if self.complete_rule:
+            test = self.complete_rule.joint(rows, values, test.chi_square)
+        return test._replace(df=self._joint_df(count, rise, test.df))
 
-    @property
-    def _adjusted_df(self) -> float:
-        return self.complete_df * (self.complete_df + 1) / (self.complete_df + 3)
-
-    def _barnard_rubin(self, share: Floats) -> Floats:
+    def _barnard_rubin(self, share: Floats, complete: Floats | float) -> Floats:
         share = np.clip(share, _LEAST_SHARE, 1 - 1e-12)
-        return 1 / (share**2 / (self.m - 1) + 1 / (self._adjusted_df * (1 - share)))
+        return 1 / (share**2 / (self.m - 1) + 1 / (_adjusted(complete) * (1 - share)))
 
-    def _joint_df(self, count: int, rise: float) -> float:
+    def _joint_df(self, count: int, rise: float, complete: float) -> float:
         """Reiter's (2007) small-sample df. Where its series fails, the df of a mean share."""
         t = count * (self.m - 1)
         a = rise * t / max(t - 2, 1)
-        near, far = self._adjusted_df - 2 * (1 + a), self._adjusted_df - 4 * (1 + a)
+        near, far = _adjusted(complete) - 2 * (1 + a), _adjusted(complete) - 4 * (1 + a)
         if t <= 4 or far <= 0:
-            return float(self._barnard_rubin(np.array(rise / (1 + rise))))
+            return float(self._barnard_rubin(np.array(rise / (1 + rise)), complete))
         series = (
             near / ((1 + a) ** 2 * far)
             + (8 * near / far**2 + 4 / far) / (1 + a)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from glmkit.inference.contract import Fitted
+from glmkit.inference.cr2 import Satterthwaite
 from glmkit.inference.predictor import Predictor
 from glmkit.models.impute.averaged import Averaged, AveragedOnNominalLink
 from glmkit.models.impute.fit import PooledFit
@@ -18,13 +19,15 @@ from glmkit.saving.predictors import read_predictor, write_predictor
 
 def _write_rubin(rule: Rubin, writer: Writer) -> Fields:
     roots = {"within_root": rule.within, "between_root": rule.between}
-    return {"coefficients": rule.coef, **roots, "complete_df": rule.complete_df}
+    own = {"complete_df_rule": writer.part(rule.complete_rule)} if rule.complete_rule else {}
+    return {"coefficients": rule.coef, **roots, "complete_df": rule.complete_df, **own}
 
 
 def _read_rubin(own: Section) -> Rubin:
     coef = own.array("coefficients", None)
     within, between = (own.array(key, len(coef), None) for key in ("within_root", "between_root"))
-    return Rubin(coef, within, between, own.number("complete_df"))
+    rule = own.optional_part("complete_df_rule", Satterthwaite)
+    return Rubin(coef, within, between, own.number("complete_df"), rule)
 
 
 def _write_average(average: Averaged, writer: Writer) -> Fields:

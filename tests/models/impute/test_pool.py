@@ -158,3 +158,110 @@ def test_models_that_share_only_their_coefficients_names_are_refused():
     ):
         with pytest.raises(gk.FitError, match=r"differs in its (constraints|formula)"):
             gk.pool(fits)
+
+
+def robust(*arguments, **options):
+    return lambda d: gk.lm("Ozone ~ Temp", d).with_vcov(*arguments, **options)
+
+
+def linear(formula="Ozone ~ Temp", **options):
+    return lambda d: gk.lm(formula, d, **options)
+
+
+def classes(*labels):
+    def fit(d):
+        hot = pd.Categorical(np.where(d.Temp > 80, "hot", "cool"), labels)
+        return gk.glm("hot ~ Wind", d.assign(hot=hot), "binomial")
+
+    return fit
+
+
+def coded(*numbers):
+    return linear("Ozone ~ C(Month)", subset="Month < 7", contrasts={"Month": np.c_[[*numbers]]})
+
+
+def curve(**options):
+    return lambda d: gk.nls("Ozone ~ a + b * Wind", d, {"a": 1, "b": 1}, **options)
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "message"),
+    [
+        (linear(weights="Day"), linear(weights="Wind"), "weights: 'Wind', where .* 'Day'"),
+        (linear(weights="Day"), linear(), "weights: none"),
+        (linear(freq="Day"), linear(freq="Month"), "freq: 'Month'"),
+        (linear(offset="Day"), linear(offset="Wind"), "offset: 'Wind'"),
+        (linear(), linear("Ozone ~ Temp + offset(Wind)"), "offset"),
+        (linear(subset="Month > 5"), linear(subset="Month > 6"), "subset"),
+        (robust(cluster="Day"), robust(cluster="Month"), "covariance: 'clustered by Month"),
+        (robust(cluster="Day"), robust("HC1"), "covariance"),
+        (robust(lags=1), robust(lags=2), "covariance"),
+        (robust("HC1", df=5), robust("HC1"), "covariance"),
+        (classes("cool", "hot"), classes("hot", "cool"), "success"),
+        (coded(0, 1), coded(0, 2), "contrasts"),
+        (curve(), curve(bounds={"a": (0, 500)}), "bounds"),
+        (
+            lambda d: gk.rq("Ozone ~ Wind", d, 0.41, se="boot", replicates=20),
+            lambda d: gk.rq("Ozone ~ Wind", d, 0.41, se="ker"),
+            "covariance: 'ker'",
+        ),
+        (
+            lambda d: gk.hurdle("I(Ozone * (Day > 5)) ~ 1 | 1", d),
+            lambda d: gk.hurdle("I(Ozone * (Day > 5)) ~ 1 | offset(Wind / 9)", d),
+            "zero part's offset",
+        ),
+        (
+            lambda d: gk.lm("Ozone ~ C(Month)", d[d.Month != 5]),
+            lambda d: gk.lm("Ozone ~ C(Month)", d[d.Month != 6]),
+            "levels",
+        ),
+    ],
+)
+def test_other_options_make_another_model(one, other, message):
+    with pytest.raises(gk.FitError, match=f"fit 2 differs in its {message}"):
+        gk.pool([one(FRAMES[0]), other(FRAMES[1])])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        linear(weights="Solar.R", freq="Ozone", offset="log(Solar.R)", subset="Solar.R > 50"),
+        lambda d: gk.lm("Ozone ~ Temp", d, weights=d["Solar.R"].to_numpy()),
+        lambda d: robust(cluster=["pair", "Day"])(d.assign(pair=d.Ozone * 1000 + d.Month)),
+    ],
+)
+def test_one_column_may_hold_other_imputed_values(make):
+    fits = [make(d) for d in FRAMES]
+    assert_allclose(gk.pool(fits).coef, np.mean([fit.coef for fit in fits], axis=0))
+
+
+def test_a_theta_that_is_infinite_in_only_some_fits():
+    counts = [[0] * 20 + [7, 8, 9] * 10, [0] * 20 + [4, 10, 20] * 10]
+    with pytest.warns(gk.DataWarning, match="theta is infinite"):
+        fits = [gk.zero_inflated("y ~ 1", {"y": y}, "negative_binomial") for y in counts]
+    with pytest.raises(gk.FitError, match="Theta is infinite in some"):
+        gk.pool(fits)
+
+
+def test_cr2_keeps_satterthwaites_df(tmp_path):
+    one = gk.lm("Ozone ~ Temp + I(Day > 28)", FRAMES[0]).with_vcov("CR2", cluster="Day")
+    gk.pool([one, one]).save(tmp_path / "fit.json")
+    df, test = one.tidy()["df"], "Temp = 0"
+    for fit in gk.pool([one, one]), gk.load(tmp_path / "fit.json"):
+        # With no spread between the fits, this is all that is left of Barnard and Rubin's rule.
+        assert_allclose(fit.tidy()["df"], df * (df + 1) / (df + 3), rtol=2e-4)
+        found = fit.linear_hypothesis(test)["df_resid"].iloc[-1]
+        assert found == pytest.approx(fit.tidy().loc["Temp", "df"], rel=2e-4)
+
+
+def test_pooled_fits_are_joined_by_their_imputations():
+    fits = FITS["lm"]
+    assert_allclose(gk.pool([gk.pool(fits[:2]), gk.pool(fits[2:])]).tidy(), gk.pool(fits).tidy())
+
+
+def test_each_of_the_fits_warnings_is_given_once():
+    with pytest.warns(gk.DataWarning):
+        fits = [gk.lm("log(Ozone - 9.5) ~ sqrt(Wind - 3)", d) for d in FRAMES]
+    with pytest.warns(gk.DataWarning) as caught:
+        gk.pool(fits)
+    assert sorted(str(it.message)[:3] for it in caught) == ["log", "sqr"]
