@@ -1,24 +1,26 @@
-"""The data's columns as imputation sees them. A gap is filled by naming a row to copy from."""
+"""The data's columns as imputation sees them, and how their gaps are written back."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmkit.arrays import Floats, Integers
-from glmkit.data.columns import Column, Factor, Matrix, as_numbers, missing_in
-from glmkit.data.dtypes import to_column
+from glmkit.data.columns import Column, Factor, Matrix, Numbers, as_numbers, missing_in, take
+from glmkit.data.dtypes import stored_array, to_column
 from glmkit.data.missing import RowExamples, refuse_infinite, refuse_numbers_as_text
 from glmkit.data.snapshot import Frame
 from glmkit.errors import DataError, GlmkitError, counted
 
 _MOST_LEVELS = 50
 
-# For each column, the row that each row takes its value from: itself, unless it has a gap.
-Sources = dict[str, Integers]
+# For each column, every row's entry: see `Incomplete.entries`.
+Sources = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Incomplete:
     """
 
     column: Column
+    dtype: Any
     gaps: Integers
     seen: Integers
     values: np.ndarray
@@ -42,9 +45,64 @@ class Incomplete:
         count = 0 if self.examples is None else len(self.examples)
         return count > min(_MOST_LEVELS, max(len(self.seen) / 2, 5))
 
-    def as_predictor(self, rows: Integers) -> Floats:
+    @cached_property
+    def tally(self) -> tuple[Floats, Integers]:
+        """The distinct values in order, and how many rows have each."""
+        return np.unique(self.values[self.seen], return_counts=True)
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether it has so few values that the observed ones can be taken for all there are."""
+        return len(self.tally[0]) < 10
+
+    @cached_property
+    def is_continuous(self) -> bool:
+        """Whether a gap may get a value that no row has. Codes and piles of zeros rule that out."""
+        is_long = isinstance(self.column, Numbers) and self.column.are_long
+        if not len(self.gaps) or self.dtype.kind not in "fiu" or is_long:
+            return False
+        return not self.is_coarse and bool(self.tally[1].max() <= max(len(self.seen) / 10, 3))
+
+    @cached_property
+    def entries(self) -> np.ndarray:
+        """What stands for each row's value: itself if continuous, or else the row to copy from."""
+        return self.values if self.is_continuous else np.arange(len(self.values))
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """What new values lie between. A column keeps its sign, and a share stays a share."""
+        (low, high), counts = (it[[0, -1]] for it in self.tally)
+        stops = [low - 10 * (high - low), high + 10 * (high - low), 0.0]
+        stops += [it for it in (1, 100) if low >= 0 and high <= it]
+        stops += [it for it, count in zip((low, high), counts, strict=True) if count > 2]  # A cap.
+        if self.dtype.kind in "iu":
+            span = np.iinfo(f"{self.dtype.kind}{self.dtype.itemsize}")
+            stops += [span.min, span.max]
+        return max(it for it in stops if it <= low), min(it for it in stops if it >= high)
+
+    def admitted(self, new: Floats) -> Floats:
+        """New values as the column can have them: within its limits, and whole if it is."""
+        distinct, (low, high) = self.tally[0], self.limits
+        new = new if np.any(distinct % 1) else np.round(new)
+        return np.where(new <= low, distinct[0], np.where(new >= high, distinct[-1], new))
+
+    def nearest(self, new: Floats) -> Floats:
+        """The observed values that are nearest to these."""
+        distinct = self.tally[0]
+        return distinct[np.searchsorted((distinct[1:] + distinct[:-1]) / 2, new)]
+
+    def numbers(self, entries: np.ndarray) -> np.ndarray:
+        return entries if self.is_continuous else self.values[entries]
+
+    def typed(self, entries: np.ndarray) -> Column:
+        """As a formula reads them."""
+        if self.is_continuous:
+            return to_column(stored_array(pd.Series(entries).astype(self.dtype)), "")
+        return take(self.column, entries)
+
+    def as_predictor(self, rows: np.ndarray) -> Floats:
         if self.examples is None:
-            return self.values[rows, None]
+            return self.numbers(rows)[:, None]
         levels = np.arange(1, 1 if self.is_label else len(self.examples))
         return (self.values[rows, None] == levels).astype(float)
 
@@ -61,11 +119,11 @@ def read_columns(frame: Frame, names: Collection[str]) -> dict[str, Incomplete]:
                 raise
             continue
         if not isinstance(column, Matrix):
-            found[name] = _read(name, column, frame.index)
+            found[name] = _read(name, column, array.dtype, frame.index)
     return found
 
 
-def _read(name: str, column: Column, index: pd.Index) -> Incomplete:
+def _read(name: str, column: Column, dtype: Any, index: pd.Index) -> Incomplete:
     is_gap = missing_in(column)
     gaps, seen = np.flatnonzero(is_gap), np.flatnonzero(~is_gap)
     if not len(seen):
@@ -77,11 +135,12 @@ def _read(name: str, column: Column, index: pd.Index) -> Incomplete:
         values = as_numbers(column)
         if np.isinf(values).any():
             refuse_infinite({name: RowExamples.of(np.isinf(values), index, values)})
-        return Incomplete(column, gaps, seen, values)
+        return Incomplete(column, dtype, gaps, seen, values)
     if len(gaps) and column.kind == "text":
         refuse_numbers_as_text(column, is_response=False)
     levels, first = np.unique(column.codes[seen], return_index=True)
-    factor = Incomplete(column, gaps, seen, np.searchsorted(levels, column.codes), seen[first])
+    codes = np.searchsorted(levels, column.codes)
+    factor = Incomplete(column, dtype, gaps, seen, codes, seen[first])
     if len(gaps) and factor.is_label:
         raise DataError(
             f"Column {name!r} has {counted(len(levels), 'level')} in {counted(len(seen), 'row')}, "
@@ -91,10 +150,10 @@ def _read(name: str, column: Column, index: pd.Index) -> Incomplete:
 
 
 def random_sources(columns: Mapping[str, Incomplete], rng: np.random.Generator) -> Sources:
-    """Where a chain starts: each gap has a value of its column, at random."""
-    sources = {name: np.arange(len(column.values)) for name, column in columns.items()}
+    """Each gap has a value of its column, at random."""
+    sources = {name: column.entries.copy() for name, column in columns.items()}
     for name, column in columns.items():
-        sources[name][column.gaps] = rng.choice(column.seen, len(column.gaps))
+        sources[name][column.gaps] = column.entries[rng.choice(column.seen, len(column.gaps))]
     return sources
 
 
@@ -106,11 +165,20 @@ def predictors(
     return np.hstack([np.empty((size, 0)), *blocks])
 
 
-def completed(data: pd.DataFrame, sources: Sources) -> pd.DataFrame:
-    """A copy with its gaps filled. Values are copied within a column, so its type stays."""
+def completed(
+    data: pd.DataFrame, columns: Mapping[str, Incomplete], sources: Sources, among: Integers
+) -> pd.DataFrame:
+    """A copy with these columns' gaps filled, and their types kept. They hold the rows `among`."""
     result = data.copy()
     for place, label in enumerate(data.columns):
-        if (rows := sources.get(str(label))) is not None:
-            values = data.iloc[:, place].take(rows)
-            result.isetitem(place, values.set_axis(data.index))
+        if (column := columns.get(str(label))) is None or not len(column.gaps):
+            continue
+        values, rows = data.iloc[:, place], np.arange(len(data))
+        drawn = sources[str(label)][column.gaps]
+        if column.is_continuous:
+            values = pd.concat([values, pd.Series(drawn).astype(values.dtype)], ignore_index=True)
+            rows[among[column.gaps]] = np.arange(len(data), len(values))
+        else:
+            rows[among[column.gaps]] = among[drawn]
+        result.isetitem(place, values.take(rows).set_axis(data.index))
     return result

@@ -1,7 +1,7 @@
 """Random draws for one step of a chain: coefficients from a posterior, and donors by their means.
 
 Each regression has a weak ridge on standardised columns, so that collinear or separated data
-still have a posterior.
+still have an estimate.
 """
 
 from __future__ import annotations
@@ -14,10 +14,11 @@ from scipy import special
 
 from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
+from glmkit.errors import FitError
 from glmkit.families.response_model import ResponseModel
 from glmkit.solvers.newton import Objective, State, minimise
 
-_RIDGE = 1e-5  # Of the rows' count, for least squares.
+_RIDGE = 1e-11  # Of the rows' count. Any more would shrink the slopes of nearly collinear columns.
 _PRIOR = 0.04  # The precision of a standardised slope on a link's scale: its SD is 5.
 
 
@@ -44,10 +45,15 @@ class Draw:
     coef: Floats
     dispersion: float = 1.0
 
+    def errors(self, residuals: Floats) -> Floats:
+        """The residuals, with the spread given back that fitting took from them."""
+        return residuals * math.sqrt(len(residuals) / max(len(residuals) - len(self.coef), 1))
+
 
 def _around(estimate: Floats, information: Floats, rng: np.random.Generator) -> Floats:
     values, axes = np.linalg.eigh(information)
-    spreads = np.maximum(values, 1e-14 * values.max()) ** -0.5
+    # What the rows say nothing of, such as a level that none has, stays at 0 and isn't sent afar.
+    spreads = np.where(values > 10 * _RIDGE * information[0, 0], values, np.inf) ** -0.5
     # The symmetric root, so that a draw doesn't depend on the signs that the axes are given.
     return estimate + axes @ (spreads * (rng.normal(size=len(values)) @ axes))
 
@@ -60,7 +66,9 @@ def linear(x: Floats, y: Floats, rng: np.random.Generator, weights: Floats | Non
     weighted = x.T if weights is None else x.T * weights
     gram = weighted @ x
     gram[1:, 1:] += _RIDGE * gram[0, 0] * np.eye(len(gram) - 1)
-    estimate = np.linalg.solve(gram, weighted @ y)
+    centre = np.average(y, weights=weights)
+    estimate = np.linalg.solve(gram, weighted @ (y - centre))
+    estimate[0] += centre
     squares = (y - x @ estimate) ** 2
     dispersion = _dispersion(
         float(np.sum(squares if weights is None else squares * weights)), x, rng
@@ -76,6 +84,10 @@ class _Generalized(Objective[State]):
     model: ResponseModel
     offset: Floats
     ridge: Floats
+
+    def dispersion(self, state: State) -> float:
+        """So that when to stop doesn't depend on the units of the response or the weights."""
+        return 1.0 if self.model.is_proportion else state.deviance / self.block.size
 
     def evaluate(self, coef: Floats) -> State | None:
         x, weighted, eta = self.x, self.block.weighted, self.x @ coef + self.offset
@@ -101,15 +113,29 @@ def generalized(x: Floats, block: Block, model: ResponseModel, rng: np.random.Ge
         level = model.start(typical, None, float(typical[0]))
     start[0] = level[0] - offset.mean()
     # Only a probability's link has a natural scale. Any other's is set by one row's information.
-    unit = _PRIOR if model.is_proportion else 1e-3 * model.contributions(typical, level).information
+    row = model.contributions(typical, level).information * block.prior().mean()
+    unit = _PRIOR if model.is_proportion else 1e-3 * row
     ridge = np.where(np.arange(len(start)) > 0, unit, 0)
     state = minimise(_Generalized(x, block, model, offset, ridge), start, tol=1e-2).state
     dispersion = 1.0
-    if not model.family.fixed_dispersion:
+    # Counts may vary more or less than their family says, and would then be weighed wrongly.
+    if not (model.is_proportion and np.isin(block.y, (0, 1)).all()):
         mean = model.mean(x @ state.coef + offset)
         pearson = block.weighted((block.y - mean) ** 2 / model.family.variance(mean)).sum()
         dispersion = _dispersion(float(pearson), x, rng)
     return Draw(state.coef, _around(state.coef, state.information / dispersion, rng), dispersion)
+
+
+def misfit(x: Floats, block: Block, model: ResponseModel, rng: np.random.Generator) -> float:
+    """-2 times the normal log-likelihood at a GLM's means and variances, to compare families."""
+    offset = 0 if block.offset is None else block.offset
+    try:
+        means = model.mean(x @ generalized(x, block, model, rng).estimate + offset)
+    except FitError:  # An offset in the response's own units may overflow on a log scale.
+        return math.inf
+    variances = model.family.variance(means)
+    logs = np.log(np.mean((block.y - means) ** 2 / variances) * variances)
+    return float(np.nan_to_num(logs.sum(), nan=np.inf))
 
 
 def log_chances(x: Floats, coef: Floats) -> Floats:

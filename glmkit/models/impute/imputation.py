@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,19 +14,19 @@ from glmkit.arrays import Integers
 from glmkit.data.libraries import is_lazy
 from glmkit.data.missing import no_rows
 from glmkit.data.snapshot import Frame
-from glmkit.errors import DataError, DataWarning, FormulaError, check_count, shorten, warn
+from glmkit.errors import DataError, FormulaError, check_count, shorten
 from glmkit.families.response_model import NORMAL_IDENTITY, ResponseModel, resolve
 from glmkit.formula import ModelData
 from glmkit.formula.parsing.formula import parse_formula
 from glmkit.models.impute.chain import Chain
 from glmkit.models.impute.columns import (
-    Incomplete,
     Sources,
     completed,
     random_sources,
     read_columns,
 )
 from glmkit.models.impute.outcome import Outcome
+from glmkit.models.impute.warnings import warn_of_blur, warn_of_little_to_learn
 from glmkit.prepare import prepare
 
 IN_MEMORY = "Imputation needs all rows in memory. Call .compute() on the frame, or on a sample."
@@ -39,8 +39,9 @@ Analysis = Callable[[pd.DataFrame], tuple[ModelData, ResponseModel]]
 def impute(data: Any, m: int = 20, *, formula: Any = None, seed: int = 0) -> list[pd.DataFrame]:
     """Fill in missing values at random, `m` times over, by chained equations.
 
-    A number is copied from a row with a like predicted mean, and a factor's level is drawn from
-    a multinomial logit. Fit the same model to each frame, and give the fits to `pool`.
+    A number is copied from a row with a like predicted mean. If the other columns nearly determine
+    it, only that row's residual is. A factor's level is drawn from a multinomial logit. Fit the
+    same model to each frame, and give the fits to `pool`.
 
     Args:
         data: A frame of any kind in memory. It isn't changed. Every column helps to predict the
@@ -48,7 +49,8 @@ def impute(data: Any, m: int = 20, *, formula: Any = None, seed: int = 0) -> lis
         m: How many completed frames to make.
         formula: The model that will be fitted. The imputations then agree with its transforms and
             interactions, which they otherwise weaken. A response of classes, of 0 and 1 or of
-            `cbind()` is taken as logistic or multinomial, and other numbers as normal.
+            `cbind()` is taken as logistic or multinomial, and other numbers as normal, or as
+            quasi-Poisson or gamma with a log link if that fits clearly better.
         seed: Seeds the draws.
 
     Returns:
@@ -74,8 +76,11 @@ def impute(data: Any, m: int = 20, *, formula: Any = None, seed: int = 0) -> lis
 
     frame = Frame.of(data)
     table = data if isinstance(data, pd.DataFrame) else frame.to_pandas(None)
+    given = None if formula is None else analysis
     with progress.task("impute"):
-        return list(imputations(table, frame.names, m, None if formula is None else analysis, seed))
+        return list(
+            imputations(table, frame.names, m, given, seed, np.arange(frame.size), is_guessed=True)
+        )
 
 
 def _model_rows(formula: Any, filled: pd.DataFrame) -> ModelData:
@@ -114,51 +119,40 @@ def imputations(
     m: int,
     analysis: Analysis | None,
     seed: int,
-    among: Integers | None = None,
+    rows: Integers,
+    is_guessed: bool = False,
 ) -> Iterator[pd.DataFrame]:
-    """Copies in which these columns are completed from each other, among these rows or all."""
+    """Copies in which these columns are completed from each other, among these rows.
+
+    With `is_guessed`, nobody chose the distribution that `analysis` gives.
+    """
     if not len(data):
         raise no_rows()
     rng = np.random.default_rng(check_count("seed", seed, least=0))
-    rows = np.arange(len(data)) if among is None else among
     columns, outcome = read_columns(Frame.of(data.iloc[rows]), names), None
 
     def filled(sources: Sources) -> pd.DataFrame:
-        whole = {name: np.arange(len(data)) for name in sources}
-        for name, own in sources.items():
-            whole[name][rows] = rows[own]
-        return completed(data, whole)
+        return completed(data, columns, sources, rows)
 
-    _warn_of_little_to_learn(columns)
     if analysis is not None:
-        outcome = Outcome(*analysis(filled(random_sources(columns, rng))), columns, rows)
+        outcome = Outcome(*analysis(filled(sources := random_sources(columns, rng))), columns, rows)
         _check_outcome(outcome)
+        with np.errstate(all="ignore"):
+            if len(outcome.rows) < len(rows):  # Random values may not suit log(end - start).
+                sources = Chain(columns, None, rng).run()
+                other = Outcome(*analysis(filled(sources)), columns, rows)
+                outcome = max(outcome, other, key=lambda it: len(it.rows))
+            if is_guessed and outcome.model is NORMAL_IDENTITY:
+                outcome = outcome.best_suited(sources, rng)
+    warn_of_little_to_learn(columns, outcome)
+    blurs = []
     for number in range(m):
         progress.stage(f"imputation {number + 1} of {m}")
         with np.errstate(all="ignore"):  # A candidate may lie where the formula is undefined.
-            sources = Chain(columns, outcome, rng).run()
+            sources = (chain := Chain(columns, outcome, rng)).run()
+        blurs.append(chain.blur)
         yield filled(sources)
-
-
-def _warn_of_little_to_learn(columns: Mapping[str, Incomplete]) -> None:
-    varying = {
-        name: column
-        for name, column in columns.items()
-        if not column.is_label and np.ptp(column.values[column.seen]) > 0
-    }
-    for name, column in columns.items():
-        others = [other for key, other in varying.items() if key != name]
-        if not len(column.gaps):
-            continue
-        if name not in varying:
-            problem = "has only one value to learn from, so every gap gets that value"
-        elif not any(len(np.intersect1d(column.seen, other.seen)) for other in others):
-            problem = (
-                "is never seen beside another column that varies, so its gaps are random draws"
-            )
-        else:
-            continue
-        warn(DataWarning(f"Column {name!r} {problem}. Drop it, or add rows or columns."))
+    warn_of_blur(blurs)
 
 
 def _check_absorbed(data: ModelData) -> None:

@@ -14,12 +14,14 @@ from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.layout import Layout, Term
 from glmkit.design.storage import Storage
-from glmkit.families.response_model import ResponseModel
+from glmkit.families.response_model import ResponseModel, resolve
 from glmkit.formula import ModelData
 from glmkit.formula.parsing.expressions import Expression, columns_of
 from glmkit.formula.parsing.syntax import Read
 from glmkit.models.impute import draws
 from glmkit.models.impute.columns import Incomplete, Sources, predictors
+
+_CLEAR_GAIN = 10  # In -2 log-likelihood.
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +113,25 @@ class Outcome:
         block = replace(block, numbers=tuple(numbers), codes=tuple(codes), offset=offset)
         return block, is_defined & np.isfinite(0 if offset is None else offset)
 
+    def undefined(self, rows: Integers, sources: Sources) -> Integers:
+        """Those of these rows where the formula has no value."""
+        places = np.flatnonzero(np.isin(self.rows, rows))
+        block, is_defined = self._block(places, self.current(places, sources))
+        return self.rows[places[~(is_defined & np.isfinite(block.numbers).all(axis=0))]]
+
+    def untransformed(self, y: Floats) -> Floats | None:
+        """The values of a continuous column that give this response, if only one value does."""
+        (name,), left = self.response, self.data.recipe.parsed.response
+        column = self.columns[name]
+        beyond = np.linspace(column.limits, column.tally[0][[0, -1]], 2000)
+        grid = np.unique(column.admitted(np.append(column.tally[0], beyond)))
+        images = self._evaluate(left, np.arange(len(grid)), {name: grid})[0]
+        grid, images = grid[np.isfinite(images)], images[np.isfinite(images)]
+        sign = np.sign(images[-1] - images[0])
+        if not sign or (sign * np.diff(images) < 0).any():
+            return None
+        return column.admitted(np.interp(sign * y, sign * images, grid))
+
     def current(self, places: Integers, sources: Sources) -> Sources:
         """The sources of some of the model's rows."""
         rows = self.rows[places]
@@ -121,6 +142,24 @@ class Outcome:
         """How many classes a multinomial logit is fitted to, in place of `model`; or 0."""
         response = self.data.recipe.response
         return len(response.labels or ()) if response.kind == "classes" else 0
+
+    def best_suited(self, sources: Sources, rng: np.random.Generator) -> Outcome:
+        """In place of a normal model, one on the log scale if that suits the complete rows better.
+
+        Counts or costs weighed as normal would pull the predictors off their true relation.
+        """
+        gaps = np.concatenate([np.arange(0), *(it.gaps for it in self.columns.values())])
+        places = np.flatnonzero(~np.isin(self.rows, gaps))
+        x, block = self.at(places, self.current(places, sources))
+        least = self.data.rows.whole("Imputation").y.min()
+        if block.size < x.shape[1] + 10 or least < 0:
+            return self
+        x, models = draws.Standardiser.of(x)(x), [self.model, resolve("quasipoisson")]
+        models += [resolve("gamma", "log")] if least > 0 else []
+        misfits = [draws.misfit(x, block, model, rng) for model in models]
+        misfits[0] -= _CLEAR_GAIN
+        model = models[np.argmin(misfits)]
+        return replace(self, model=model)
 
     def draw(self, sources: Sources, rng: np.random.Generator) -> DrawnOutcome:
         x, block = self.at(self.answered, self.current(self.answered, sources))
@@ -160,7 +199,7 @@ class Outcome:
     def _evaluate(self, expression: Expression, places: Integers, sources: Sources) -> np.ndarray:
         """With these sources' values, and for other columns those that `data` has."""
         columns = {
-            name: take(self.columns[name].column, sources[name])
+            name: self.columns[name].typed(sources[name])
             if name in sources
             else take(self.data.typed_column(name), places)
             for name in expression.columns

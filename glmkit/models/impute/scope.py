@@ -15,8 +15,8 @@ from glmkit.models.impute.columns import completed, random_sources, read_columns
 
 def scope(
     data: ModelData, table: pd.DataFrame, on: Callable[[pd.DataFrame], ModelData]
-) -> tuple[list[str], Integers | None]:
-    """The columns, and the rows or None for all.
+) -> tuple[list[str], Integers]:
+    """The columns, and the rows.
 
     Args:
         data: The model's complete rows.
@@ -24,25 +24,26 @@ def scope(
         on: The model's rows in a frame with some gaps filled.
     """
     request, recipe = data.request, data.recipe
-    response, subset = recipe.parsed.response, request.arguments.get("subset")
-    names = list(columns_of([response, *recipe.expressions]))
-    columns = read_columns(request.frame, names)
-    sources = random_sources(columns, np.random.default_rng(0))
+    response, arguments = recipe.parsed.response, request.arguments
+    columns = read_columns(request.frame, columns_of([response, *recipe.expressions]))
+    sources, everywhere = random_sources(columns, np.random.default_rng(0)), np.arange(len(table))
 
     def used(unfilled: Collection[str]) -> Integers:
-        rows = on(completed(table, {k: v for k, v in sources.items() if k not in unfilled}))
-        return np.arange(len(table)) if rows.positions is None else rows.positions
+        chosen = {name: column for name, column in columns.items() if name not in unfilled}
+        rows = on(completed(table, chosen, sources, everywhere))
+        return everywhere if rows.positions is None else rows.positions
 
-    # The model says nothing of rows outside the subset, so it can't tell which gaps belong there.
-    held = set(subset.columns if isinstance(subset, Expression) else ())
+    # The model says nothing of how rows come into the subset, or by their weights.
+    given = [arguments[what] for what in ("subset", "weights") if what in arguments]
+    held = set(columns_of([it for it in given if isinstance(it, Expression)]))
     # Another row's response has the wrong variance or trials. Such a row tells nothing anyway.
-    has_weights = "weights" in request.arguments or recipe.response.kind == "counts"
-    held |= set(response.columns if has_weights else ())
+    if "weights" in arguments or recipe.response.kind == "counts":
+        held |= set(response.columns)
 
-    complete = np.arange(len(table)) if data.positions is None else data.positions
+    among, handled = used(held), set[str]()
+    complete = everywhere if data.positions is None else data.positions
     for name, column in columns.items():
-        is_handled = name not in held and np.isin(column.gaps, complete).any()
-        if is_handled and len(used({*held, name})) == len(used(held)):  # As by x.fillna(0).
-            held.add(name)
-            names.remove(name)
-    return names, used(held) if has_weights or subset is not None else None
+        is_spared = name not in held and np.isin(column.gaps, complete).any()
+        if is_spared and len(used({*held, *handled, name})) == len(among):  # As by x.fillna(0).
+            handled.add(name)
+    return [name for name in columns if name not in handled], among if given or held else everywhere

@@ -208,3 +208,14 @@ def test_a_predictor_is_drawn_given_the_other_terms(term):
     data = whole.assign(w=w, x=np.where(rng.random(1000) < 0.35, np.nan, x))
     fit = gk.pool([gk.lm(formula, frame) for frame in gk.impute(data, 5, formula=formula)])
     assert (abs(fit.coef - [0, 1, -1]) < 3 * fit.se).all()
+
+
+def test_weights_are_not_imputed_though_the_formula_reads_them():
+    fit = gk.lm("Temp ~ Solar.R", AIR, weights="Solar.R", missing="impute")
+    assert_allclose(fit.coef, gk.lm("Temp ~ Solar.R", AIR, weights="Solar.R").coef)
+
+
+def test_a_filler_with_gaps_of_its_own_is_imputed():
+    fit = gk.lm("Temp ~ Ozone.fillna(Solar.R)", AIR[:30], missing="impute")
+    assert fit.nobs == 30
+    assert fit.augment().Ozone.isna().equals(AIR.Ozone[:30].isna())
