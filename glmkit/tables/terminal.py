@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -12,6 +13,11 @@ ELLIPSIS = "..."
 _UNSAFE = {"Cc", "Cf", "Cs", "Zl", "Zp"}
 # Persian, Indic scripts and emoji need the joiners in order to be spelled correctly.
 _JOINERS = "\u200c\u200d"
+# Where a name may break, best first: between its parts, before a level, between words.
+_BREAKS = [
+    *map(re.compile, [r"(?<=[:~|+*])| (?=[-/] )", r"(?=\[)", r" |(?<=,)|(?<=\w\()", r"(?<=_)"])
+]
+_LONGEST_LABEL = 240
 
 
 def terminal_text(s: str) -> str:
@@ -54,10 +60,28 @@ def wrap(text: str, room: int) -> list[str]:
         if lines and width(lines[-1]) + 1 + width(word) <= room:
             lines[-1] += f" {word}"
             continue
-        while word:
-            lines.append(_head(word, room) or word[0])
-            word = word[len(lines[-1]) :]
+        lines += split_name(word, room)
     return lines or [""]
+
+
+def split_name(name: str, room: int, indent: str = "") -> list[str]:
+    """Lines that fit, broken between the name's parts if that leaves no line nearly empty."""
+    lines: list[str] = []
+    while width(name) > room and len(name) > len(indent) + 1:
+        most = max(len(_head(name, room)), len(indent) + 1)
+        found = (it.start() for kind in _BREAKS for it in [*kind.finditer(name[: most + 3])][::-1])
+        cut = next((at for at in found if max(most // 3, len(indent)) < at <= most), most)
+        lines.append(name[:cut].rstrip())
+        name = indent + name[cut:].lstrip()
+    return [*lines, name]
+
+
+def wrap_labels(labels: Sequence[str], room: int, indent: str = "") -> list[list[str]]:
+    """Each label's lines. Only one with nowhere to break, or as long as a paragraph, is cut."""
+    whole = [it for it in labels if width(it) > room and not any(b.search(it) for b in _BREAKS)]
+    short = dict(zip(whole, shorten_labels(whole, room), strict=True))
+    capped = shorten_labels([short.get(label, label) for label in labels], _LONGEST_LABEL)
+    return [split_name(label, room, indent) for label in capped]
 
 
 def shorten_labels(labels: Sequence[str], room: int) -> list[str]:

@@ -213,3 +213,38 @@ def test_long_labels_stay_different():
     labels = [text.get_text() for text in fit.plot("coefficients").axes[0].get_yticklabels()]
     assert len(set(labels)) == 5
     assert labels[0].endswith("[T.black]")
+
+
+LONG = BIRTHS.assign(
+    weight_at_last_menstrual_period=BIRTHS.lwt,
+    race_as_the_mother_reported_it=BIRTHS.race.map("Group {} of the census of 1980".format),
+)
+CROSSED = gk.lm("bwt ~ weight_at_last_menstrual_period * race_as_the_mother_reported_it", LONG)
+
+
+@pytest.mark.parametrize("make", [gk.Fit.confint, gk.compare])
+def test_long_labels_wrap_and_lose_nothing(make):
+    lines = str(make(CROSSED)).splitlines()
+    labels = "".join(re.match(r" {0,2}(\S+( \S+)*)?", line)[0] for line in lines)
+    assert max(map(len, lines)) <= 80
+    for name in CROSSED.coef.index:
+        assert name.replace(" ", "") in labels.replace(" ", "")
+
+
+def test_an_error_stays_below_its_estimate_beside_a_wrapped_label():
+    lines = str(gk.compare(CROSSED, keep=[CROSSED.coef.index[-1]])).splitlines()
+    assert lines[3].split()[-1] == f"{CROSSED.coef.iloc[-1]:.3f}"
+    assert lines[4].split()[-1] == f"({CROSSED.se.iloc[-1]:.3f})"
+
+
+def test_long_headings_wrap_before_a_table_is_split():
+    names = [f"Least squares with fixed effects, sample {letter}" for letter in "ABC"]
+    text = str(gk.compare(dict.fromkeys(names, LINEAR)))
+    assert text.count("Intercept") == 1
+    assert re.search("sample A +sample B +sample C\n---", text)
+
+
+def test_the_ends_of_an_interval_stay_in_one_panel():
+    for count in range(4, 12):
+        table = gk.Table([[1.5] * (count + 2)], ["row"], [*"abcdefghijk"[:count], "lower", "upper"])
+        assert re.search("lower +upper", str(table))
