@@ -5,6 +5,8 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from glmkit.errors import GlmkitError
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -39,6 +41,15 @@ def panels(ax: Any, count: int) -> tuple[Any, list[Any]]:
         )
     figures = [axes(one)[0] for one in given]
     return figures[0], given
+
+
+def palette(count: int) -> list[Any]:
+    """A colour for each of any number of lines."""
+    if count <= len(COLOURS):
+        return list(COLOURS[:count])
+    from matplotlib import colormaps
+
+    return list(colormaps["viridis"](np.linspace(0, 0.95, count)))
 
 
 def literal(text: object) -> str:

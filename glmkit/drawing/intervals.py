@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
@@ -13,10 +12,10 @@ import pandas as pd
 from glmkit.arrays import Floats
 from glmkit.data.columns import label
 from glmkit.drawing import marks
-from glmkit.drawing.canvas import COLOURS, axes, literal
+from glmkit.drawing.canvas import COLOURS, axes
+from glmkit.drawing.predictions import draw_predictions
 from glmkit.tables import Table
 from glmkit.tables.cells import Presentation
-from glmkit.tables.terminal import shorten_labels
 
 BOUNDED = ["estimate", "lower", "upper"]
 
@@ -42,13 +41,16 @@ class Forest(NamedTuple):
 class _Plotter(pd.plotting.PlotAccessor):
     """Draws intervals. pandas' own charts, such as `plot.bar()`, are still there."""
 
-    def __call__(self, ax: Any = None, **options: Any) -> Any:
-        if options.keys() - {"title", "figsize"}:
-            return pd.DataFrame(self._parent).plot(ax=ax, **options)
-        figure = self._parent._draw(options.get("title"), ax)
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        # pandas takes a column first, where these tables take the axes.
+        if len(args) == 1 and not pd.api.types.is_scalar(args[0]):
+            return self(ax=args[0], **options)
+        if any(it is not None for it in args) or options.keys() - {"ax", "title", "figsize"}:
+            return pd.DataFrame(self._parent).plot(*args, **options)
+        drawn = self._parent._draw(options.get("title"), options.get("ax"))
         if "figsize" in options:
-            figure.set_size_inches(options["figsize"])
-        return figure
+            drawn.figure.figure.set_size_inches(options["figsize"])
+        return drawn
 
 
 class EstimatesTable(Table):
@@ -83,18 +85,22 @@ class ForecastTable(Table):
 
     def _draw(self, title: str | None, ax: Any) -> Any:
         figure, ax = axes(ax)
-        index = self.index.to_timestamp() if isinstance(self.index, pd.PeriodIndex) else self.index
-        if isinstance(index, pd.DatetimeIndex):
-            index = index.tz_localize(None)  # The ticks are then on the local clock.
-        is_time = index.dtype.kind in "iufM" and index.is_monotonic_increasing
-        x = index if is_time else np.arange(len(index))
-        ax.fill_between(x, self["lower"], self["upper"], color=COLOURS[0], alpha=0.2, linewidth=0)
-        ax.plot(x, self["fit"], ".-", color=COLOURS[0])
-        if are_dates := x.dtype.kind == "M":
-            marks.date_ticks(ax)
-        name = str(index.name) if is_time and index.name else "Date" if are_dates else "Row"
-        marks.describe(ax, self.title if title is None else title, name, "Prediction")
+        draw_predictions(ax, self, self.title if title is None else title, is_series=True)
         return figure
+
+
+class PredictionTable(Table):
+    """Rows with `fit`, `lower` and `upper`, or a group of such columns for each outcome."""
+
+    @property
+    def plot(self) -> Any:
+        """`plot(ax=None, title=None)` draws the intervals, and gives the axes as pandas does."""
+        return _Plotter(self)
+
+    def _draw(self, title: str | None, ax: Any) -> Any:
+        is_own, ax = ax is None, axes(ax)[1]
+        draw_predictions(ax, self, self.title if title is None else title, is_own=is_own)
+        return ax
 
 
 def plot_intervals(
@@ -104,6 +110,8 @@ def plot_intervals(
     is_own, (figure, ax) = ax is None, axes(ax)
     names = table.index.names
     by = [level for level, name in enumerate(names) if name in forest.by]
+    if not by and len(names) > 1 and names[0] == "outcome":
+        by = [0]
     rest = [level for level in range(len(names)) if level not in by]
     (group_of, groups), (place_of, places) = _keys(table.index, by), _keys(table.index, rest)
     heights = place_of + (group_of - (len(groups) - 1) / 2) * 0.6 / len(groups)
@@ -116,25 +124,30 @@ def plot_intervals(
     ax.update_datalim([(value, 0) for value in shown or [0]])
     ax.autoscale_view()
     ax.set_xlim(ax.get_xlim())
-    for number, group in enumerate(groups):
+    for number, group in enumerate(marks.wrapped(groups, 24)):
         own = group_of == number
-        _whiskers(ax, heights[own], values[own], number, literal(group))
+        _whiskers(ax, heights[own], values[own], number, group)
     if forest.null is not None:
         ax.axvline(forest.null, **marks.GUIDE)
 
     ticks = range(0, len(places), -(-len(places) // _MOST_LABELS))
-    labels = shorten_labels([places[tick] for tick in ticks], _WIDEST_LABEL)
-    ax.set_yticks(ticks, [*map(literal, labels)])
+    has_room = len(ticks) <= 60 if is_own else marks.inches_of(ax)[1] >= 0.4 * len(ticks)
+    labels = marks.wrapped([places[tick] for tick in ticks], _WIDEST_LABEL, 3 if has_room else 1)
+    ax.set_yticks(ticks, labels)
     ax.set_ylim(len(places) - 0.4, -0.6)
     if is_own:
         # Long labels widen the figure, and leave the intervals their room.
-        width = 5.4 + 0.075 * max(max(map(len, labels)), 13) + (1.2 if by else 0)
-        height = 1.6 + 0.25 * max(len(places), 3) + 0.12 * (len(table) - len(places))
-        figure.set_size_inches(width, min(height, 27))
-    rows = " ".join(label(names[level]) for level in rest if names[level] not in (None, "term"))
-    marks.describe(ax, textwrap.fill(title, 52), forest.quantity, rows, notes)
+        lines = [text.split("\n") for text in labels]
+        longest = max(len(line) for one in lines for line in one)
+        width = 5.4 + 0.075 * max(longest, 13)
+        width += 0.08 * np.clip(max(map(len, groups)), 15, 24) if by else 0
+        pitch = max(0.13 + 0.12 * len(table) / len(places), 0.06 + 0.17 * max(map(len, lines)))
+        height = 1.6 + pitch * len(places) + 0.25 * max(3 - len(places), 0)
+        figure.set_size_inches(width, min(height, 36))
+    rows = ", ".join(label(names[level]) for level in rest if names[level] not in (None, "term"))
+    marks.describe(ax, title, forest.quantity, rows, notes)
     if by:
-        heading = literal(", ".join(label(names[level]) for level in by))
+        heading = marks.wrapped([", ".join(label(names[level]) for level in by)], 24)[0]
         ax.legend(title=heading, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
 
@@ -144,7 +157,7 @@ def _keys(index: pd.Index, levels: list[int]) -> tuple[Any, list[str]]:
     rows = [key if index.nlevels > 1 else (key,) for key in index]
     keys = pd.Series([tuple(row[level] for level in levels) for row in rows], dtype=object)
     codes, distinct = pd.factorize(keys)
-    return codes, [" ".join(map(label, key)) for key in distinct]
+    return codes, [", ".join(map(label, key)) for key in distinct]
 
 
 def _whiskers(ax: Any, heights: Floats, values: Floats, number: int, name: str) -> None:

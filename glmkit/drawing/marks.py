@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,12 +10,14 @@ import numpy as np
 from glmkit.arrays import Floats
 from glmkit.drawing.canvas import COLOURS, GREY, literal
 from glmkit.errors import shorten
+from glmkit.tables.terminal import shorten_labels, wrap, wrap_labels
 
 # Shapes repeat what colours say, for print and for readers who can't tell the colours apart.
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (2, 3)))
 GUIDE = {"color": GREY, "linewidth": 0.9, "linestyle": ":", "zorder": 1}
 _WIDEST_INCHES = 4.8
+_TICKS_AN_INCH = 5.5
 _LABEL_OFFSETS = [
     (side * (12 if up else 5), up) for up in (0, 10, -10, 20, -20, 30, -30, -40) for side in (1, -1)
 ]
@@ -24,18 +25,47 @@ _LABEL_OFFSETS = [
 
 def describe(ax: Any, title: str, x: str, y: str, notes: Iterable[str] = ()) -> None:
     """Name the plot and its axes, and write any notes below it."""
-    ax.set_title(literal(title), loc="left")
-    ax.set(xlabel=literal(shorten(x, 60)), ylabel=literal(shorten(y, 50)))
     ax.spines[["top", "right"]].set_visible(False)
     # Long labels on the left will take their room from a wide figure once it is laid out.
-    inches = min(ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi, _WIDEST_INCHES)
+    inches, tall = np.minimum(inches_of(ax), _WIDEST_INCHES)
+    ax.set_title("\n".join(map(literal, wrap(title, max(int(11 * inches), 32)))), loc="left")
+    ax.set_xlabel(wrapped([x], max(int(13 * inches), 36))[0])
+    ax.set_ylabel(wrapped([y], max(int(12 * tall), 34))[0])
     _thin_ticks(ax.xaxis, 72 * inches)
     if text := " ".join(dict.fromkeys(notes)):
         ax.annotate(
-            literal(textwrap.fill(text, max(int(16 * inches), 30))),
+            literal("\n".join(wrap(text, max(int(16 * inches), 30)))),
             (0, 0), (0, -6), xycoords=("axes fraction", ax.xaxis.label),
             textcoords="offset points", va="top", fontsize=8, color=GREY, annotation_clip=False,
         )  # fmt: skip
+
+
+def inches_of(ax: Any) -> Any:
+    return ax.get_position().size * ax.figure.bbox.size / ax.figure.dpi
+
+
+def wrapped(names: Sequence[str], room: int, most_lines: int = 3) -> list[str]:
+    """Names on up to about so many lines each, and still different from one another."""
+    labels = wrap_labels(shorten_labels(names, most_lines * room), room)
+    return ["\n".join(map(literal, lines)) for lines in labels]
+
+
+def level_ticks(ax: Any, names: Sequence[str], *, is_own: bool = False) -> None:
+    """Names at 0, 1, ... along the horizontal axis. A figure of our own grows to hold them."""
+    is_crowded = len(names) * max(map(len, names), default=0) > 45
+    if is_crowded and is_own:
+        width, height = ax.figure.get_size_inches()
+        wanted = min(1.35 * len(names) / _TICKS_AN_INCH, 16)
+        slanted = 0.05 * min(max(map(len, names)), 28)
+        ax.figure.set_size_inches(max(width, wanted), height + slanted)
+    most = max(int(_TICKS_AN_INCH * inches_of(ax)[0]), 12)
+    ticks = range(0, len(names), -(-len(names) // most) or 1)
+    shown = [names[tick] for tick in ticks]
+    has_room = 3 * len(shown) <= most + 3 or not is_crowded
+    labels = wrapped(shown, 28, 3 if has_room else 1)
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(ticks, labels, **(slant if is_crowded else {}))
+    ax.set_xlim(-0.6, len(names) - 0.4)
 
 
 def date_ticks(ax: Any) -> None:
@@ -64,16 +94,22 @@ def _thin_ticks(axis: Any, room: float) -> None:
             return
 
 
-def legend(ax: Any, *, needs_room: bool = False) -> None:
+def legend(ax: Any, *, needs_room: bool = False, title: str | None = None) -> None:
     """A key to whatever has a label. With `needs_room`, it gets a strip above the marks."""
-    if not (count := len(ax.get_legend_handles_labels()[0])):
+    if not ax.get_legend_handles_labels()[0]:
         return
+    place = {"loc": "upper left", "ncols": 2, "columnspacing": 1} if needs_room else {}
+    key = ax.legend(
+        title=title, title_fontsize="small", fontsize="small", edgecolor="0.85", **place
+    )
     if needs_room:
         low, high = ax.get_ylim()
-        share = min((15 * -(-count // 2) + 4) / (ax.bbox.height * 72 / ax.figure.dpi), 0.4)
+        # Slanted names will take their room from the axes once the figure is laid out.
+        slanted = [it for it in ax.get_xticklabels() if it.get_rotation()]
+        taken = 0.8 * max((it.get_window_extent().height for it in slanted), default=0)
+        needed = key.get_window_extent().height + 0.08 * ax.figure.dpi
+        share = needed / max(ax.bbox.height - taken, 2 * needed)
         ax.set_ylim(low, low + (high - low) / (1 - share))
-    place = {"loc": "upper left", "ncols": 2, "columnspacing": 1} if needs_room else {}
-    ax.legend(fontsize="small", edgecolor="0.85", **place)
 
 
 def scatter(

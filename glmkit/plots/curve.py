@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from glmkit.arrays import Flags, Floats
 from glmkit.drawing import marks
-from glmkit.drawing.canvas import COLOURS, GREY, axes, literal
-from glmkit.errors import FitError, GlmkitError, check_choice, check_fraction, shorten
+from glmkit.drawing.canvas import COLOURS, GREY, axes, palette
+from glmkit.errors import FitError, GlmkitError, check_choice, check_fraction
 from glmkit.inference.contract import Fitted
 from glmkit.inference.distributions import percent
 from glmkit.inference.new_rows import is_weighted
@@ -24,6 +25,7 @@ _INTERVALS = {
     "prediction": ("prediction",),
     None: (),
 }
+_LONGEST_REPEATED_NAME = 12  # A longer one heads the legend.
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,26 +75,55 @@ def group_means(
     return _draw(points, slices, interval, level, simultaneous, ax)
 
 
+def several_fits(
+    fits: Mapping[str, Fitted[Any]],
+    *,
+    as_groups: bool,
+    x: str | None = None,
+    at: Any = None,
+    interval: str | None = None,
+    level: float = 0.95,
+    max_points: int = MAX_POINTS,
+    ax: Any = None,
+) -> Any:
+    """A named line for each of several fits of one model to the same rows."""
+    points = Points(next(iter(fits.values())), max_points)
+    slices = Slices(points, x, None, at, as_groups=as_groups, splits=False)
+    return _draw(points, slices, interval, level, False, ax, fits)
+
+
 def _draw(
-    points: Points, slices: Slices, interval: str | None, level: float, simultaneous: bool, ax: Any
+    points: Points,
+    slices: Slices,
+    interval: str | None,
+    level: float,
+    simultaneous: bool,
+    ax: Any,
+    fits: Mapping[str, Fitted[Any]] | None = None,
 ) -> Any:
     fitted, is_curve = points.fitted, slices.x.levels is None
     kinds = _interval_kinds(slices, interval)
     options = {"level": check_fraction("level", level), "simultaneous": simultaneous}
     if not kinds and (simultaneous or level != 0.95):
         raise GlmkitError("level and simultaneous are for intervals, and this plot has none.")
-    lines = _lines(points, slices, kinds, options)
-    figure, ax = axes(ax)
+    lines = [] if fits else _lines(points, slices, kinds, options)
+    for name, one in (fits or {}).items():
+        slices.fitted = one
+        (line,) = _lines(points, slices, kinds, options)
+        lines.append(replace(line, name=name, rows=np.zeros_like(line.rows)))
+    is_own, (figure, ax) = ax is None, axes(ax)
+    names, colours = marks.wrapped([line.name for line in lines], 30), palette(len(lines))
     places = slices.x.jittered(0.12 / len(lines))
     drawn = points.sample
     y = slices.y
     extremes = points.extremes(*([y, places] if is_curve else [y]))
-    if slices.by is not None and not slices.has_groups:
+    if fits or (slices.by is not None and not slices.has_groups):
         marks.scatter(ax, places[drawn], y[drawn], points.repeats(drawn), color=GREY)
         marks.extremes(ax, places[extremes], y[extremes])
     for i, line in enumerate(lines):
         shift = 0 if is_curve else 0.7 * (i - (len(lines) - 1) / 2) / len(lines)
-        rows, colour, marker = drawn[line.rows[drawn]], COLOURS[i], marks.MARKERS[i]
+        rows, colour, style = drawn[line.rows[drawn]], colours[i], i % len(COLOURS)
+        marker = marks.MARKERS[style]
         marks.scatter(
             ax, places[rows] + shift, y[rows], points.repeats(rows), crowd=len(drawn),
             color=GREY if slices.by is None else colour, marker=marker,
@@ -102,13 +133,13 @@ def _draw(
         marks.extremes(ax, places[rows] + shift, y[rows], colour)
         if is_curve:
             ax.plot(
-                line.places, line.means, color=colour, linestyle=marks.DASHES[i], linewidth=2,
-                label=literal(line.name), zorder=4,
+                line.places, line.means, color=colour, linestyle=marks.DASHES[style], linewidth=2,
+                label=names[i], zorder=4,
             )  # fmt: skip
         else:
             ax.plot(
                 line.places + shift, line.means, marker, color=colour, markersize=8,
-                markeredgecolor="white", label=literal(line.name), zorder=4,
+                markeredgecolor="white", label=names[i], zorder=4,
             )  # fmt: skip
         for kind, bounds in line.bounds.items():
             _interval(ax, line.places + shift, bounds, kind, is_curve, color=colour)
@@ -123,17 +154,36 @@ def _draw(
             words += " (pointwise)"
         _interval(
             ax, np.empty(0), np.empty((0, 2)), kind, is_curve,
-            color=COLOURS[0] if slices.by is None else GREY,
+            color=COLOURS[0] if len(lines) == 1 else GREY,
             label=words,
         )  # fmt: skip
-    slices.x.mark(ax)
+    slices.x.mark(ax, is_own=is_own)
+    if slices.is_rescaled:
+        slices.notes += _keep_in_view(ax, lines, y)
     if _is_binomial(fitted) and ax.get_ylim()[1] > 0.9:
         ax.set_yticks([tick for tick in ax.get_yticks() if ax.get_ylim()[0] <= tick <= 1.001])
     notes = [*slices.notes, *points.notes, *table_notes(fitted)]
     title = "Fitted curve" if is_curve else "Fitted values by group"
     marks.describe(ax, title, slices.x.title, _response_name(fitted), notes)
-    marks.legend(ax, needs_room=not is_curve or _is_binomial(fitted))
+    needs_room = not is_curve or _is_binomial(fitted) or len(lines) > 4
+    marks.legend(ax, needs_room=needs_room, title=_heading(slices))
     return figure
+
+
+def _heading(slices: Slices) -> str | None:
+    if slices.by is None or len(slices.by.name) <= _LONGEST_REPEATED_NAME:
+        return None
+    return marks.wrapped([slices.by.name], 48)[0]
+
+
+def _keep_in_view(ax: Any, lines: list[_Line], rates: Floats) -> list[str]:
+    """One event in a tiny exposure is a huge rate, which would flatten the fit onto the axis."""
+    means = np.concatenate([line.means for line in lines])
+    top = 3 * means[np.isfinite(means)].max()
+    if not 0 < 3 * top < rates.max():
+        return []
+    ax.set_ylim(-0.03 * top, top)
+    return [f"The axis leaves out the highest rates, up to {rates.max():.4g}."]
 
 
 def _interval(
@@ -168,10 +218,8 @@ def _lines(
     groups = [("Fitted value", None, np.ones(len(points.y), dtype=bool))]
     if (by := slices.by) is not None and by.levels is not None:
         codes = by.places() if slices.has_groups else np.full(len(points.y), -1)
-        groups = [
-            (f"{shorten(by.name, 24)} = {shorten(str(level), 24)}", level, codes == code)
-            for code, level in enumerate(by.levels)
-        ]
+        prefix = "" if _heading(slices) else f"{by.name} = "
+        groups = [(f"{prefix}{it}", it, codes == code) for code, it in enumerate(by.levels)]
     weights = {}
     if "prediction" in kinds and is_weighted(points.fitted):
         weights = {"prediction": 1}

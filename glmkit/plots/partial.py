@@ -21,7 +21,6 @@ from glmkit.inference.fitted_rows import residuals_of_kind
 from glmkit.plots.diagnostics import Panel, notes_of
 from glmkit.plots.points import MAX_POINTS, Points
 from glmkit.plots.scale import Scale
-from glmkit.tables.terminal import shorten_labels
 
 _MOST_PANELS = 16
 _FITTED = {"color": "black", "linewidth": 1.3, "linestyle": "--"}
@@ -131,7 +130,7 @@ def _partial(points: Points, term: Term, span: range, residuals: Floats) -> Pane
 
     has_trend = scale.levels is None and not points.fitted.predictor.is_quantile
     return Panel(
-        (shorten(term.name, 40), scale.title, "Component + residual"),
+        (term.name, scale.title, "Component + residual"),
         scale.jittered(0.15),
         component + residuals,
         np.abs(residuals),
@@ -177,6 +176,6 @@ def _added(points: Points, column: int, roots: Floats, residuals: Floats) -> Pan
         ends = np.array([across.min(), across.max()])
         ax.plot(ends, slope * ends, **_FITTED)
 
-    names = shorten_labels([name], 40)[0], f"{name} | others", f"{response} | others"
+    names = name, f"{name} | others", f"{response} | others"
     # A row moves the slope in proportion to this product.
     return Panel(names, across, slope * across + residuals, np.abs(across * residuals), guides)

@@ -12,12 +12,9 @@ from pandas.api import types
 from glmkit.arrays import Floats
 from glmkit.data.columns import Times, as_numbers
 from glmkit.data.dtypes import arrow_array, as_dates
-from glmkit.drawing.canvas import literal
-from glmkit.drawing.marks import date_ticks
-from glmkit.errors import DataError, shorten
+from glmkit.drawing.marks import date_ticks, level_ticks
+from glmkit.errors import DataError
 from glmkit.inference.contract import Fitted
-
-_MOST_TICKS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,14 +70,9 @@ class Scale:
         is_duration = self.levels is None and self.values.dtype.kind == "m"
         return f"{self.name} (days)" if is_duration else self.name
 
-    def mark(self, ax: Any) -> None:
+    def mark(self, ax: Any, *, is_own: bool = False) -> None:
         """Put the levels or the dates along the horizontal axis."""
         if self.levels is not None:
-            ticks = range(0, len(self.levels), -(-len(self.levels) // _MOST_TICKS) or 1)
-            names = [shorten(str(self.levels[tick]), 24) for tick in ticks]
-            slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-            is_crowded = len(names) * max(map(len, names), default=0) > 45
-            ax.set_xticks(ticks, [*map(literal, names)], **(slant if is_crowded else {}))
-            ax.set_xlim(-0.6, len(self.levels) - 0.4)
+            level_ticks(ax, [*map(str, self.levels)], is_own=is_own)
         elif self.values.dtype.kind == "M":
             date_ticks(ax)

@@ -107,7 +107,9 @@ class Slices:
             shown["offset"] = self._offset
         self.notes: list[str] = []
         self.y, adjusted = points.y, "not adjusted"
-        if (ratios := self._exposure_ratios(points)) is not None:
+        ratios = self._exposure_ratios(points)
+        self.is_rescaled = ratios is not None
+        if ratios is not None:
             self.y, adjusted = points.y * ratios, "only rescaled to that exposure"
         if shown:
             held = [f"{name} = {_brief(value)}" for name, value in shown.items()]
@@ -222,4 +224,4 @@ def _brief(value: Any) -> str:
     if isinstance(value, pd.Timestamp):
         return value.isoformat(" ", "seconds")
     is_fraction = isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral)
-    return f"{float(value):.5g}" if is_fraction else shorten(str(value), 30)
+    return f"{float(value):.5g}" if is_fraction else shorten(str(value), 60)

@@ -356,3 +356,11 @@ def test_a_forecast_is_drawn_within_its_intervals():
     assert_allclose(ax.lines[0].get_xydata().T, [table.index, table["fit"]])
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
     assert (band.min(), band.max()) == (table["lower"].min(), table["upper"].max())
+
+
+def test_a_rate_from_a_tiny_exposure_does_not_flatten_the_curve():
+    data = pd.DataFrame({"x": np.arange(40.0), "died": [1, 0] * 20, "years": [0.001] + [1] * 39})
+    fit = gk.glm("died ~ x + offset(log(years))", data, "poisson")
+    ax = drawn(fit, "fit", at={"years": 1})
+    assert 1 < ax.get_ylim()[1] < 5
+    assert "leaves out the highest rates, up to 1000." in words(ax)[0]

@@ -198,6 +198,7 @@ def test_tables_of_estimates_draw_intervals(table):
     assert_allclose(intervals(figure), table[["lower", "upper"]])
     assert (figure.axes[0].get_xscale() == "log") == ("Odds" in table.title)
     assert len(table.plot.bar(y="estimate").patches) == len(table)
+    assert_allclose(table.plot("lower", "upper").lines[0].get_xydata(), table[["lower", "upper"]])
 
 
 def test_compared_models_draw_intervals_in_their_own_colours():
@@ -241,7 +242,7 @@ def test_long_headings_wrap_before_a_table_is_split():
     names = [f"Least squares with fixed effects, sample {letter}" for letter in "ABC"]
     text = str(gk.compare(dict.fromkeys(names, LINEAR)))
     assert text.count("Intercept") == 1
-    assert re.search("sample A +sample B +sample C\n---", text)
+    assert re.search(" A +B +C\n---", text)
 
 
 def test_the_ends_of_an_interval_stay_in_one_panel():

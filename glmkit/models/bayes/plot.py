@@ -10,7 +10,7 @@ from glmkit.analysis.region import coefficient_columns
 from glmkit.arrays import Floats
 from glmkit.drawing import marks
 from glmkit.drawing.canvas import COLOURS, axes, literal, panels
-from glmkit.errors import GlmkitError, check_fraction, shorten
+from glmkit.errors import GlmkitError, check_fraction
 from glmkit.inference.contract import Fitted, need
 from glmkit.inference.distributions import percent
 from glmkit.inference.posterior import summarise
@@ -53,7 +53,7 @@ def posterior_plot(
         _draw(panel, draws[place], table[place, 2:], priors[place], level)
         is_centred = priors[place] is None
         notes = ["The intercept's prior is for its value at the predictors' means."]
-        name = shorten(names[place], 40)
+        name = names[place]
         marks.describe(panel, f"Posterior of {name}", name, "Density", notes if is_centred else [])
         marks.legend(panel)
     return figure

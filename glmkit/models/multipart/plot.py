@@ -6,12 +6,10 @@ import re
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from glmkit.data.columns import label
 from glmkit.drawing import marks
-from glmkit.drawing.canvas import COLOURS, axes, literal
-from glmkit.errors import check_choice, check_fraction, shorten
+from glmkit.drawing.canvas import axes, palette
+from glmkit.errors import check_choice, check_fraction
 from glmkit.inference.contract import Fitted
 from glmkit.inference.distributions import percent
 from glmkit.inference.prediction import COLUMNS
@@ -39,10 +37,11 @@ def probabilities(
     grid = slices.grid(slice(None))
     table = slices.predict(grid, None, interval="confidence", level=level)
     table = table.reshape(len(grid), len(outcomes), len(COLUMNS))
-    figure, ax = axes(ax)
-    for number, (outcome, colour) in enumerate(zip(outcomes, _colours(len(outcomes)), strict=True)):
+    is_own, (figure, ax) = ax is None, axes(ax)
+    names = marks.wrapped([*map(label, outcomes)], 30)
+    for number, (name, colour) in enumerate(zip(names, palette(len(names)), strict=True)):
         places, (chances, _, lower, upper) = slices.x.places(grid), table[:, number].T
-        style = {"color": colour, "label": literal(shorten(label(outcome), 24))}
+        style = {"color": colour, "label": name}
         if slices.x.levels is None:
             dashes = marks.DASHES[number % len(marks.DASHES)]
             ax.plot(places, chances, linestyle=dashes, linewidth=2, **style)
@@ -53,7 +52,7 @@ def probabilities(
             ax.plot(places, chances, marks.MARKERS[number % len(marks.MARKERS)], **style)
             if interval:
                 ax.vlines(places, lower, upper, color=colour, linewidth=2)
-    slices.x.mark(ax)
+    slices.x.mark(ax, is_own=is_own)
     ax.set_ylim(bottom=0 if slices.x.levels is None else -0.01)
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= min(ax.get_ylim()[1], 1.001)])
     title = "Probabilities" + (f" with {percent(level)} intervals" if interval else "")
@@ -63,14 +62,6 @@ def probabilities(
     marks.describe(ax, title, slices.x.title, quantity, [*notes, *table_notes(fitted)])
     marks.legend(ax, needs_room=True)
     return figure
-
-
-def _colours(count: int) -> list[Any]:
-    if count <= len(COLOURS):
-        return list(COLOURS[:count])
-    from matplotlib import colormaps
-
-    return list(colormaps["viridis"](np.linspace(0, 0.95, count)))
 
 
 CLASS_PLOTS = {

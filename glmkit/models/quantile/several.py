@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmkit.errors import FitError, listing
+from glmkit.drawing.intervals import PredictionTable
+from glmkit.errors import FitError, GlmkitError, check_choice, listing
 from glmkit.fit import Fit
 from glmkit.inference import report
 from glmkit.inference.contract import FitSet
 from glmkit.models.quantile.plot import coefficients
+from glmkit.plots.curve import several_fits
+from glmkit.plots.kinds import KINDS
 from glmkit.saving import files
 from glmkit.tables import Summary, Table
 
@@ -81,7 +84,8 @@ class QuantileFits(FitSet):
         tables = [fit.predict(newdata, **options) for fit in self.values()]
         first = tables[0]
         columns = pd.MultiIndex.from_product([list(self), first.columns], names=["tau", None])
-        return Table(np.hstack(tables), first.index, columns, title=first.title, notes=first.notes)
+        values = np.hstack(tables)
+        return PredictionTable(values, first.index, columns, title=first.title, notes=first.notes)
 
     def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """Each fit's `tidy()`, indexed by quantile and coefficient."""
@@ -99,15 +103,36 @@ class QuantileFits(FitSet):
             table.title = ": ".join(filter(None, [f"tau = {tau:g}", table.title]))
         return self._report(tables)
 
-    def plot(self, terms: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+    def plot(
+        self, terms: Any = None, *, level: float = 0.95, ax: Any = None, **options: Any
+    ) -> Any:
         """A Matplotlib figure of each coefficient against the quantile, with its intervals.
 
         Args:
-            terms: The name of a coefficient, or a list of names. By default all.
+            terms: The name of a coefficient, or a list of names. By default all. Or "fit" for a
+                line for each quantile over the data, or "means" for the same along a factor.
             level: The level of the pointwise confidence band.
             ax: Existing axes to draw on, one for each coefficient.
+            **options: For "fit" and "means": `x`, `at`, `interval` and `max_points`, as for one
+                fit. By default they have no intervals.
         """
-        return coefficients(self.tidy(level), terms, level, ax)
+        # A coefficient may have a plot's name, and then it is the coefficient that is meant.
+        is_kind = isinstance(terms, str) and terms in KINDS and terms not in self.coef.index
+        kind = terms if is_kind else "coefficients"
+        if kind in ("fit", "means"):
+            for name in options:
+                check_choice("option", name, ("x", "at", "interval", "max_points"))
+            fits = {f"tau = {tau:g}": fit._fitted for tau, fit in self.items()}
+            return several_fits(fits, as_groups=kind == "means", level=level, ax=ax, **options)
+        if kind != "coefficients":
+            example = f"fits[{next(iter(self)):g}].plot({kind!r})"
+            raise FitError(f"This plot belongs to the fit at one quantile: use {example}.")
+        if options:
+            raise GlmkitError(
+                f"The plot of the coefficients takes terms, level and ax, not {listing(options)}. "
+                "For a line for each quantile over the data, use plot('fit', ...)."
+            )
+        return coefficients(self.tidy(level), None if is_kind else terms, level, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all the fits to one file, as `Fit.save` does."""

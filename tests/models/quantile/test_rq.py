@@ -104,3 +104,35 @@ def test_quantiles_from_arange_are_labelled_as_typed():
     assert list(fits.coef) == [0.2, 0.3, 0.4, 2 / 3]
     with pytest.raises(gk.GlmkitError, match=r"fits\[0.2\]"):
         gk.marginal_effects(fits)
+
+
+def test_plot_fit_draws_a_line_for_each_quantile():
+    fits = gk.rq("foodexp ~ income", ENGEL, [0.1, 0.5, 0.9])
+    (ax,) = fits.plot("fit").axes
+    assert_allclose(ax.collections[0].get_offsets(), ENGEL[["income", "foodexp"]])
+    assert [line.get_label() for line in ax.lines] == ["tau = 0.1", "tau = 0.5", "tau = 0.9"]
+    # quantreg's intercepts and slopes.
+    expected = [(110.1416, 0.4017658), (81.48225, 0.5601806), (67.35087, 0.6862995)]
+    for line, (intercept, slope) in zip(ax.lines, expected, strict=True):
+        assert_allclose(line.get_ydata(), intercept + slope * line.get_xdata(), rtol=1e-6)
+    legend = fits.plot("fit", interval="confidence", level=0.9).axes[0].get_legend()
+    assert legend.texts[-1].get_text().startswith("90% confidence")
+    plt.close("all")
+    with pytest.raises(gk.FitError, match=r"fits\[0.1\].plot\('qq'\)"):
+        fits.plot("qq")
+    with pytest.raises(gk.GlmkitError, match="not 'x'"):
+        fits.plot(x="income")
+
+
+def test_a_coefficient_named_fit_keeps_its_panel():
+    fits = gk.rq("foodexp ~ fit", ENGEL.rename(columns={"income": "fit"}), [0.25, 0.75])
+    assert_allclose(fits.plot("fit").axes[0].lines[0].get_ydata(), fits.coef.loc["fit"])
+    plt.close("all")
+
+
+def test_predictions_at_several_quantiles_draw_their_intervals():
+    fits = gk.rq("foodexp ~ income", ENGEL, [0.25, 0.75])
+    table = fits.predict({"income": [500, 2000]}, interval="confidence")
+    for tau, drawn in zip(fits, table.plot().collections, strict=True):
+        assert_allclose(np.array(drawn.get_segments())[:, :, 1], table[tau][["lower", "upper"]])
+    plt.close("all")
