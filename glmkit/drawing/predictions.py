@@ -56,5 +56,7 @@ def draw_predictions(
     has_name = index.name and (is_placed or not is_series)
     across = str(index.name) if has_name else "Date" if are_dates else "Row"
     notes = [f"Drawn: {len(rows):,} of the {len(table):,} rows."] if len(rows) < len(table) else []
+    if np.isinf(frame.to_numpy(dtype=float)).any():
+        notes.append("Intervals with an infinite end are left out.")
     marks.describe(ax, title, across, "Prediction", notes)
     marks.legend(ax, needs_room=True)
