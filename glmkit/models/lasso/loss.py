@@ -7,9 +7,9 @@ is divided by the weight of the fit's rows.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,9 @@ from glmkit.design.kernels import TILE, weighted_square
 from glmkit.design.rows import Rows
 from glmkit.design.storage import Storage
 from glmkit.errors import DataError
+from glmkit.families.discrete import Poisson, QuasiPoisson
+from glmkit.families.family import Contributions
+from glmkit.families.links import Log
 from glmkit.families.response_model import ResponseModel
 from glmkit.models.lasso.active_set import Gram
 from glmkit.models.lasso.folds import ALL_ROWS, Folds
@@ -131,10 +134,11 @@ class Loss:
             if block.offset is not None:
                 etas += block.offset
             deviances, counts = np.empty((len(which), 2)), []
+            contributions = _contributions(model, y)
             for i, (weights, held) in enumerate(folds.weights(block, which)):
                 eta, columns = etas[i], wanted[i]
                 observed = is_concave and columns is not None
-                deviance, score, information = model.contributions(y, eta, observed=observed)
+                deviance, score, information = contributions(eta, observed=observed)
                 deviances[i] = weights @ deviance, held @ deviance
                 if not np.isfinite(deviances[i]).all():
                     # A mean out of range spoils only the sum that its row belongs to.
@@ -194,6 +198,22 @@ class Squares:
         gradient[order] += origin.gram.times(move[order])
         deviance = origin.deviance + (origin.gradient + gradient) @ move
         return Point(coef, max(float(deviance), 0), 0, gradient, origin.gram)
+
+
+def _contributions(model: ResponseModel, y: Floats) -> Callable[..., Contributions]:
+    """Those of these responses at any eta. For Poisson's, all the fits share the logs of y."""
+    if type(model.family) not in (Poisson, QuasiPoisson) or type(model.link) is not Log:
+        return partial(model.contributions, y)
+    logs, large = np.log(np.maximum(y, 1e-300)), np.flatnonzero(y > 1e3)
+
+    def poisson(eta: Floats, observed: bool) -> Contributions:
+        mu, gap = np.exp(eta), eta - logs
+        score = y - mu
+        half = y * gap + score
+        half[large] = y[large] * (gap[large] - np.expm1(gap[large]))  # There the sum cancels.
+        return Contributions(-2 * half, score, mu)
+
+    return poisson
 
 
 def _totals(x: BlockMatrix, block: Block) -> tuple[Floats, float, float, int]:

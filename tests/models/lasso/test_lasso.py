@@ -1,5 +1,6 @@
 """The lasso against glmnet, against its own optimality conditions, and on bad input."""
 
+import decimal
 import json
 from pathlib import Path
 
@@ -296,3 +297,14 @@ def test_a_constant_column_gets_zero_and_a_warning():
 def test_bad_input_gets_its_cause(formula, options, message):
     with pytest.raises(gk.GlmkitError, match=message):
         gk.lasso(formula, CARS, **options)
+
+
+def test_a_poisson_deviance_keeps_its_digits_at_huge_counts():
+    rng = np.random.default_rng(0)
+    x = np.linspace(-3, 30, 200)
+    data = pd.DataFrame({"x": x, "y": rng.poisson(np.exp(x))})
+    fit = gk.lasso("y ~ x", data, "poisson", penalty=1)
+    with decimal.localcontext(prec=50):
+        y, mu = (np.array([decimal.Decimal(float(v)) for v in it]) for it in (data.y, fit.fitted))
+        exact = 2 * sum(b - a + (a * (a / b).ln() if a else 0) for a, b in zip(y, mu, strict=True))
+    assert fit.deviance == pytest.approx(float(exact), rel=1e-7)
