@@ -59,9 +59,7 @@ class CurveRefit(Refit):
         return float(np.sum((gradient @ least_squares(gradient, point.residuals)) ** 2))
 
     def _space(self, hypothesis: Hypothesis) -> Subspace:
-        # The search keeps free coefficients within their bounds, so tie the others if possible.
-        norms = self.solution.point.norms * np.where(np.isfinite(self.limits).any(axis=1), 1e4, 1)
-        return self.problem.space.restrict(hypothesis.rows, hypothesis.values, norms)
+        return self.problem.holding(hypothesis.rows, hypothesis.values, self.solution.point.norms)
 
 
 def embed(small: Fitted[Any], large: Fitted[Any]) -> Hypothesis | None:

@@ -17,6 +17,7 @@ from glmkit.errors import (
 )
 from glmkit.inference import report
 from glmkit.inference.contract import Fitted, Lines
+from glmkit.models.nonlinear.corners import switches
 from glmkit.models.nonlinear.curve import Curve, Parameter
 from glmkit.models.nonlinear.formula import (
     NonlinearFormula,
@@ -35,11 +36,16 @@ def check_identified(problem: Problem, solution: Solution) -> None:
         return
     names = [curve.names[j] for j in np.flatnonzero(loose)]
     effect = "it has no effect on" if len(names) == 1 else "they can change without changing"
+    corners = (
+        " A break needs two distinct rows on each side, so start it among them. The place of a "
+        "jump has no derivative: compare fits with it fixed at several numbers."
+    )
     raise FitError(
         f"The data don't determine {listing(names)}: where the search ended "
         f"({values_text(curve, point.coef, loose)}), {effect} the fitted values. If the formula "
         "has a parameter too many, as a * b * x has, drop one or fix it at a number. If they ran "
         "off, the data don't show that part of the curve: try a simpler one, or another start."
+        + (corners if switches(curve) else "")
     )
 
 

@@ -13,6 +13,7 @@ from glmkit import progress
 from glmkit.arrays import Flags, Floats
 from glmkit.design.block import Block
 from glmkit.design.rows import Rows
+from glmkit.models.nonlinear.corners import nearest_corner, switches
 from glmkit.models.nonlinear.curve import Curve
 from glmkit.solvers.subspace import Subspace
 from glmkit.solvers.triangle import EPSILON, upper_factor
@@ -21,6 +22,8 @@ _BLOCK_CELLS = 2**18
 # A fit has converged when a full step would move it by this share of the residuals' length.
 _RELATIVE_OFFSET = 1e-6
 _MOST_POLISHING = 30
+_MOST_HALVED, _LEAST_SHARE = 50, 2.0**-10  # R's limits on Gauss-Newton steps.
+_MOST_CORNERS = 20
 
 
 class Bounds(NamedTuple):
@@ -128,7 +131,8 @@ class Problem:
 
     def solve_from_guess(self, guess: Point) -> Solution:
         """The best fit found. Where a sign makes no difference, as a width's, it is the guess's."""
-        found = self._solve_rescaled(guess)
+        with np.errstate(all="ignore"):
+            found = self._or_by_strides(self._solve_rescaled(guess), guess)
         for place in np.flatnonzero(np.sign(found.point.coef) * np.sign(guess.coef) < 0):
             coef = found.point.coef.copy()
             coef[place] *= -1
@@ -138,6 +142,19 @@ class Problem:
             if is_same:
                 found = found._replace(point=mirrored)
         return found
+
+    def _or_by_strides(self, found: Solution, guess: Point) -> Solution:
+        """Long steps may cross to a deeper dip. A broken stick has a dip between each two rows."""
+        end, count = self._stride(guess)
+        goal = max(math.sqrt(found.point.rss) * (1 - 1e-9) - found.point.rounding, 0) ** 2
+        if not self._is_sound(found) and switches(self.curve):
+            goal = math.inf  # Such as a break beyond all rows but one, which is no answer.
+        if end.rss < goal and self._is_sound(other := self._finish(end, count)):
+            return other
+        return found
+
+    def _is_sound(self, found: Solution) -> bool:
+        return found.converged and not self.undetermined(found.point).any()
 
     def _solve_rescaled(self, guess: Point) -> Solution:
         """`solve`, and again if fitting the linear coefficients first gives a far better start.
@@ -166,15 +183,78 @@ class Problem:
         if not len(self.space.free):
             return Solution(start, np.zeros(0), 0, True)
         with np.errstate(all="ignore"):
-            first = self._polish(*self._search(start, by_effect=True))
+            first = self._finish(start, 0)
             is_restricted = len(self.space.free) < len(start.coef)
             if first.converged and (is_restricted or not self.undetermined(first.point).any()):
                 return first
-            second = self._polish(*self._search(start, by_effect=False))
+            second = self._finish(start, 0, by_effect=False)
             is_better = second.point.rss < first.point.rss * (1 + 1e-9 if second.converged else 1)
         return second if is_better else first
 
-    def _search(self, start: Point, by_effect: bool) -> tuple[Point, int]:
+    def _stride(self, start: Point) -> tuple[Point, int]:
+        """R's search: whole Gauss-Newton steps, halved until they gain."""
+        # Where the start puts a corner on a row, R's forward differences see the upper side.
+        point = self.at(np.clip(start.coef + 1e-8 * np.abs(start.coef), *self.bounds))
+        point, share = point if point.rss < math.inf else start, 1.0
+        for count in range(limit := min(_MOST_HALVED, self.max_iter // 2)):
+            target, distance = self._newton(point)
+            if distance <= _RELATIVE_OFFSET * math.sqrt(point.rss):
+                return point, count
+            while (trial := self.at(point.coef + share * (target - point.coef))).rss > point.rss:
+                if (share := share / 2) < _LEAST_SHARE:
+                    return point, count
+            point, share = trial, min(2 * share, 1)
+        return point, limit
+
+    def _finish(self, start: Point, count: int, by_effect: bool = True) -> Solution:
+        """Search on from `count` steps. One that stalls on a corner goes on along it."""
+        found = self._polish(*self._search(start, count, by_effect))
+        for _ in range(_MOST_CORNERS):
+            if found.converged or found.n_iter >= self.max_iter or not switches(self.curve):
+                break
+            if (along := self._along_corner(found)) is None:
+                break
+            if along.converged:
+                return along
+            found = self._polish(*self._search(along.point, along.n_iter, by_effect))
+        return found
+
+    def _along_corner(self, stalled: Solution) -> Solution | None:
+        """The best fit that keeps a row on its corner. It has converged if both sides rise."""
+        point, norms, length = stalled.point, stalled.point.norms, math.sqrt(stalled.point.rss)
+        held = stalled
+        for turn in range(_MOST_CORNERS):  # A corner that bends is followed by its tangents.
+            corner = nearest_corner(self.curve, self.rows, self.space, held.point.coef, norms)
+            if turn and corner.distance <= 1e-13 * length + point.rounding:
+                break
+            if not corner.distance < (1 if turn else 1e-3) * length:
+                return None
+            space = self.holding(corner.normal[None], np.array([corner.value]), norms)
+            if (start := self.at(space.point(held.point.coef[space.free]))).rss == math.inf:
+                return None
+            held = Solution(start, np.zeros(0), held.n_iter, True)
+            if len(space.free):
+                held = self.on(space)._finish(start, held.n_iter)
+        if not held.converged or held.point.rss > point.rss * (1 + 1e-9):
+            return None
+        pull = self.space.project(corner.normal) / norms[self.space.free]
+        across = self.space.lift(pull / norms[self.space.free]) / np.linalg.norm(pull)
+
+        def sides(share: float) -> list[Point]:
+            step = (share * length + point.rounding) * across
+            return [self.at(held.point.coef + step), self.at(held.point.coef - step)]
+
+        lower = min(sides(1e-6), key=lambda side: side.rss)
+        if math.sqrt(lower.rss) < math.sqrt(held.point.rss) - 1e-12 * length:
+            return held._replace(point=lower, converged=False)
+        # Each side has its own standard errors. Take the larger, so that rounding doesn't choose.
+        ceiling = (math.sqrt(held.point.rss) * (1 + 1e-9) + point.rounding) ** 2  # It may jump.
+        valid = [side for side in sides(1e-11) if side.rss <= ceiling] or [held.point]
+        return held._replace(
+            point=min(valid, key=lambda side: np.abs(side.gradient.diagonal() / norms).prod())
+        )
+
+    def _search(self, start: Point, count: int, by_effect: bool) -> tuple[Point, int]:
         from scipy import optimize
 
         # SciPy sees numbers without units, so that its tolerances and first step have none.
@@ -183,7 +263,6 @@ class Problem:
         scale = np.where(scale > 0, scale, unit / lengths(self.free_directions(start)))
         lower, upper = self.bounds.lower[free], self.bounds.upper[free]
         best = latest = start
-        count = 0
 
         def visit(scaled: Floats) -> Point:
             nonlocal best, latest, count
@@ -209,7 +288,7 @@ class Problem:
                 ftol=1e-14,
                 xtol=1e-15,
                 gtol=1e-15 if not start.rss else None,
-                max_nfev=self.max_iter + 1,
+                max_nfev=max(self.max_iter - count, 0) + 1,
             )
         except (ValueError, np.linalg.LinAlgError) as error:
             # SciPy gives up when its own arithmetic overflows. The best point so far stands.
@@ -252,6 +331,12 @@ class Problem:
                 target = np.select([side < 0, side > 0], [lower, upper], coef + step * scale)
         distance = float(np.linalg.norm(matrix @ step)) * unit
         return self.space.point(np.clip(target, lower, upper)), distance
+
+    def holding(self, rows: Floats, values: Floats, norms: Floats) -> Subspace:
+        """The part of `space` where `rows` times the coefficients give `values`."""
+        # The search keeps free coefficients within their bounds, so tie the others if possible.
+        is_bounded = np.isfinite(self.bounds).any(axis=0)
+        return self.space.restrict(rows, values, norms * np.where(is_bounded, 1e4, 1))
 
     def on(self, space: Subspace) -> Problem:
         return replace(self, space=space)
