@@ -15,7 +15,16 @@ import glmkit
 from glmkit.arrays import Floats
 from glmkit.data.libraries import is_lazy
 from glmkit.data.snapshot import Frame
-from glmkit.errors import DataError, FormulaError, GlmkitError, check_choice, counted, listing
+from glmkit.errors import (
+    DataError,
+    FormulaError,
+    GlmkitError,
+    GlmkitWarning,
+    check_choice,
+    counted,
+    listing,
+    warn,
+)
 from glmkit.families.response_model import resolve
 from glmkit.formula.parsing.formula import split_at
 
@@ -32,6 +41,7 @@ except ImportError as error:
 __all__ = ["FormulaClassifier", "FormulaRegressor"]
 
 _FROM_FIT = ("formula", "data")
+_CLEAR = 3  # Standard errors.
 
 
 class _FormulaEstimator(BaseEstimator):
@@ -47,6 +57,16 @@ class _FormulaEstimator(BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fit_")
+
+    def set_params(self, **params: Any) -> Self:
+        """As for any estimator. `options` is one parameter, and is replaced whole."""
+        for name in params:
+            if name.startswith("options__"):
+                raise GlmkitError(
+                    f"{name} can't be set alone, as options is one dict. Search over dicts, as in "
+                    f"{{'options': [{{{name.removeprefix('options__')!r}: it}} for it in values]}}."
+                )
+        return super().set_params(**params)
 
     def _fit(self, X: Any, y: Any, name: Any, sample_weight: Any, **defaults: Any) -> Any:
         """The glmkit fit. `y` goes with the rows of `X` by position, whatever its index."""
@@ -190,6 +210,8 @@ class FormulaClassifier(ClassifierMixin, _FormulaEstimator):
             if (response := _declared(y)) is None:  # Plain text has no order for an ordinal model.
                 response = values if self.model == "ordinal" else pd.Categorical(values, classes)
             self.fit_ = self._fit(X, response, name, sample_weight)
+            if self.model == "ordinal" and response is values and classes[0] == 0:
+                _check_numbering(self.fit_)
         elif len(classes) > 2:
             raise DataError(
                 f"Only binary classification is supported with model={self.model!r}, and y has "
@@ -223,6 +245,25 @@ class FormulaClassifier(ClassifierMixin, _FormulaEstimator):
             picks = picks.astype(float if picks.dtype.kind in "biuf" else object)
             picks[gaps] = np.nan
         return picks
+
+
+def _check_numbering(fit: Any) -> None:
+    """scikit-learn may have numbered text classes from 0, and only the data can show it."""
+    chances = np.asarray(fit.fitted)
+    codes = fit._fitted.design.rows.whole("scikit-learn").y.astype(int)
+    # If the order is right, each class's rows have higher expected classes than the last's.
+    ranks = pd.Series(chances @ np.arange(chances.shape[1])).rank()
+    by_class = ranks.groupby(codes).agg(["mean", "size"])
+    errors = ranks.std() * np.sqrt(1 / by_class["size"] + 1 / by_class["size"].shift())
+    if (falls := by_class["mean"].diff() < -_CLEAR * errors).any():
+        upper, names = int(falls.argmax()), fit.fitted.columns
+        message = (
+            f"The classes look out of order: the predictors put the rows of class {names[upper]} "
+            f"clearly below those of class {names[upper - 1]}. Tools such as cross_val_predict "
+            "number text classes alphabetically, so give y as numbers in the right order, such as "
+            "y.cat.codes. If it is in order already, try model='multinomial'."
+        )
+        warn(GlmkitWarning(message))
 
 
 def _declared(y: Any) -> Any:

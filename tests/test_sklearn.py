@@ -13,7 +13,12 @@ from scipy import stats
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.model_selection import GridSearchCV, PredefinedSplit, cross_val_score
+from sklearn.model_selection import (
+    GridSearchCV,
+    PredefinedSplit,
+    cross_val_predict,
+    cross_val_score,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -121,6 +126,24 @@ def test_ordered_classes_keep_their_order_in_the_fit():
     assert estimator.predict(X).tolist() == expected.classify().tolist()
     enum = pl.Series(grade.tolist(), dtype=pl.Enum(["low", "mid", "high"]))
     assert_allclose(clone(estimator).fit(X, enum).fit_.coef, expected.coef)
+
+
+def test_a_search_over_one_option_is_shown_the_way():
+    search = GridSearchCV(FormulaRegressor("x", "lasso"), {"options__penalty": [0.1, 1]})
+    with pytest.raises(gk.GlmkitError, match="'penalty': it"):
+        search.fit(X, Y)
+
+
+def test_classes_that_scikit_learn_renumbers_get_a_warning():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.normal(size=300)})
+    grade = pd.cut(
+        2 * rows.x + rng.logistic(size=300), [-99, -1, 1, 99], labels=["lo", "mid", "hi"]
+    )
+    estimator = FormulaClassifier("x", "ordinal")
+    with pytest.warns(gk.GlmkitWarning, match="class 2 clearly below those of class 1"):
+        cross_val_predict(estimator, rows, grade, method="predict_proba", cv=2)
+    cross_val_predict(estimator, rows, grade.cat.codes, method="predict_proba", cv=2)
 
 
 @pytest.mark.parametrize("model", ["glm", "lasso", "bayes"])
