@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from glmkit.arrays import Floats
+from glmkit.arrays import Floats, Integers
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix, product
 from glmkit.design.design import Design
@@ -18,6 +18,7 @@ from glmkit.errors import FitError, counted
 from glmkit.families.family import Contributions
 from glmkit.inference.predictor import LinearPredictor
 from glmkit.inference.residuals import Residuals, leverages
+from glmkit.inference.tally import Tally
 from glmkit.inference.wide import WideBread, bartlett
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
@@ -57,13 +58,18 @@ class Scores(ABC):
 
     def cluster_totals(self, design: Design, count: int) -> Any:
         """Each cluster's total score, dense or sparse. The rows carry their cluster."""
+        tally = Tally.of(design.rows, lambda block: block.groups, count)
 
         def summarise(x: BlockMatrix, block: Block) -> Any:
-            copies = np.ones(block.size) if block.freq is None else block.freq
-            members = (copies, block.groups, np.arange(block.size + 1))
-            return self.totals(x, block, sparse.csc_array(members, (count, block.size)))
+            def totals(groups: Integers, size: int) -> Any:
+                copies = np.ones(block.size) if block.freq is None else block.freq
+                members = (copies, groups, np.arange(block.size + 1))
+                return self.totals(x, block, sparse.csc_array(members, (size, block.size)))
 
-        return design.reduce(summarise, least_rows=count)
+            assert block.groups is not None
+            return tally.part(block.groups, totals)
+
+        return tally.whole(design.reduce(summarise, least_rows=tally.least_rows))
 
     def cluster_meat(self, design: Design, bread: Floats, count: int) -> Floats:
         """The sum of squares of each cluster's whitened total."""

@@ -52,9 +52,14 @@ class _Pattern:
         places[table.data] = numbers[:-1]
         return cls(shape, places, table.indices[is_new[:-1]], numbers[table.indptr])
 
-    def table(self, weights: Floats | None) -> Any:
+    def table(self, weights: list[Floats]) -> Any:
+        """From each block's weights."""
         size = self.shape[0] * self.shape[1] if self.indices is None else len(self.indices)
-        totals = np.bincount(self.places, weights, size).astype(float, copy=False)
+        totals, start = np.zeros(size), 0
+        # Unlike bincount, this copies neither the places nor the weights.
+        for part in weights:
+            np.add.at(totals, self.places[start : start + len(part)], part)
+            start += len(part)
         if self.indices is None:
             return totals.reshape(self.shape)
         return sparse.csr_array((totals, self.indices, self.indptr), self.shape)
@@ -68,12 +73,13 @@ def _patterns(factors: Factors, n_rows: int, block: Block) -> dict[tuple[int, in
     }
 
 
-def _row_weights(block: Block, weights: Floats | None) -> list[Floats | None]:
-    return [weights]
+def _row_weights(block: Block, weights: Floats | None) -> list[Floats]:
+    return [np.broadcast_to(1.0, block.size) if weights is None else weights]
 
 
 def _own_tables(factors: Factors, n_rows: int, block: Block, weights: Floats | None) -> Any:
-    return tuple([one.table(weights) for one in _patterns(factors, n_rows, block).values()])
+    patterns = _patterns(factors, n_rows, block).values()
+    return tuple([one.table(_row_weights(block, weights)) for one in patterns])
 
 
 class Crossings:
@@ -95,8 +101,7 @@ class Crossings:
     def tables(self, merged: Any) -> Tables:
         if self._known is None:
             return dict(zip(self._pairs, merged, strict=True))
-        weights = None if merged[0] is None or not self._known else np.concatenate(merged)
-        return {pair: pattern.table(weights) for pair, pattern in self._known.items()}
+        return {pair: pattern.table(merged) for pair, pattern in self._known.items()}
 
 
 def components(table: Any) -> Integers:

@@ -124,13 +124,8 @@ class Factors:
 
     def totals(self, block: Block, weights: Floats | None, columns: Floats) -> Floats:
         """D'W times the columns."""
-        return np.vstack(self.totals_by_factor(block, weights, columns))
-
-    def totals_by_factor(
-        self, block: Block, weights: Floats | None, columns: Floats
-    ) -> tuple[Floats, ...]:
         pairs = zip(self.codes(block), self.sizes, strict=True)
-        return tuple([cell_totals(codes, size, weights, columns) for codes, size in pairs])
+        return np.vstack([cell_totals(codes, size, weights, columns) for codes, size in pairs])
 
     def reduce(self, design: Design, summarise: Any, *merge: Any) -> Any:
         """A pass whose summaries have a value for each level. Larger blocks keep that linear."""

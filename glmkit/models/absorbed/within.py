@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,13 @@ from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.centring import Centring
 from glmkit.design.design import Design
-from glmkit.design.kernels import TILE, weighted_square
+from glmkit.design.kernels import TILE, cell_totals, weighted_square
 from glmkit.design.layout import Layout
 from glmkit.design.storage import Storage
 from glmkit.errors import DataError
 from glmkit.formula import ModelData
 from glmkit.formula.term_columns import lay_out
+from glmkit.inference.tally import Tally
 from glmkit.models.absorbed.crossings import Crossings
 from glmkit.models.absorbed.effects import Counts
 from glmkit.models.absorbed.factors import Factors
@@ -32,6 +34,7 @@ _MOST_CANCELLATION = 1e4
 _NOISE = 1e3
 # A row is light below this share of the mean weight, or below its square of the total.
 _LIGHT = 1e-5
+_BLOCK_FLOATS = 200_000  # Near the cache, and long enough for threads to share the GIL.
 
 
 class Working(NamedTuple):
@@ -141,18 +144,27 @@ class Absorber:
     def __init__(self, panel: Panel) -> None:
         self.design, self.factors = panel.design, panel.factors
         self.crossings = Crossings(panel.factors, panel.design.rows)
+        self._tallies = [Tally.of(self.design.rows, it.codes, it.size) for it in self.factors.each]
 
     def sums(self, problem: Problem) -> Sums:
-        factors, cross = self.factors, self.crossings.summarise
+        factors, cross, tallies = self.factors, self.crossings.summarise, self._tallies
 
         def summarise(x: BlockMatrix, block: Block) -> tuple[Any, ...]:
             weights, response, own = problem(x, block)
             columns = _columns(x, response)
-            totals = factors.totals_by_factor(block, weights, _by_rows(columns))
+            by_level = partial(cell_totals, weights=weights, rows=_by_rows(columns))
+            pairs = zip(tallies, factors.codes(block), strict=True)
+            totals = tuple([tally.part(codes, by_level) for tally, codes in pairs])
             least = [1.0 if weights is None else float(weights.min())]
             return weighted_square(columns[:-1], weights), totals, cross(block, weights), least, own
 
-        gram, parts, crossings, least, own = factors.reduce(self.design, summarise)
+        size, is_sorted = sum([tally.least_rows for tally in tallies]), tallies[0].is_sorted
+        if is_sorted:
+            size = max(size, _BLOCK_FLOATS // (self.design.width + 2))
+        gram, parts, crossings, least, own = self.design.reduce(
+            summarise, least_rows=size, dense=is_sorted
+        )
+        parts = [tally.whole(part) for tally, part in zip(tallies, parts, strict=True)]
         totals, weights = (
             np.vstack([p[:, :-1] for p in parts]),
             np.hstack([p[:, -1] for p in parts]),

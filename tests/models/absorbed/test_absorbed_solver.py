@@ -128,3 +128,12 @@ def test_a_slope_that_only_rows_at_an_end_determine_is_named():
     data.loc[10, ["firm", "y", "z"]] = 6, 0, 37
     with pytest.warns(gk.SeparationWarning, match="'z'"):
         gk.glm("y ~ x + z | worker + firm", data, "poisson")
+
+
+@pytest.mark.parametrize("formula", ["y ~ x | worker + firm", "y ~ x + C(firm % 150)"])
+def test_rows_sorted_by_group_give_the_same(formula):
+    """Sorted rows are totalled a stretch of groups at a time, and a group may span two blocks."""
+    data = panel("often", 12_000, 300).iloc[7:]
+    frames = data, data.sort_values("worker")
+    fits = [gk.lm(formula, d, freq=1 + d.year % 2) for d in frames]
+    close(*(fit.with_vcov(cluster="worker").tidy() for fit in fits), rtol=1e-7)
