@@ -11,6 +11,7 @@ from scipy import special
 from glmkit.arrays import Floats
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.threads import single_blas_thread
 from glmkit.families.response_model import ResponseModel
 from glmkit.inference.mixture import RATIOS, Mixture, moments
 
@@ -41,7 +42,8 @@ class Predictive:
         """The lower and upper quantiles, where eta has this standard error."""
         # The normal tail at t's critical value: wider, for an estimated dispersion.
         tail = float(special.ndtr(-critical))
-        return _response_bounds(self.model, eta, se, self.dispersion, block.prior(), tail)
+        with single_blas_thread():  # The products are small, and threads would only wait.
+            return _response_bounds(self.model, eta, se, self.dispersion, block.prior(), tail)
 
 
 def _response_bounds(
