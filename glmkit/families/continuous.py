@@ -5,7 +5,9 @@ from __future__ import annotations
 import functools
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
@@ -19,6 +21,7 @@ from glmkit.families.links import POSITIVE, REAL_LINE, Link, Power
 # Up to this many Tweedie claims are expected, and up to this total, a power series is quicker.
 _MOST_RATE, _MOST_SIZE = 100, 200
 _SERIES_ROWS = 256  # At a time, so that their terms stay in the cache.
+_Sum: TypeAlias = Callable[[Floats, Floats, float], Floats]
 
 
 @dataclass(frozen=True)
@@ -204,6 +207,15 @@ class Tweedie(Family):
         return y > 0 if self.power >= 2 else super().allows(y)
 
     def cdf(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
+        return self._cdf(_sum_over_claims, y, mu, dispersion, weights)
+
+    def _quick_cdf(self, y: Floats, mu: Floats, dispersion: float, weights: Floats) -> Floats:
+        """For searches. Its last digit depends on BLAS's threads, so hold them at one."""
+        return self._cdf(_sum_quickly, y, mu, dispersion, weights)
+
+    def _cdf(
+        self, sum_of: _Sum, y: Floats, mu: Floats, dispersion: float, weights: Floats
+    ) -> Floats:
         if self._twin is not None and self.power != 1:
             return self._twin.cdf(y, mu, dispersion, weights)
         if not 1 < self.power < 2:
@@ -213,12 +225,12 @@ class Tweedie(Family):
         rate, shape = mu / (scale * (2 - self.power)), (2 - self.power) / (self.power - 1)
         size = np.maximum(y, 0) / (scale * (self.power - 1))
         rate, size = np.broadcast_arrays(rate, size)
-        total = _compound_cdf(rate.ravel(), size.ravel(), shape).reshape(size.shape)
+        total = sum_of(rate.ravel(), size.ravel(), shape).reshape(size.shape)
         return np.where(y < 0, 0.0, np.minimum(total, 1))
 
 
-def _compound_cdf(rate: Floats, size: Floats, shape: float) -> Floats:
-    """The chance that a Poisson number of gamma claims, of unit scale, add up to at most `size`."""
+def _sum_quickly(rate: Floats, size: Floats, shape: float) -> Floats:
+    """`_sum_over_claims`, by a power series where claims are few."""
     total = np.ones(len(rate))
     small = np.flatnonzero((rate > 0) & (rate < _MOST_RATE) & (size < _MOST_SIZE))
     small = small[np.argsort(rate[small] + size[small])]  # Like rows need like numbers of terms.
@@ -266,8 +278,11 @@ def _series_terms(shape: float) -> tuple[Floats, Floats, Floats]:
 
 
 def _sum_over_claims(rate: Floats, size: Floats, shape: float) -> Floats:
+    """The chance that a Poisson number of gamma claims, of unit scale, add up to at most `size`."""
     # With many claims the terms change slowly, so every few stand for their neighbours.
-    stride = np.maximum(np.floor(np.sqrt(rate / (1 + shape)) / 1.5) * (rate > 40), 1)
+    with np.errstate(all="ignore"):  # The terms peak at fewer claims where the size is small.
+        peak = rate * np.clip((size / (shape * rate)) ** (shape / (1 + shape)), 0.25, 1)
+    stride = np.where(peak > 40, np.maximum(np.floor(np.sqrt(peak / (1 + shape)) / 1.5), 1), 1)
     claims = np.maximum(np.floor(rate - 8 * np.sqrt(rate) - 12), 1)
     total, rows = np.exp(-rate), np.arange(len(rate))
     while len(rows):

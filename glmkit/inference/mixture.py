@@ -54,9 +54,10 @@ class Mixture:
         means = model.mean_within(eta + nodes * se + (1 + np.abs(nodes)) * margin, eta)
         means = np.clip(means, max(model.mean_range[0], -1e150), min(model.mean_range[1], 1e150))
         means = np.where(means == 0, 1e-150, means)
+        own = model.family._quick_cdf if type(model.family) is Tweedie else model.family.cdf
 
         def cdf(y: Floats, rows: Integers) -> Floats:
-            return shares @ model.family.cdf(y, means[:, rows], self.dispersion, weights[rows])
+            return shares @ own(y, means[:, rows], self.dispersion, weights[rows])
 
         mu, noise, mean_se = moments(model, eta, se, self.dispersion, weights)
         return quantile(cdf, self.chance, model.family, mu, np.hypot(noise, mean_se), weights)

@@ -115,8 +115,9 @@ def test_the_tweedie_keeps_its_digits_in_both_tails(power, rate):
     dispersion, shape = 1 / (rate * (2 - power)), (2 - power) / (power - 1)
     below = stats.gamma.cdf(y, claims * shape, scale=dispersion * (power - 1))
     exact = math.exp(-rate) + (stats.poisson.pmf(claims, rate) * below).sum(axis=0)
-    actual = families.Tweedie(power).cdf(y, np.ones(200), dispersion, np.ones(200))
-    np.testing.assert_allclose(actual, exact, rtol=1e-12)
+    for cdf in families.Tweedie(power).cdf, families.Tweedie(power)._quick_cdf:
+        actual = cdf(y, np.ones(200), dispersion, np.ones(200))
+        np.testing.assert_allclose(actual, exact, rtol=1e-12)
 
 
 class Squared(families.Family):
