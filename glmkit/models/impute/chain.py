@@ -14,7 +14,13 @@ import numpy as np
 
 from glmkit.arrays import Floats, Integers
 from glmkit.models.impute import draws
-from glmkit.models.impute.columns import Incomplete, Sources, predictors, random_sources
+from glmkit.models.impute.columns import (
+    Incomplete,
+    Sources,
+    nearest_places,
+    predictors,
+    random_sources,
+)
 from glmkit.models.impute.outcome import DrawnOutcome, Outcome
 
 _SWEEPS = 10
@@ -28,8 +34,8 @@ class Chain:
     """`run` gives where it ends.
 
     Attributes:
-        close: The continuous columns that the others nearly determine. A donor's own value would
-            be off by more than their whole residual, so only its residual is taken.
+        close: The continuous columns that the others nearly determine, with their residuals. A
+            donor's own value would be off by more than those, so only its residual is taken.
         blur: For a close column that can only be copied, the share of its scatter due to that.
     """
 
@@ -38,7 +44,7 @@ class Chain:
     ) -> None:
         self.columns, self.outcome, self.rng = columns, outcome, rng
         self.sources = random_sources(columns, rng)
-        self.close: set[str] = set()
+        self.close: dict[str, Floats] = {}
         self.blur: dict[str, float] = {}
 
     def run(self) -> Sources:
@@ -56,12 +62,14 @@ class Chain:
             for name in incomplete:
                 self._redraw(name, self._predictors(name, columns, outcome))
         if outcome is None:
+            self._prefer_observed(self.close)
             return self.sources
         covariates = [name for name in columns if name not in outcome.response]
         for _ in range(_SWEEPS):
             for name in filter(incomplete.__contains__, covariates):
                 x = self._predictors(name, covariates, outcome)
                 self._redraw_given_response(name, x, outcome)
+        self._prefer_observed(self.close)
         # A missing response says nothing about the predictors, so it is drawn anew at the end.
         for name in filter(incomplete.__contains__, outcome.response):
             self._draw_response(name, outcome)
@@ -82,6 +90,17 @@ class Chain:
             rows = self.outcome.undefined(column.gaps, self.sources)
             own[rows] = column.nearest(own[rows])
 
+    def _prefer_observed(self, names: Iterable[str]) -> None:
+        """Move new values to the nearest observed ones, in each column where that does no harm."""
+        for name in names:
+            column, own = self.columns[name], self.sources[name]
+            new = own[column.gaps]
+            own[column.gaps] = column.nearest(new)
+            if not _is_slight(own[column.gaps] - new, self.close[name]) or (
+                self.outcome and len(self.outcome.undefined(column.gaps, self.sources))
+            ):
+                own[column.gaps] = new
+
     def _redraw(self, name: str, x: Floats) -> None:
         """From a model of the column's observed values."""
         column, rng = self.columns[name], self.rng
@@ -91,8 +110,8 @@ class Chain:
             means, targets = seen @ draw.estimate, wanted @ draw.coef
             is_close = not column.is_coarse and _is_close(values, means, len(draw.coef))
             if is_close and column.is_continuous:
-                self.close.add(name)
-                errors = draw.errors(values - means)[self._match(means, targets, wide=True)]
+                self.close[name] = draw.errors(values - means)
+                errors = self.close[name][self._match(means, targets, wide=True)]
                 self._fill(name, column.admitted(targets + errors))
                 return
             donors = self._match(means, targets)
@@ -160,6 +179,7 @@ class Chain:
         places = np.flatnonzero(np.isin(outcome.rows, column.gaps))
         if len(outcome.response) > 1 or len(places) < len(column.gaps):
             self._redraw(name, self._predictors(name, self.columns, outcome))
+            self._prefer_observed(self.close.keys() & {name})
         if len(outcome.response) > 1 or not len(places):
             return
         drawn = outcome.draw(self.sources, self.rng)
@@ -189,8 +209,12 @@ class Chain:
             spreads, wanted_spreads = (
                 np.sqrt(model.family.variance(it)) for it in (means, targets)
             )
-            errors = draw.errors((y - means) / spreads)[self._match(etas, wanted, wide=True)]
-            new = outcome.untransformed(targets + wanted_spreads * errors)
+            residuals = draw.errors((y - means) / spreads)
+            ideal = targets + wanted_spreads * residuals[self._match(etas, wanted, wide=True)]
+            donors = nearest_places(y, ideal)
+            if _is_slight((y[donors] - ideal) / wanted_spreads, residuals):
+                return entries[donors]
+            new = outcome.untransformed(ideal)
             if new is not None and not np.isnan(new).any():
                 return new
         return entries[self._match(etas, wanted)]
@@ -200,6 +224,11 @@ def _is_close(y: Floats, means: Floats, width: int) -> bool:
     """Whether a regression leaves under a fifth of the variance, and has the rows to show it."""
     df = len(y) - width
     return df >= 5 and bool(np.sum((y - means) ** 2) / df < y.var() / 5)
+
+
+def _is_slight(changes: Floats, residuals: Floats) -> bool:
+    """Whether changes add under a tenth to the residual squares, or less than one of 3 SD does."""
+    return bool(changes @ changes <= np.mean(residuals**2) * max(len(residuals) / 10, 9))
 
 
 def _widest_reach(size: int) -> int:

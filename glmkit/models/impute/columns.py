@@ -89,7 +89,7 @@ class Incomplete:
     def nearest(self, new: Floats) -> Floats:
         """The observed values that are nearest to these."""
         distinct = self.tally[0]
-        return distinct[np.searchsorted((distinct[1:] + distinct[:-1]) / 2, new)]
+        return distinct[nearest_places(distinct, new)]
 
     def numbers(self, entries: np.ndarray) -> np.ndarray:
         return entries if self.is_continuous else self.values[entries]
@@ -105,6 +105,12 @@ class Incomplete:
             return self.numbers(rows)[:, None]
         levels = np.arange(1, 1 if self.is_label else len(self.examples))
         return (self.values[rows, None] == levels).astype(float)
+
+
+def nearest_places(values: Floats, wanted: Floats) -> Integers:
+    """For each wanted number, where the nearest of the values is."""
+    order = np.argsort(values, kind="stable")
+    return order[np.searchsorted((values[order[1:]] + values[order[:-1]]) / 2, wanted)]
 
 
 def read_columns(frame: Frame, names: Collection[str]) -> dict[str, Incomplete]:

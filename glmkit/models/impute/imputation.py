@@ -39,9 +39,9 @@ Analysis = Callable[[pd.DataFrame], tuple[ModelData, ResponseModel]]
 def impute(data: Any, m: int = 20, *, formula: Any = None, seed: int = 0) -> list[pd.DataFrame]:
     """Fill in missing values at random, `m` times over, by chained equations.
 
-    A number is copied from a row with a like predicted mean. If the other columns nearly determine
-    it, only that row's residual is. A factor's level is drawn from a multinomial logit. Fit the
-    same model to each frame, and give the fits to `pool`.
+    A number is copied from a row with a like predicted mean. It gets a new value only if the
+    other columns determine it so closely that no observed one would do. A factor's level is drawn
+    from a multinomial logit. Fit the same model to each frame, and give the fits to `pool`.
 
     Args:
         data: A frame of any kind in memory. It isn't changed. Every column helps to predict the

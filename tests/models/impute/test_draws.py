@@ -77,6 +77,13 @@ def test_overdispersion_does_not_steepen_a_poisson_slope():
     assert (abs(fit.coef - full.coef) < 1.5 * full.se).all()
 
 
+@pytest.mark.parametrize("formula", [None, "y ~ x + z", "x ~ y + z"])
+def test_values_are_observed_ones_wherever_those_will_do(formula):
+    whole = pd.DataFrame({"y": 2 * Z + 3 * NOISE + ERROR, "x": NOISE, "z": Z})
+    data = whole.assign(x=whole.x.mask(CHANCE < 0.3))
+    assert all(frame.x.isin(data.x).all() for frame in gk.impute(data, 5, formula=formula))
+
+
 def test_an_exact_sum_is_kept():
     whole = pd.DataFrame({"a": Z, "b": NOISE, "total": Z + NOISE})
     assert_allclose(gk.impute(masked(whole, "total"), 1)[0], whole, atol=1e-8)
