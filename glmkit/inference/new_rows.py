@@ -19,6 +19,7 @@ from glmkit.data.snapshot import Frame
 from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.design.rows import MemoryRows, labelled
+from glmkit.drawing.intervals import PredictionTable
 from glmkit.errors import (
     DataWarning,
     FitError,
@@ -92,7 +93,10 @@ def predict(
     if fitted.outcomes and isinstance(values, pd.DataFrame):
         values.columns = pd.MultiIndex.from_tuples(names)
     title = options.title.replace("confidence", report.interval_name(fitted))
-    return report.row_table(values, title, [*notes, *report.table_notes(fitted)])
+    if not isinstance(values, pd.DataFrame):  # Lazy stays lazy.
+        return values
+    notes += report.table_notes(fitted)
+    return PredictionTable(values, title=title, notes=notes, copy=False)
 
 
 def _stopped_forecast(fitted: Fitted[Any], newdata: Any, values: Any) -> DataWarning | None:

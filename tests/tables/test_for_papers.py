@@ -190,6 +190,7 @@ def test_a_column_has_one_notation(columns, cells):
         LARGE.estimate("smoke, smoke + age"),
         LARGE.summary(exponentiate=True).coefficients,
         gk.marginal_effects(LARGE),
+        gk.bootstrap(LINEAR, replicates=200),
     ],
     ids=lambda table: table.title,
 )
@@ -249,3 +250,11 @@ def test_the_ends_of_an_interval_stay_in_one_panel():
     for count in range(4, 12):
         table = gk.Table([[1.5] * (count + 2)], ["row"], [*"abcdefghijk"[:count], "lower", "upper"])
         assert re.search("lower +upper", str(table))
+
+
+def test_predictions_draw_intervals_and_give_axes_as_pandas_does():
+    table = LARGE.predict(BIRTHS[:4], interval="confidence")
+    ax = table.plot()
+    assert isinstance(ax, plt.Axes)
+    assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 1], table[["lower", "upper"]])
+    assert_allclose(table.plot(y="se").lines[0].get_ydata(), table["se"])

@@ -15,6 +15,7 @@ from glmkit.analysis.resampling.bca import bca_interval, jackknife_acceleration,
 from glmkit.analysis.resampling.refits import Groups, Refits, deal, is_lagged, trouble_in
 from glmkit.analysis.resampling.replicates import Coefficients, Measure, Statistic
 from glmkit.arrays import Floats
+from glmkit.drawing.intervals import EstimatesTable
 from glmkit.errors import (
     DataWarning,
     FitError,
@@ -121,7 +122,7 @@ def bootstrap(
     if trouble_in(fitted):
         notes.append("The fit itself has a convergence warning, so replicates with one are kept.")
     title = f"Bootstrap with {percent(level)} BCa intervals"
-    return Table(table.drop(columns="beyond"), title=title, notes=notes)
+    return EstimatesTable(table.drop(columns="beyond"), title=title, notes=notes)
 
 
 def _clusters(refits: Refits, cluster: Any) -> tuple[Groups | None, list[str]]:
