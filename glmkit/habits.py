@@ -74,8 +74,10 @@ _FUNCTIONS = {
 _ARGUMENTS = {
     "typ": "write fit.anova(type=2)",
     "anova.type": "write fit.anova(type=2), on one fit",
-    "predict.type predict.which emmeans.type pairwise.type": (
-        "write scale='response' or scale='link'"
+    "emmeans.type pairwise.type": "write scale='response' or scale='link'",
+    "predict.type predict.which": (
+        "write scale='response' or scale='link'. Classes come from classify(), and the two parts "
+        "of a count from predict_parts()"
     ),
     "predict.se_fit": "interval='confidence' adds the standard errors",
     "predict.data predict.exog": "the new rows are newdata=",

@@ -86,7 +86,9 @@ def revise(
         data, frame = model.origin.frame, frame_of(model.origin.frame)
     else:
         data, frame = None, old.frame
-    text = old.text if formula is None else fill_dots(formula_text(formula), old.formula)
+    text, repeats = old.text, old.second_part == "terms"
+    if formula is not None:
+        text = fill_dots(formula_text(formula), old.formula, second_repeats=repeats)
     parsed = parse_formula(text, frame.names, old.second_part)
     if formula is not None:
         text = str(parsed)

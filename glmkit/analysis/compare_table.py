@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import pandas as pd
 
 from glmkit.analysis.compare_rows import ABSORBED
+from glmkit.data.columns import label
 from glmkit.drawing.intervals import EstimatesTable, plot_intervals
 from glmkit.inference.distributions import percent
 from glmkit.inference.report import UNIDENTIFIED
@@ -50,6 +51,7 @@ class ComparisonTable(EstimatesTable):
         "_estimates",
         "_unidentified",
     ]
+    _drawn_columns = ()
     _style: Style
     _unidentified: set[tuple[str, str]]
     _estimates: pd.DataFrame  # By model and term. An aliased one is there, as NaN.
@@ -58,7 +60,8 @@ class ComparisonTable(EstimatesTable):
         rows = [(model, term) for term in self._terms() for model in self.columns]
         estimates = self._estimates.loc[[row for row in rows if row in self._estimates.index]]
         usual = f"{self._forest.quantity}s with {percent(self._style.level)} intervals"
-        return plot_intervals(estimates, title or self.title or usual, self._forest, ax)
+        forest = self._forest._replace(groups=[*map(label, self.columns)])
+        return plot_intervals(estimates, title or self.title or usual, forest, ax)
 
     def _latex_lines(self) -> list[str]:
         grid = self._grid()

@@ -42,7 +42,7 @@ class Page:
     def draw(self, name: str, code: str) -> None:
         if self.folder is None:
             return
-        figure, path = eval(code, self._names), self.folder / f"{name}.png"
+        figure, path = eval(code, self._names).figure, self.folder / f"{name}.png"
         figure.savefig(path, dpi=150)
         print(f">>> {code}\nSaved as {path}")
         import matplotlib.pyplot as plt  # Drawing has shown that it is installed.

@@ -14,6 +14,7 @@ from glmkit.data.columns import label
 from glmkit.drawing import marks
 from glmkit.drawing.canvas import COLOURS, axes
 from glmkit.drawing.predictions import draw_predictions
+from glmkit.drawing.table import DrawnTable
 from glmkit.tables import Table
 from glmkit.tables.cells import Presentation
 
@@ -31,38 +32,21 @@ class Forest(NamedTuple):
         quantity: The name of the axis.
         null: Where to draw a guide. At 1 the estimates are ratios, on a logarithmic axis.
         by: The names of the index levels that pick a row's colour.
+        groups: The colours' labels, if they aren't to be in the order that the rows give.
     """
 
     quantity: str = "Estimate"
     null: float | None = 0.0
     by: Sequence[Hashable] = ()
+    groups: Sequence[str] = ()
 
 
-class _Plotter(pd.plotting.PlotAccessor):
-    """Draws intervals. pandas' own charts, such as `plot.bar()`, are still there."""
-
-    def __call__(self, *args: Any, **options: Any) -> Any:
-        # pandas takes a column first, where these tables take the axes.
-        if len(args) == 1 and not pd.api.types.is_scalar(args[0]):
-            return self(ax=args[0], **options)
-        if any(it is not None for it in args) or options.keys() - {"ax", "title", "figsize"}:
-            return pd.DataFrame(self._parent).plot(*args, **options)
-        drawn = self._parent._draw(options.get("title"), options.get("ax"))
-        if "figsize" in options:
-            drawn.figure.figure.set_size_inches(options["figsize"])
-        return drawn
-
-
-class EstimatesTable(Table):
+class EstimatesTable(DrawnTable):
     """A table with the columns `estimate`, `lower` and `upper`, which `plot()` draws."""
 
     _metadata: ClassVar[list[str]] = [*Table._metadata, "_forest"]
+    _drawn_columns: ClassVar[Sequence[str]] = BOUNDED
     _forest: Forest = Forest()
-
-    @property
-    def plot(self) -> Any:
-        """`plot(ax=None, title=None)` gives a Matplotlib figure of the estimates and intervals."""
-        return _Plotter(self)
 
     def _drawn_as(self, forest: Forest) -> Self:
         self._forest = forest
@@ -75,38 +59,35 @@ class EstimatesTable(Table):
         return plot_intervals(self, self.title if title is None else title, self._forest, ax)
 
 
-class ForecastTable(Table):
-    """A series with the columns `fit`, `lower` and `upper`, which `plot()` draws as a band."""
-
-    @property
-    def plot(self) -> Any:
-        """`plot(ax=None, title=None)` gives a Matplotlib figure of the series and its intervals."""
-        return _Plotter(self)
+class MeansTable(EstimatesTable):
+    """Marginal means or their comparisons. Its `plot()` returns the figure, as a fit's does."""
 
     def _draw(self, title: str | None, ax: Any) -> Any:
-        figure, ax = axes(ax)
-        draw_predictions(ax, self, self.title if title is None else title, is_series=True)
-        return figure
+        return super()._draw(title, ax).figure.figure
 
 
-class PredictionTable(Table):
+class PredictionTable(DrawnTable):
     """Rows with `fit`, `lower` and `upper`, or a group of such columns for each outcome."""
 
-    @property
-    def plot(self) -> Any:
-        """`plot(ax=None, title=None)` draws the intervals, and gives the axes as pandas does."""
-        return _Plotter(self)
+    _drawn_columns = ("fit", "lower", "upper")
+    _is_series: ClassVar[bool] = False
 
     def _draw(self, title: str | None, ax: Any) -> Any:
-        is_own, ax = ax is None, axes(ax)[1]
-        draw_predictions(ax, self, self.title if title is None else title, is_own=is_own)
+        is_own, ax, title = ax is None, axes(ax)[1], self.title if title is None else title
+        draw_predictions(ax, self, title, is_series=self._is_series, is_own=is_own)
         return ax
+
+
+class ForecastTable(PredictionTable):
+    """Predictions of a series, which `plot()` draws as a band."""
+
+    _is_series = True
 
 
 def plot_intervals(
     table: pd.DataFrame, title: str, forest: Forest, ax: Any, notes: Sequence[str] = ()
 ) -> Any:
-    """A line for each row, from the top down."""
+    """A line for each row, from the top down. Returns the axes."""
     is_own, (figure, ax) = ax is None, axes(ax)
     names = table.index.names
     by = [level for level, name in enumerate(names) if name in forest.by]
@@ -114,6 +95,9 @@ def plot_intervals(
         by = [0]
     rest = [level for level in range(len(names)) if level not in by]
     (group_of, groups), (place_of, places) = _keys(table.index, by), _keys(table.index, rest)
+    if forest.groups:
+        group_of = pd.Index(forest.groups).get_indexer(groups)[group_of]
+        groups = list(forest.groups)
     heights = place_of + (group_of - (len(groups) - 1) / 2) * 0.6 / len(groups)
     values = table[BOUNDED].to_numpy(dtype=float)
     if forest.null == 1:
@@ -149,7 +133,7 @@ def plot_intervals(
     if by:
         heading = marks.wrapped([", ".join(label(names[level]) for level in by)], 24)[0]
         ax.legend(title=heading, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    return figure
+    return ax
 
 
 def _keys(index: pd.Index, levels: list[int]) -> tuple[Any, list[str]]:

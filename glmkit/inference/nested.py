@@ -119,9 +119,12 @@ def _inside(small: Fitted[Any], large: Fitted[Any], number: int) -> Hypothesis:
         )
     hypothesis = nesting.as_hypothesis(small, large)
     if hypothesis is None:
+        remedy = "Compare their `aic` instead."
+        if not large.likelihood:  # Fits imputed apart have other values, whatever their formulas.
+            remedy = "Make the smaller model from the larger, with update()."
         raise FitError(
             f"The models are not nested: model {number} ({_describe(small)}) is not a special "
-            f"case of {_describe(large)}. Compare their `aic` instead."
+            f"case of {_describe(large)}. {remedy}"
         )
     return hypothesis
 

@@ -60,7 +60,7 @@ def coefficients(
         what = f"{ratio_name(fitted).capitalize()}s" if exponentiate else "Coefficients"
         title = " ".join([what, "with", distributions.percent(level), *how, "intervals"])
     rows = pd.DataFrame(values, coordinates.index[columns], BOUNDED)
-    return plot_intervals(rows, title, forest_of(fitted, exponentiate), ax, notes)
+    return plot_intervals(rows, title, forest_of(fitted, exponentiate), ax, notes).figure.figure
 
 
 def _slopes(coordinates: Coordinates, columns: list[int]) -> list[int]:

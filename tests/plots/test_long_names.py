@@ -41,7 +41,7 @@ def test_names_are_wrapped_whole():
 
 def test_classes_are_told_apart_by_name_and_colour():
     fit = gk.multinomial("intention_a_month_before ~ y", DATA)
-    for figure in (fit.plot(), gk.marginal_effects(fit).plot()):
+    for figure in (fit.plot(), gk.marginal_effects(fit).plot().figure):
         assert joined(figure.axes[0].get_legend().texts) == joined(sorted(VOTES))
 
 

@@ -352,7 +352,7 @@ def test_a_forecast_is_drawn_within_its_intervals():
     air = gk.datasets.load("airquality")
     fit = gk.lm("Temp ~ lag(Temp)", air)
     table = fit.predict(air.reindex(range(150, 160)), interval="prediction", recursive=True)
-    ax = table.plot().axes[0]
+    ax = table.plot()
     assert_allclose(ax.lines[0].get_xydata().T, [table.index, table["fit"]])
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
     assert (band.min(), band.max()) == (table["lower"].min(), table["upper"].max())

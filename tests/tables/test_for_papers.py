@@ -26,8 +26,8 @@ def _close_figures():
     plt.close("all")
 
 
-def intervals(figure):
-    (ax,) = figure.axes
+def intervals(drawn):
+    (ax,) = drawn.figure.axes
     return np.vstack([np.array(lines.get_segments())[:, :, 0] for lines in ax.collections])
 
 
@@ -195,7 +195,7 @@ def test_a_column_has_one_notation(columns, cells):
     ids=lambda table: table.title,
 )
 def test_tables_of_estimates_draw_intervals(table):
-    figure = table.plot()
+    figure = table.plot().figure
     assert_allclose(intervals(figure), table[["lower", "upper"]])
     assert (figure.axes[0].get_xscale() == "log") == ("Odds" in table.title)
     assert len(table.plot.bar(y="estimate").patches) == len(table)
@@ -203,10 +203,23 @@ def test_tables_of_estimates_draw_intervals(table):
 
 
 def test_compared_models_draw_intervals_in_their_own_colours():
-    figure = gk.compare({"A": SMALL, "B": LARGE}, drop="Intercept").plot(title="Mine")
+    ax = gk.compare({"A": SMALL, "B": LARGE}, drop="Intercept").plot(title="Mine")
     expected = pd.concat([fit.confint()[1:] for fit in (SMALL, LARGE)])
-    assert_allclose(intervals(figure), expected[["lower", "upper"]])
-    assert [text.get_text() for text in figure.axes[0].get_legend().texts] == ["A", "B"]
+    assert_allclose(intervals(ax), expected[["lower", "upper"]])
+    assert [text.get_text() for text in ax.get_legend().texts] == ["A", "B"]
+    ax = gk.compare({"A": SMALL, "B": LARGE.update(". ~ 0 + age"), "C": LARGE}).plot()
+    assert [text.get_text() for text in ax.get_legend().texts] == ["A", "B", "C"]
+
+
+def test_plot_returns_what_it_did_in_the_first_release():
+    ridge = gk.ridge("bwt ~ age + lwt", BIRTHS)
+    for table in SMALL.confint(), gk.marginal_effects(SMALL), ridge.mse(ridge.coef, 1):
+        assert isinstance(table.plot(), plt.Axes)
+        assert len(table.plot.bar(y=table.columns[0]).patches) == len(table)
+        table.columns = table.columns.str.upper()
+        assert len(table.plot().lines) == table.shape[1]
+    assert isinstance(gk.compare(SMALL, LARGE).plot(), plt.Axes)
+    assert isinstance(gk.emmeans(gk.lm("bwt ~ C(race)", BIRTHS), "race").plot(), plt.Figure)
 
 
 def test_long_labels_stay_different():

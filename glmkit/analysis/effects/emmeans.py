@@ -17,7 +17,7 @@ from glmkit.analysis.effects.posterior import POSTERIOR_COLUMNS, posterior_means
 from glmkit.analysis.effects.variables import Variables, with_errors
 from glmkit.arrays import Floats
 from glmkit.data.columns import as_numbers
-from glmkit.drawing.intervals import EstimatesTable, Forest
+from glmkit.drawing.intervals import Forest, MeansTable
 from glmkit.errors import (
     DataWarning,
     GlmkitError,
@@ -51,7 +51,7 @@ def emmeans(
     offset: float | None = None,
     scale: str = "link",
     level: float = 0.95,
-) -> EstimatesTable:
+) -> MeansTable:
     """Estimated marginal means: predictions at each level, averaged equally over other factors.
 
     Args:
@@ -77,7 +77,7 @@ def emmeans(
     return for_each_outcome(contract_of(fit, "emmeans"), lambda one: _estimates(ask(one), level))
 
 
-def _estimates(means: Means, level: float) -> EstimatesTable:
+def _estimates(means: Means, level: float) -> MeansTable:
     estimate, notes = means.fitted.estimate, []
     values, se = with_errors(estimate, means.values, means.rows).T
     df = estimate.df_of(means.rows)
@@ -199,13 +199,13 @@ class Means:
         notes: list[str],
         quantity: str,
         null: float | None,
-    ) -> EstimatesTable:
+    ) -> MeansTable:
         if unknown := int(np.isnan(columns[:, 0]).sum()):
             notes.append(
                 f"Not estimable (NaN) in {counted(unknown, 'row')}: the data lack a combination "
                 "of levels that is needed, or the model is undefined there."
             )
-        table = EstimatesTable(
+        table = MeansTable(
             columns,
             index if index.nlevels > 1 else index.get_level_values(0),
             POSTERIOR_COLUMNS[: columns.shape[1]] if self.fitted.posterior else COLUMNS,

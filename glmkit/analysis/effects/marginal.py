@@ -126,5 +126,7 @@ def _table(
         notes=[*notes, *table_notes(fitted)],
         headers={"statistic": distributions.statistic_name(estimate.df)},
     )
-    forest = Forest(f"Change in {variables.recipe.response.name}", by=scenarios.names)
+    response = variables.recipe.response
+    quantity = "probability" if response.kind == "classes" else response.name
+    forest = Forest(f"Change in {quantity}", by=scenarios.names)
     return with_df(table._drawn_as(forest), df)

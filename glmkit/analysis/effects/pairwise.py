@@ -17,7 +17,7 @@ from glmkit.analysis.effects.posterior import posterior_notes, posterior_pairs
 from glmkit.analysis.effects.variables import with_errors, without_rounding
 from glmkit.arrays import Floats, Integers
 from glmkit.data.columns import positions_in
-from glmkit.drawing.intervals import EstimatesTable
+from glmkit.drawing.intervals import MeansTable
 from glmkit.errors import (
     DataError,
     FitError,
@@ -52,7 +52,7 @@ def pairwise(
     offset: float | None = None,
     scale: str = "link",
     level: float = 0.95,
-) -> EstimatesTable:
+) -> MeansTable:
     """Compare every pair of marginal means, in the order a - b, a - c, b - c.
 
     Args:
@@ -84,7 +84,7 @@ def pairwise(
     return for_each_outcome(fitted, lambda one: _table(ask(one), adjust, ref, reverse, level))
 
 
-def _table(means: Means, adjust: str, ref: Any, reverse: bool, level: float) -> EstimatesTable:
+def _table(means: Means, adjust: str, ref: Any, reverse: bool, level: float) -> MeansTable:
     fitted, cells, is_ratio = means.fitted, means.grid.index(means.factors), means.has_ratios
     if len(cells) < 2:
         raise FitError(f"{', '.join(means.factors)} has one level here, so there are no pairs.")

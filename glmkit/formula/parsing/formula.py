@@ -100,10 +100,11 @@ def parse_formula(
     return _parse(text, columns, second_part, options.max_terms)
 
 
-def fill_dots(text: str, old: Formula) -> str:
+def fill_dots(text: str, old: Formula, *, second_repeats: bool = False) -> str:
     """A formula with each part's `.` replaced by that part of an old formula.
 
-    Without a bar of its own, it keeps the old formula's second part.
+    Without a bar of its own, it keeps the old formula's second part. With `second_repeats`, an old
+    formula without a bar has its terms in both parts.
     """
     check_text(text, "formula")
     left, right = sides(text if "~" in text else f"~ {text}")
@@ -116,9 +117,8 @@ def fill_dots(text: str, old: Formula) -> str:
     filled = f"{response.strip()} ~ {replace_dots(first, f'({old.first_text})').strip()}"
     if second is None:
         return filled
-    return (
-        f"{filled} | {replace_dots(second, f'({old.second.text})' if old.second else '1').strip()}"
-    )
+    present = old.second.text if old.second else old.first_text if second_repeats else "1"
+    return f"{filled} | {replace_dots(second, f'({present})').strip()}"
 
 
 def replace_dots(text: str, replacement: str) -> str:

@@ -11,25 +11,22 @@ import pandas as pd
 from glmkit.arrays import Floats
 from glmkit.drawing import marks
 from glmkit.drawing.canvas import COLOURS, axes
+from glmkit.drawing.table import DrawnTable
 from glmkit.errors import GlmkitError, check_choice, listing
 from glmkit.inference.contract import Fitted
 from glmkit.models.penalty_path import read_numbers, read_penalties
 from glmkit.models.ridge.path import RidgeSolution
-from glmkit.tables import Table
 
 _CURVES = {"mse": "Mean squared error", "variance": "Variance", "bias_squared": "Squared bias"}
 
 
-class RidgeErrorTable(Table):
-    """A row for each penalty: `penalty, variance, bias_squared, mse`."""
+class RidgeErrorTable(DrawnTable):
+    """A row for each penalty: `penalty, variance, bias_squared, mse`. `plot()` draws the curves."""
 
-    def plot(self, ax: Any = None) -> Any:
-        """The three curves against the penalty, as a Matplotlib figure.
+    _drawn_columns = ("penalty", *_CURVES)
 
-        Args:
-            ax: Existing axes to draw on.
-        """
-        figure, ax = axes(ax)
+    def _draw(self, title: str | None, ax: Any) -> Any:
+        _, ax = axes(ax)
         rows = self.sort_values("penalty")
         is_wide = rows["penalty"].gt(0).sum() > 2
         shown = rows[rows["penalty"] > 0] if is_wide else rows
@@ -41,9 +38,10 @@ class RidgeErrorTable(Table):
             ax.axhline(rows["mse"].iloc[0], label="Least squares", **marks.GUIDE)
         if is_wide:
             ax.set_xscale("log")
-        marks.describe(ax, "Bias against variance", "Penalty", "Error of the slopes", self.notes)
+        title = "Bias against variance" if title is None else title
+        marks.describe(ax, title, "Penalty", "Error of the slopes", self.notes)
         marks.legend(ax)
-        return figure
+        return ax
 
 
 def error_table(

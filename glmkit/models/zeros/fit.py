@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 from glmkit.errors import GlmkitError, check_count
 from glmkit.families import Family
 from glmkit.fit import Fit
-from glmkit.formula import formula_text
-from glmkit.formula.parsing.formula import replace_dots, split_at
 from glmkit.inference import report
 from glmkit.inference.contract import Refusal
 from glmkit.inference.predictor import Predictor
@@ -98,19 +96,6 @@ class ZeroHeavyFit(MultipartFit):
     def family(self) -> Family:
         """The count part's family, with its `theta` if that was estimated."""
         return self._fitted.predictor.model.family
-
-    def update(self, formula: str | None = None, **options: Any) -> Self:
-        """Fit again with changes. A robust covariance carries over.
-
-        Args:
-            formula: A new formula, where `.` stands for the present terms of its own part.
-            **options: New values for any other arguments of the fitting function.
-        """
-        present = self._fitted.recipe.parsed
-        parts = None if formula is None else split_at(formula_text(formula), "|")
-        if parts and present.second is None:  # So the zero part has the count's terms.
-            formula = f"{parts[0]}|{replace_dots(parts[1], f'({present.first_text})')}"
-        return super().update(formula, **options)
 
     def predict_parts(self, newdata: Any = None, **options: Any) -> Any:
         """The columns `count`, that part's mean before any truncation, and `zero`, its probability.

@@ -265,3 +265,17 @@ def test_each_of_the_fits_warnings_is_given_once():
     with pytest.warns(gk.DataWarning) as caught:
         gk.pool(fits)
     assert sorted(str(it.message)[:3] for it in caught) == ["log", "sqr"]
+
+
+def test_update_keeps_the_zero_part_of_pooled_hurdle_fits():
+    fits = [gk.hurdle("I(Ozone // 20) ~ Wind", d) for d in FRAMES[:2]]
+    names = gk.pool(fits).update(". ~ . | . + Day").coef.index
+    assert list(names[-3:]) == ["zero~Intercept", "zero~Wind", "zero~Day"]
+
+
+def test_fits_that_were_imputed_apart_are_told_to_update():
+    small, large = (
+        gk.lm(f"Temp ~ {terms}", AIR[:40], missing="impute") for terms in ("Ozone", "Ozone + Wind")
+    )
+    with pytest.raises(gk.FitError, match=r"with update\(\)"):
+        gk.anova(small, large)
