@@ -27,6 +27,7 @@ from glmkit.errors import (
 )
 from glmkit.families.response_model import resolve
 from glmkit.formula.parsing.formula import split_at
+from glmkit.inference.contract import contract_of
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -250,7 +251,7 @@ class FormulaClassifier(ClassifierMixin, _FormulaEstimator):
 def _check_numbering(fit: Any) -> None:
     """scikit-learn may have numbered text classes from 0, and only the data can show it."""
     chances = np.asarray(fit.fitted)
-    codes = fit._fitted.design.rows.whole("scikit-learn").y.astype(int)
+    codes = contract_of(fit, "fit").design.rows.whole("scikit-learn").y.astype(int)
     # If the order is right, each class's rows have higher expected classes than the last's.
     ranks = pd.Series(chances @ np.arange(chances.shape[1])).rank()
     by_class = ranks.groupby(codes).agg(["mean", "size"])

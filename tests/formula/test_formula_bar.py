@@ -72,13 +72,18 @@ def test_factors_give_codes_without_the_column_limit(is_lazy):
         ("y ~ x + g | g + h", ". ~ . - g", "y ~ x | g + h"),
         ("y ~ x | g + h", ". ~ . | . - g", "y ~ x | h"),
         ("y ~ x | g", "log(.) ~ k | . * h", "log(y) ~ k | g + h + g:h"),
-        ("y ~ x", ". | . + g", "y ~ x | g"),
         (Formula("y ~ x | g"), ". ~ .", "y ~ x | g"),
     ],
 )
 @pytest.mark.parametrize("reading", ["terms", "factors"])
 def test_dots_stand_for_their_own_part(old, change, new, reading):
     assert revise(prepare(old, sample(), second_part=reading), change).recipe.formula == new
+
+
+@pytest.mark.parametrize(("reading", "new"), [("terms", "y ~ x | x + g"), ("factors", "y ~ x | g")])
+def test_without_a_bar_a_zero_part_has_the_first_part_s_terms(reading, new):
+    data = prepare("y ~ x", sample(), second_part=reading)
+    assert revise(data, ". | . + g").recipe.formula == new
 
 
 @pytest.mark.parametrize(
