@@ -44,8 +44,8 @@ class Solved(NamedTuple):
     converged: bool
 
 
-def _inverse(values: Floats, least: Any = 0.0) -> Floats:
-    return np.divide(1, values, out=np.zeros(len(values)), where=values > least)
+def _inverse(values: Floats) -> Floats:
+    return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)
 
 
 class _Piece(NamedTuple):
@@ -183,13 +183,13 @@ class System:
         """On S plus a little, or rounding would grow without end where weights are very unequal."""
         scale, damping = self._rest_shares, _DAMPING * self._rest_weights[:, None]
         if self._explicit is not None:
-            scale = _inverse(self._explicit.diagonal(), _ROUNDING * self._rest_weights)
+            scale = _inverse(np.maximum(self._explicit.diagonal(), _ROUNDING * self._rest_weights))
         direction, previous = np.zeros_like(rest), np.zeros(len(target))
         for _ in range(most):
             # A column that went on past its target would start to fit rounding.
             is_active = self._size(residual) > target
             if not is_active.any():
-                return True
+                return bool(np.isfinite(rest).all())
             scaled = residual * scale[:, None]
             size = np.einsum("ij,ij->j", scaled, residual)
             direction = scaled + direction * np.where(is_active, size * _inverse(previous), 0)
