@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -72,6 +72,18 @@ def _bound(levels: list[int], groups: dict[tuple[int, int], int], chosen: list[i
     )
 
 
+class Doubts(NamedTuple):
+    """What may be wrong with a solution that has converged.
+
+    Attributes:
+        error: The relative error that very unequal weights leave in some row's effects.
+        may_have_rival: Whether some row's likelihood isn't concave there.
+    """
+
+    error: float = 0.0
+    may_have_rival: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Effects(Absorbed):
     """Everything here has a value for each level, stacked as `factors` says.
@@ -81,7 +93,6 @@ class Effects(Absorbed):
         values: The effects. Infinite for a level that was dropped because it separates.
         projection: The effects that fit each of the slopes' columns best.
         constant: What centring the columns took off every row's effects.
-        error: The relative error that very unequal weights leave in some row's effects.
     """
 
     factors: Factors
@@ -91,7 +102,7 @@ class Effects(Absorbed):
     values: Floats
     projection: Floats
     constant: float
-    error: float = 0.0
+    doubts: Doubts = field(default_factory=Doubts)
 
     @property
     def sizes(self) -> dict[str, int]:

@@ -14,7 +14,7 @@ from glmkit.design.block import Block
 from glmkit.design.block_matrix import BlockMatrix
 from glmkit.families.response_model import NORMAL_IDENTITY
 from glmkit.formula import ModelData
-from glmkit.models.absorbed.effects import AbsorbedPredictor, Counts
+from glmkit.models.absorbed.effects import AbsorbedPredictor, Counts, Doubts
 from glmkit.models.absorbed.report import effects_of
 from glmkit.models.absorbed.within import Absorber, Panel, Within, Working
 from glmkit.solvers.least_squares import LeastSquares, shifted_response
@@ -51,7 +51,7 @@ def absorbed_least_squares(data: ModelData) -> AbsorbedSquares:
     with panel.design.running("lm"):
         sums, space = absorber.sums(problem), Subspace.whole(panel.design.width)
         within = absorber.within(problem, sums, space)
-        within = replace(within, error=absorber.error(within.system))
+        within = replace(within, doubts=Doubts(absorber.error(within.system)))
         counts = absorber.counts(within.system)
     triangle, count = within.triangle, panel.factors.sizes[0]
     coef = space.keep(triangle.kept).lift(solve_upper(triangle.upper, within.effects))

@@ -16,7 +16,7 @@ from glmkit.design.block_matrix import BlockMatrix, linear_predictor, product
 from glmkit.errors import FitError
 from glmkit.families.links import Power
 from glmkit.families.response_model import ResponseModel
-from glmkit.models.absorbed.effects import Counts
+from glmkit.models.absorbed.effects import Counts, Doubts
 from glmkit.models.absorbed.factors import Factors
 from glmkit.models.absorbed.one_way import free_direction
 from glmkit.models.absorbed.system import TOLERANCE, System
@@ -32,6 +32,7 @@ _TRUSTED = 1e-6
 _LOOSE = 1e-3  # How far each iteration shrinks the error of the last one's effects.
 _UNSOLVED = 1e-4  # A last step this long is too long to take on trust.
 _LEAST_CURVATURE = 1e-3  # Of the expected information, where the observed is less.
+_ON_EDGE = 1e-7  # Of the greatest distance from the edge of the link's range.
 _ADRIFT = 1e7  # A column's length over what the effects and the others leave of it.
 _AT_END = 40.0  # An eta at which most links give their limit to rounding.
 _RUNS_OFF = 0.02  # A step in eta this long, when the deviance has stopped falling.
@@ -273,9 +274,27 @@ class PanelObjective(Objective[PanelState]):
         if running:
             step[self._adrift(within.triangle)] = math.inf
         is_exempt = partial(_is_at_an_end, self._model) if running else None
-        within = replace(within, error=self._absorber.error(within.system, is_exempt))
-        converged = found.converged and within.converged
+        is_inside, is_concave = self._shape(point)
+        doubts = Doubts(self._absorber.error(within.system, is_exempt), not is_concave)
+        within = replace(within, doubts=doubts)
+        converged = found.converged and within.converged and is_inside
         return Reached(point, deviance, state.magnitude, within, history, converged, running, step)
+
+    def _shape(self, point: Floats) -> tuple[bool, bool]:
+        """Whether every row is off the edge of the link's range, and has a concave likelihood."""
+        factors, model = self._absorber.factors, self._model
+        if model.is_concave and not model.is_bounded:
+            return True, True
+
+        def least(x: BlockMatrix, block: Block) -> Floats:
+            eta = eta_at(factors, point, x, block)
+            bend = model.contributions(block.y, eta, observed=True).information.min()
+            # Only a response at an end of the mean's range can have its optimum there.
+            slack, is_at_end = model.slack(eta), np.isin(block.y, model.mean_range)
+            return np.array([slack[is_at_end].min(initial=math.inf), -slack.max(), bend])
+
+        slack, widest, bend = self._absorber.design.reduce(least, lambda a, b: np.minimum(a, b))
+        return not (model.is_bounded and slack < -_ON_EDGE * widest), model.is_concave or bend >= 0
 
     def _adrift(self, triangle: Triangle) -> Integers:
         """The slopes that only rows at an end of the mean's range determined."""

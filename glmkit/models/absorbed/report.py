@@ -46,7 +46,7 @@ def effects_of(
     # Without what solving it has cached.
     system = replace(within.system)
     return Effects(
-        panel.factors, part.names, system, counts, values, projection, constant, within.error
+        panel.factors, part.names, system, counts, values, projection, constant, within.doubts
     )
 
 
@@ -91,8 +91,14 @@ def with_effects(about: Report, recipe: Recipe, effects: Effects, converged: boo
                 "the optimum. Too few rows connect the factors' levels: merge some, or drop one."
             )
         )
-    if not effects.error <= _MOST_ERROR:
-        digits = int(-math.log10(effects.error)) if effects.error < 1 else 0
+    error, may_have_rival = effects.doubts
+    if may_have_rival:
+        notes.append(
+            "With this family and link the likelihood may have several optima, and a fit with "
+            "absorbed effects tries one start. Write the factors as C() to search from more."
+        )
+    if not error <= _MOST_ERROR:
+        digits = int(-math.log10(error)) if error < 1 else 0
         warnings.append(
             RankWarning(
                 "Some absorbed levels are linked only by rows of far less weight than their "

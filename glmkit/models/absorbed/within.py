@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from glmkit.formula import ModelData
 from glmkit.formula.term_columns import lay_out
 from glmkit.inference.tally import Tally
 from glmkit.models.absorbed.crossings import Crossings
-from glmkit.models.absorbed.effects import Counts
+from glmkit.models.absorbed.effects import Counts, Doubts
 from glmkit.models.absorbed.factors import Factors
 from glmkit.models.absorbed.system import TOLERANCE, System
 from glmkit.solvers.subspace import Subspace
@@ -78,7 +78,7 @@ class Within:
         effects: The response's coordinates along that factor.
         rss: What neither explains.
         converged: Whether the effects were solved for to full precision.
-        error: What `Absorber.error` gives, once the fit has asked.
+        doubts: Filled in once a fit has ended.
     """
 
     system: System
@@ -87,7 +87,7 @@ class Within:
     effects: Floats
     rss: float
     converged: bool
-    error: float = 0.0
+    doubts: Doubts = field(default_factory=Doubts)
 
     def level_effects(self, coef: Floats) -> Floats:
         """The effects that fit the response best beside these slopes."""

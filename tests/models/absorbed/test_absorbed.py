@@ -314,3 +314,15 @@ def test_tiny_weights_change_only_the_scale_of_the_errors():
     fit = gk.glm("count ~ x | firm + year", DATA, "poisson", weights="w")
     tiny = fit.update(data=DATA.assign(w=DATA.w * 1e-14))
     np.testing.assert_allclose([tiny.coef, tiny.se * 1e-7], [fit.coef, fit.se], rtol=1e-7)
+
+
+def test_an_optimum_on_the_edge_is_not_called_converged():
+    lone = pd.DataFrame({"x": [0.0], "firm": 99, "count": 0})
+    with pytest.warns(gk.ConvergenceWarning):
+        gk.glm("count ~ x | firm", pd.concat([DATA, lone]), "poisson", link="sqrt")
+
+
+@pytest.mark.parametrize("link", ["cauchit", "probit"])
+def test_a_likelihood_that_is_not_concave_is_noted(link):
+    fit = gk.glm("I(x + z > 101) ~ x | year", DATA, "binomial", link=link)
+    assert ("several optima" in " ".join(str(fit.summary()).split())) == (link == "cauchit")
