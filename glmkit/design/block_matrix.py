@@ -84,7 +84,7 @@ class BlockMatrix:
         result[:, self.storage.dense_at] = vectors.dot(self.dense.T)
         for strip, (cells, values) in zip(self.storage.strips, self.coded, strict=True):
             totals = [np.bincount(cells, product(v, values), strip.cells) for v in vectors]
-            result[:, strip.at] = (strip.collect @ np.transpose(totals)).T
+            result[:, strip.at] = (strip.collect @ np.reshape(totals, (-1, strip.cells)).T).T
         return result
 
     def counts(self, weights: Floats | None) -> tuple[Any, ...]:

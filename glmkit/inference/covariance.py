@@ -65,7 +65,7 @@ def with_vcov(
             root, found = _serial(fitted, own, lags)
         else:
             kind = kind or scores.default_kind
-            root = sandwich.heteroskedastic(fitted.design, scores, kind)
+            root = scores.heteroskedastic(fitted.design, kind)
             if kind == "HC1":
                 root = root * math.sqrt(fitted.nobs / fitted.df_resid)
             found = Sandwich(kind, {"type": kind}, own)

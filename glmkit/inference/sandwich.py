@@ -45,16 +45,17 @@ class Scores(ABC):
     def whitened(self, x: BlockMatrix, block: Block, bread: Floats) -> Floats:
         return self.rows(x, block) @ bread
 
-    def meat(self, design: Design, bread: Floats, kind: str) -> Floats:
-        """The sum of the whitened scores' squares, with any correction for leverage."""
+    def heteroskedastic(self, design: Design, kind: str) -> Floats:
+        """The root of White's covariance, with any correction for leverage, but not HC1's."""
         if kind in ("HC2", "HC3"):
             raise FitError(f"{kind} needs leverages, which this kind of fit lacks. Use 'HC0'.")
+        bread = self.bread(design)
 
         def summarise(x: BlockMatrix, block: Block) -> Floats:
             rows = self.whitened(x, block, bread)
             return product(rows.T, block.freq) @ rows
 
-        return design.reduce(summarise, dense=True)
+        return root_of(bread, design.reduce(summarise, dense=True))
 
     def cluster_totals(self, design: Design, count: int) -> Any:
         """Each cluster's total score, dense or sparse. The rows carry their cluster."""
@@ -117,7 +118,7 @@ class ResidualScores(Scores):
         scores = self.contributions(x, block).score
         return self.residuals.predictor.gradient_times(x, block, bread) * scores[:, None]
 
-    def meat(self, design: Design, bread: Floats, kind: str) -> Floats:
+    def heteroskedastic(self, design: Design, kind: str) -> Floats:
         power, predictor = {"HC2": 1, "HC3": 2}.get(kind, 0), self.residuals.predictor
         hat = leverages(predictor, self.root, self.contributions) if power else None
 
@@ -125,6 +126,13 @@ class ResidualScores(Scores):
             values = product(self.contributions(x, block).score ** 2, block.freq)
             return values if hat is None else values / (1 - hat(x, block)) ** power
 
+        bread, is_plain = self.bread(design), isinstance(predictor, LinearPredictor)
+        wide = WideBread.of(design.storage, bread) if is_plain and not predictor.absorbed else None
+        # The other columns are written out for every row, so they must be few.
+        if wide and design.rows.count * wide.front.shape[1] ** 2 < design.width**3:
+            meat = wide.row_meat(design, squares)
+            if np.isfinite(meat).all():
+                return wide.root(meat)
         meat = predictor.whitened_gram(design, bread, squares)
         if hat is not None and not np.isfinite(meat).all():
             saturated = design.reduce(lambda x, block: int(np.count_nonzero(hat(x, block) == 1)))
@@ -133,13 +141,7 @@ class ResidualScores(Scores):
                     f"{kind} divides by 1 - leverage, but that is 0 in {counted(saturated, 'row')},"
                     " as for a level with a single row. Use 'HC1', or merge such levels."
                 )
-        return meat
-
-
-def heteroskedastic(design: Design, scores: Scores, kind: str) -> Floats:
-    """The root of White's covariance, without HC1's factor."""
-    bread = scores.bread(design)
-    return root_of(bread, scores.meat(design, bread, kind))
+        return root_of(bread, meat)
 
 
 def serial(design: Design, scores: Scores, lags: int) -> Floats:

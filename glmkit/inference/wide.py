@@ -1,4 +1,4 @@
-"""Clustered and serial covariances beside a wide factor, whose columns are never written out.
+"""Sandwich covariances beside a wide factor, whose columns are never written out.
 
 Given the other coefficients, those of the factor's levels are independent. So the bread is a
 diagonal plus a few dense columns, and sparse scores stay sparse when they are whitened.
@@ -16,6 +16,9 @@ from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
 from glmkit.arrays import Floats, Integers
+from glmkit.design.block import Block
+from glmkit.design.block_matrix import BlockMatrix
+from glmkit.design.design import Design
 from glmkit.design.storage import Storage
 
 _WIDE = 200
@@ -121,6 +124,22 @@ class WideBread:
         if columns.shape[1] * shapes.shape[1] >= most:
             return None
         return turn @ ((turn.T @ columns)[:, :, None] * shapes[:, None]).reshape(len(drops), -1)
+
+    def row_meat(self, design: Design, weights: Callable[[BlockMatrix, Block], Floats]) -> Floats:
+        """X'WX, whitened."""
+        front, levels, count = self.front, self.levels, self.front.shape[1]
+
+        def summarise(x: BlockMatrix, block: Block) -> tuple[Floats, Floats, Floats]:
+            mass, dense = weights(x, block), x.times(front)
+            weighted = dense.T * mass
+            cross = x.transpose_times_each(weighted)[:, levels]
+            return weighted @ dense, cross, x.coded_squares(mass)[levels]
+
+        square, cross, diagonal = design.reduce(summarise, dense=True)
+        meat = np.diag(np.append(np.zeros(count), diagonal * self.scales * self.scales))
+        meat[:count] = np.hstack([square, cross * self.scales])
+        meat[count:, :count] = meat[:count, count:].T
+        return meat
 
     def cluster_meat(self, totals: Any) -> Floats:
         """The sum of squares of the clusters' total scores, whitened."""

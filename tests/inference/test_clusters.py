@@ -121,7 +121,14 @@ def test_bad_cluster_requests_are_refused(options):
 @pytest.mark.filterwarnings("ignore:There are only", "ignore:1 coefficient")
 @pytest.mark.parametrize(
     "options",
-    [{"cluster": "firm"}, {"cluster": "year"}, {"cluster": ["firm", "year"]}, {"lags": 3}],
+    [
+        {"cluster": "firm"},
+        {"cluster": "year"},
+        {"cluster": ["firm", "year"]},
+        {"lags": 3},
+        {"type": "HC1"},
+        {"type": "HC3"},
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("tie", [None, "C(firm)[T.1] = C(firm)[T.2]"])
@@ -230,3 +237,9 @@ def test_cr2_gives_no_impossible_df_under_extreme_weights():
         weights = 10 ** np.random.default_rng(seed).uniform(-7, 7, len(DATA))
         fit = gk.lm("bwt ~ lwt + C(site)", DATA, weights=weights).with_vcov("CR2", cluster="site")
         assert fit.tidy()["df"].dropna().between(0.99, 8.1).all()
+
+
+def test_the_means_of_many_levels_have_their_own_rows_errors():
+    data = pd.DataFrame({"g": np.arange(900) // 3, "y": np.random.default_rng(0).normal(size=900)})
+    fit = gk.lm("y ~ 0 + C(g)", data)
+    close(fit.with_vcov("HC2").se.to_numpy(), data.groupby("g").y.sem().to_numpy())
