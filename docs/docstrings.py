@@ -14,6 +14,8 @@ PRIVATE = {
     "EstimatesTable": "drawing.intervals.EstimatesTable",
     "HypothesisTable": "inference.hypothesis_table.HypothesisTable",
     "PenaltyPath": "models.penalty_path.PenaltyPath",
+    "PrecisionTable": "analysis.experiments.precision.PrecisionTable",
+    "PredictionTable": "drawing.intervals.PredictionTable",
     "QuantileFits": "models.quantile.several.QuantileFits",
     "RidgeErrorTable": "models.ridge.error.RidgeErrorTable",
     "RidgePath": "models.ridge.path.RidgePath",
