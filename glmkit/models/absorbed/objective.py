@@ -187,31 +187,29 @@ class PanelObjective(Objective[PanelState]):
     ) -> tuple[PanelState, int] | None:
         """Once weights are uneven, free rows leap to their ends, as steps would soon be noise."""
         if self._system and self._system.is_uneven and not self._has_leapt:
-            self._has_leapt, point = True, current.state.coef
-            length = self._free_rows(point)[1]
-            if length and (state := self.evaluate(point + length * self._free_direction)):
+            self._has_leapt = True
+            if state := self._leap(current.state.coef):
                 return state, 1
         return super().search(current, space)
 
     @cached_property
     def _free_direction(self) -> Floats:
-        slopes = np.zeros(self._absorber.design.width)
-        return np.append(slopes, free_direction(self._absorber, self._model))
+        """In the effects alone."""
+        return free_direction(self._absorber, self._model)
 
-    def _free_rows(self, point: Floats) -> tuple[int, float]:
-        """How many rows the free direction moves, and the length that takes all to their ends."""
+    def _leap(self, point: Floats) -> PanelState | None:
+        """Go far enough along the free direction to take all its rows to their ends."""
         factors, design = self._absorber.factors, self._absorber.design
-        direction = self._free_direction[design.width :]
+        direction = self._free_direction
 
-        def summarise(x: BlockMatrix, block: Block) -> tuple[float, float]:
+        def furthest(x: BlockMatrix, block: Block) -> float:
             signs = np.sign(factors.spread(direction, block))
             left = _AT_END * np.abs(signs) - signs * eta_at(factors, point, x, block)
-            return block.total(np.abs(signs)), left.max(initial=0)
+            return float(left.max(initial=0))
 
-        if not direction.any():
-            return 0, 0.0
-        count, length = design.reduce(summarise, lambda a, b: (a[0] + b[0], max(a[1], b[1])))
-        return int(count), length
+        if not direction.any() or not (length := design.reduce(furthest, max)):
+            return None
+        return self.evaluate(point + np.append(np.zeros(design.width), length * direction))
 
     def _within(self, state: PanelState, tolerance: float, is_again: bool = False) -> Within:
         """`is_again` goes on from the last call, which was at the same state."""
@@ -266,9 +264,7 @@ class PanelObjective(Objective[PanelState]):
         # Rows of little weight can still be running when all others have converged.
         if found.last.length < max(tol, 1e-3):
             is_stalled = found.last.number < max_iter and not found.last.is_within(tol)
-            running = self._running(found.last, is_stalled)
-            if within.system.is_uneven:
-                running = max(running, self._free_rows(point)[0])
+            running = self._running(found.last, is_stalled, with_free=within.system.is_uneven)
         if self._is_observed:
             within = self.expected_at(point) or within
         if running:
@@ -307,19 +303,27 @@ class PanelObjective(Objective[PanelState]):
         state = self.evaluate(point, observed=False)
         return None if state is None else self._within(state, TOLERANCE)
 
-    def _running(self, current: Iterate[PanelState], is_stalled: bool = False) -> int:
-        """How many rows a step that barely lowers the deviance still moves towards an end."""
-        factors, model, step = self._absorber.factors, self._model, current.step
+    def _running(
+        self, current: Iterate[PanelState], is_stalled: bool = False, with_free: bool = False
+    ) -> int:
+        """How many rows a step that barely lowers the deviance still moves towards an end.
 
-        def count(x: BlockMatrix, block: Block) -> tuple[float, float]:
+        `with_free` adds the free rows, which may have leapt there and stopped.
+        """
+        factors, model, step = self._absorber.factors, self._model, current.step
+        direction = self._free_direction if with_free else np.zeros(sum(factors.sizes))
+
+        def count(x: BlockMatrix, block: Block) -> Floats:
             move = eta_at(factors, step, x, replace(block, offset=None))
             towards = move * model.escape(block.y) > _RUNS_OFF
             against = (np.abs(move) > _RUNS_OFF) & ~towards
-            return block.total(1.0 * towards), block.total(1.0 * against)
+            is_free = factors.spread(direction, block) != 0
+            return np.array([block.total(1.0 * it) for it in (is_free, is_free | towards, against)])
 
-        running, opposed = self._absorber.design.reduce(count)
+        free, running, opposed = self._absorber.design.reduce(count)
         # A group that is only nearly separated also walks for a while, but against some rows.
-        return 0 if opposed and current.length > _OPPOSED_UNTIL and not is_stalled else int(running)
+        is_walking = opposed and current.length > _OPPOSED_UNTIL and not is_stalled
+        return int(free if is_walking else running)
 
 
 def _is_at_an_end(model: ResponseModel, block: Block) -> Flags:

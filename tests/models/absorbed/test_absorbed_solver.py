@@ -123,6 +123,14 @@ def test_a_link_of_zeros_runs_off_beside_any_counts(effects, unit):
     assert fit.fitted[0] < 1e-6
 
 
+@pytest.mark.parametrize("unit", [1, 10**4])
+def test_rows_that_the_effects_and_a_slope_separate_are_all_counted(unit):
+    data = islands().assign(z=lambda d: 1 * d.index.isin([20, 31]))
+    data["y"] *= unit * (1 - data.z) * ~data.is_link
+    with pytest.warns(gk.SeparationWarning, match="predict 3 rows perfectly"):
+        gk.glm("y ~ x + z | worker + firm", data, "poisson")
+
+
 def test_a_slope_that_only_rows_at_an_end_determine_is_named():
     data = islands().assign(y=lambda d: 10**5 * d.y * ~d.is_link, z=lambda d: d.firm**2.0)
     data.loc[10, ["firm", "y", "z"]] = 6, 0, 37
