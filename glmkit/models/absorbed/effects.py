@@ -55,9 +55,13 @@ class Counts:
             for (a, b), table in system.tables.items()
         }
         needed = _needed(levels, groups)
-        if len(needed) > 2 and sum(map(len, system.weights[1:])) <= MOST_RANKED:
+        if len(needed) > 2 and can_be_ranked(system):
             return cls(levels, groups, levels[0] + system.root_above(1e-10).shape[1], True)
         return cls(levels, groups, _bound(levels, groups, needed), len(needed) <= 2)
+
+
+def can_be_ranked(system: System) -> bool:
+    return sum(map(len, system.weights[1:])) <= MOST_RANKED
 
 
 def _needed(levels: list[int], groups: dict[tuple[int, int], int]) -> list[int]:

@@ -22,7 +22,7 @@ from glmkit.formula import ModelData
 from glmkit.formula.term_columns import lay_out
 from glmkit.inference.tally import Tally
 from glmkit.models.absorbed.crossings import Crossings
-from glmkit.models.absorbed.effects import Counts, Doubts
+from glmkit.models.absorbed.effects import Counts, Doubts, can_be_ranked
 from glmkit.models.absorbed.factors import Factors
 from glmkit.models.absorbed.system import TOLERANCE, System
 from glmkit.solvers.subspace import Subspace
@@ -178,7 +178,7 @@ class Absorber:
 
     def counts(self, system: System) -> Counts:
         """Ranks don't depend on the weights, but rounding can hide a light row's link."""
-        if system.is_uneven and len(system.weights) > 2:
+        if system.is_uneven and len(system.weights) > 2 and can_be_ranked(system):
             system = self.system(self.sums(lambda x, block: Working(None, block.y)))
         return Counts.of(system)
 
@@ -187,7 +187,8 @@ class Absorber:
         if not system.is_uneven:
             return 0.0
         factors, weights = self.factors, np.concatenate(system.weights)
-        known = np.random.default_rng(0).normal(size=(len(weights), 2))
+        # One column: SciPy's sparse product with two takes nearly as long as with the fit's own.
+        known = np.random.default_rng(0).normal(size=(len(weights), 1))
         errors = system.solve(system.times(known), weights @ known**2).values - known
 
         def worst(x: BlockMatrix, block: Block) -> float:
