@@ -12,7 +12,7 @@ import pandas as pd
 
 from glmkit.arrays import Floats, Integers
 from glmkit.data.columns import Column, Factor, Matrix, Numbers, as_numbers, missing_in, take
-from glmkit.data.dtypes import stored_array, to_column
+from glmkit.data.dtypes import to_column
 from glmkit.data.missing import RowExamples, refuse_infinite, refuse_numbers_as_text
 from glmkit.data.snapshot import Frame
 from glmkit.errors import DataError, GlmkitError, counted
@@ -96,9 +96,11 @@ class Incomplete:
 
     def typed(self, entries: np.ndarray) -> Column:
         """As a formula reads them."""
-        if self.is_continuous:
-            return to_column(stored_array(pd.Series(entries).astype(self.dtype)), "")
-        return take(self.column, entries)
+        if not self.is_continuous:
+            return take(self.column, entries)
+        if isinstance(self.dtype, np.dtype):  # A Series would slow a small chain by a third.
+            return to_column(entries.astype(self.dtype), "")
+        return to_column(pd.Series(entries).astype(self.dtype).array, "")
 
     def as_predictor(self, rows: np.ndarray) -> Floats:
         if self.examples is None:

@@ -158,8 +158,7 @@ class Outcome:
         models += [resolve("gamma", "log")] if least > 0 else []
         misfits = [draws.misfit(x, block, model, rng) for model in models]
         misfits[0] -= _CLEAR_GAIN
-        model = models[np.argmin(misfits)]
-        return replace(self, model=model)
+        return replace(self, model=models[np.argmin(misfits)])
 
     def draw(self, sources: Sources, rng: np.random.Generator) -> DrawnOutcome:
         x, block = self.at(self.answered, self.current(self.answered, sources))
