@@ -282,15 +282,18 @@ class PanelObjective(Objective[PanelState]):
         if model.is_concave and not model.is_bounded:
             return True, True
 
-        def least(x: BlockMatrix, block: Block) -> Floats:
+        def extremes(x: BlockMatrix, block: Block) -> tuple[float, float, float]:
             eta = eta_at(factors, point, x, block)
             bend = model.contributions(block.y, eta, observed=True).information.min()
             # Only a response at an end of the mean's range can have its optimum there.
             slack, is_at_end = model.slack(eta), np.isin(block.y, model.mean_range)
-            return np.array([slack[is_at_end].min(initial=math.inf), -slack.max(), bend])
+            return slack[is_at_end].min(initial=math.inf), slack.max(), bend
 
-        slack, widest, bend = self._absorber.design.reduce(least, lambda a, b: np.minimum(a, b))
-        return not (model.is_bounded and slack < -_ON_EDGE * widest), model.is_concave or bend >= 0
+        nearest, furthest, bend = self._absorber.design.reduce(
+            extremes, lambda a, b: (min(a[0], b[0]), max(a[1], b[1]), min(a[2], b[2]))
+        )
+        is_on_edge = model.is_bounded and nearest < _ON_EDGE * furthest
+        return not is_on_edge, model.is_concave or bend >= 0
 
     def _adrift(self, triangle: Triangle) -> Integers:
         """The slopes that only rows at an end of the mean's range determined."""
