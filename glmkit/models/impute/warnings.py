@@ -26,7 +26,7 @@ def warn_of_little_to_learn(columns: Mapping[str, Incomplete], outcome: Outcome 
         is_seen[column.gaps] = False
         apart = [key for key, other in varying.items() if not is_seen[other.seen].any()]
         unseen = [
-            f"{key} = {label(levels[code])}"
+            f"{key} = {label(levels[int(code)])}"
             for key, rows, codes, levels in _groups(varying, outcome)
             for code in np.flatnonzero(
                 (np.bincount(codes) >= _LEAST_GROUP) & (np.bincount(codes, is_seen[rows]) == 0)
