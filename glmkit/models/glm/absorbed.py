@@ -180,7 +180,8 @@ class _Solver:
         objective = PanelObjective(
             absorber, self.model, space, self.df_resid, near, self.information
         )
-        return objective.solve([*starts, constant], self.settings.tol, self.settings.max_iter)
+        steps = self.settings.max_iter - 1  # The start is the first iteration.
+        return objective.solve([*starts, constant], self.settings.tol, steps)
 
     def with_theta(
         self, absorber: Absorber, space: Subspace, reached: Reached

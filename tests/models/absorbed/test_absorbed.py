@@ -257,8 +257,8 @@ def test_what_goes_wrong_is_said():
     with pytest.warns(gk.SeparationWarning, match="'rare'.* 5 rows"):
         fit = gk.glm("count ~ x + rare | firm", data, "poisson")
     same(fit.tidy().loc["x"], gk.glm("count ~ x | firm", data[5:], "poisson").tidy().loc["x"])
-    with pytest.warns(gk.ConvergenceWarning, match="did not converge"):
-        assert not gk.glm("count ~ x | firm", DATA, "poisson", max_iter=1).converged
+    with pytest.warns(gk.ConvergenceWarning, match="did not converge in 2 iterations"):
+        assert not gk.glm("count ~ x | firm", DATA, "poisson", max_iter=2).converged
     with pytest.raises(gk.DataError, match="nothing is left"):
         gk.glm("I(firm > 3) ~ x | firm", DATA, "binomial")
     for options in ({"firth": True}, {"start": [0]}, {"algorithm": "newton"}):
