@@ -122,9 +122,15 @@ class RowCounts(NamedTuple):
             )
         if not self.n_wanted:
             return DataError("No rows can be used: each has a weight, freq or total of zero.")
+        remedy = "Fill in or remove those."
+        if self.undefined:
+            remedy = (
+                f"{shorten(next(iter(self.undefined)))} is undefined though no input is missing: "
+                "check the range of its values, and that any text is written as numbers."
+            )
         return DataError(
             f"None of the {counted(self.size - self.n_outside, 'row')} can be used, as each has a "
-            f"value that is missing or undefined: {self._worst_gaps()}. Fill in or remove those."
+            f"value that is missing or undefined: {self._worst_gaps()}. {remedy}"
         )
 
 

@@ -30,7 +30,7 @@ def describe(ax: Any, title: str, x: str, y: str, notes: Iterable[str] = ()) -> 
     inches, tall = np.minimum(inches_of(ax), _WIDEST_INCHES)
     ax.set_title("\n".join(map(literal, wrap(title, max(int(11 * inches), 32)))), loc="left")
     ax.set_xlabel(wrapped([x], max(int(13 * inches), 36))[0])
-    ax.set_ylabel(wrapped([y], max(int(12 * tall), 34))[0])
+    ax.set_ylabel(wrapped([y], max(int(13 * tall), 34))[0])
     _thin_ticks(ax.xaxis, 72 * inches)
     if text := " ".join(dict.fromkeys(notes)):
         ax.annotate(

@@ -115,6 +115,8 @@ def test_undefined_values_warn_and_infinite_ones_fail():
     with pytest.raises(DataError, match=r"log\(x - 1\) is -inf in row 0"):
         prepare("y ~ log(x - 1)", sample())
     assert prepare("y ~ log(x - 1)", sample(y=with_gaps(X, 0))).nobs == 11
+    with pytest.raises(DataError, match=r"as.numeric\(t\) is undefined though no input is missing"):
+        prepare("y ~ as.numeric(t)", sample(t=["low", "high"] * 6))
 
 
 def test_transforms_learn_before_rows_are_dropped():

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from glmkit.errors import FitError, listing
-from glmkit.inference.contract import Fitted, need
+from glmkit.inference.contract import Fitted, Refusal
 
 # The lines of a summary that say what was asked for, and not what was found.
 _CHOICES = ("Success", "Baseline", "Classes", "Bounds", "Constants")
@@ -16,7 +16,8 @@ _CHOICES = ("Success", "Baseline", "Classes", "Bounds", "Constants")
 def check_alike(parts: Sequence[Fitted[Any]]) -> None:
     expected = _traits(parts[0])
     for number, part in enumerate(parts, start=1):
-        need(part.tests)
+        if isinstance(part.tests, Refusal):
+            raise FitError(f"pool() needs fits with standard errors and tests. {part.tests.reason}")
         for what, own in _traits(part).items():
             if own != expected[what]:
                 raise FitError(

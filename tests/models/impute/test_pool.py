@@ -88,6 +88,8 @@ def test_refusals_and_a_basis_that_moves():
         gk.pool(FITS["lm"][0])
     with pytest.raises(gk.FitError, match="fit 2 differs in its coefficients"):
         gk.pool([FITS["lm"][0], gk.lm("Ozone ~ Wind", FRAMES[1])])
+    with pytest.raises(gk.FitError, match=r"pool\(\) needs fits with standard errors.* Ridge"):
+        gk.pool(gk.ridge("Ozone ~ Wind + Temp", d) for d in FRAMES[:2])
     with pytest.warns(gk.DataWarning, match="poly"):
         gk.pool(gk.lm("Ozone ~ poly(Solar.R, 2)", d) for d in FRAMES)
 
