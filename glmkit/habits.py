@@ -123,7 +123,11 @@ _FORMULA_FUNCTIONS = {
     "droplevels": "Leave it out: levels without rows are dropped anyway.",
     "findInterval": "Write cut(x, breaks).",
     "format months weekdays year month": "For part of a date, write such as C(day.dt.month).",
-    "substr substring": "Write such as code.str[:2].",
+    "substr substring nchar toupper tolower grepl": (
+        "Use pandas' methods for text, such as code.str[:2] or code.str.contains('a')."
+    ),
+    "addNA": "To keep the gaps as a level, write such as g.fillna('missing').",
+    "cumsum": "Write such as x.cumsum().",
     "resid residuals fitted predict rank ave reorder seq_along": (
         "Add those values to the data as a column."
     ),

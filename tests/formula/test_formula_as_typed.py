@@ -77,6 +77,8 @@ def test_the_products_of_polynomials_are_named_by_their_powers():
         ("mpg ~ strata(cyl)", r"write \+ C\(g\)"),
         ("mpg ~ droplevels(factor(cyl))", "Leave it out"),
         ("mpg ~ rank(wt)", "to the data as a column"),
+        ("mpg ~ addNA(cyl)", "gaps as a level"),
+        ("mpg ~ nchar(rank)", "methods for text"),
         ("mpg ~ offset(log(am))", "exposure of 0"),
         ("rank ~ wt", "has 3 levels"),
         ("mpg ~ as.Date(british)", "format="),
