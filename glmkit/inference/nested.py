@@ -131,4 +131,6 @@ def _inside(small: Fitted[Any], large: Fitted[Any], number: int) -> Hypothesis:
 
 def _describe(fitted: Fitted[Any]) -> str:
     formula, constraint = fitted.report.formula, fitted.estimate.constraint
+    if trend := dict(fitted.report.facts).get("Trend"):  # A process's terms aren't in its formula.
+        formula += f", with trend {trend}"
     return formula if constraint is None else f"{formula}, with {constraint.equations.describe()}"

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from glmkit import progress
+from glmkit.arrays import Floats
 from glmkit.design.design import Design
 from glmkit.errors import (
     ConvergenceWarning,
@@ -41,7 +42,7 @@ from glmkit.models.gp.arguments import (
     read_inputs,
     with_trend,
 )
-from glmkit.models.gp.likelihood import Sites
+from glmkit.models.gp.likelihood import LEAST_NOISE, Sites
 from glmkit.models.gp.predictor import ProcessPredictor
 from glmkit.models.gp.search import Hyperparameters, Search
 from glmkit.models.in_memory import Groundwork
@@ -51,6 +52,7 @@ from glmkit.solvers.triangle import invert_upper, solve_upper, upper_factor
 from glmkit.tables import format_number
 
 MOST_ROWS = 10_000
+_LEAST_MISS = 1e-3  # Of the response's SD about the trend.
 
 _NO_BOOTSTRAP = Refusal(
     "A resample repeats rows, which a Gaussian process would take as proof that there is no noise. "
@@ -225,7 +227,11 @@ def fit_process(data: ModelData, **options: Any) -> Fitted[Process]:
         statistics=_statistics,
         glance=_glance,
         table_notes=["The errors take the hyperparameters as known."] if free else [],
-        warnings=[*coordinates.warnings(), *_warnings(process, sites, peak.converged)],
+        warnings=[
+            *coordinates.warnings(),
+            *_warnings(process, sites, peak.converged),
+            *_noise_warnings(process, sites, ratio, found.dual, unit),
+        ],
     )
     both, after_bar = split_at(about.formula, "|") or ("", "")
     response, _ = split_at(both, "~") or ("", "")
@@ -311,6 +317,23 @@ def _warnings(process: Process, sites: Sites, converged: bool) -> list[GlmkitWar
             )
             warnings.append(DataWarning(message))
     return warnings
+
+
+def _noise_warnings(
+    process: Process, sites: Sites, ratio: float, dual: Floats, unit: float
+) -> list[GlmkitWarning]:
+    """With a vast amplitude, the least noise that keeps C regular is no longer negligible."""
+    miss = float(np.abs((sites.noise(ratio) - ratio**2 / sites.weights) * dual).max())
+    if math.isnan(process.given.sigma) or miss < _LEAST_MISS:
+        return []
+    least = format_number(process.found.amplitude * math.sqrt(LEAST_NOISE))
+    message = (
+        f"sigma={process.given.sigma:g} can't be kept to, as the covariance matrix would be "
+        f"singular to rounding. The fit is that of a noise SD of {least}, which moves it from the "
+        f"rows by up to {format_number(miss * unit)}. Give a shorter length_scale or a rougher "
+        "kernel such as 'matern32', or leave sigma out."
+    )
+    return [DataWarning(message)]
 
 
 def _glance(fitted: Fitted[Process]) -> dict[str, Any]:

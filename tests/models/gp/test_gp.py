@@ -111,6 +111,25 @@ def test_without_noise_it_interpolates():
     assert fit.predict({"x": 1.5}).item() == pytest.approx(np.sin(4.5), abs=0.01)
 
 
+@pytest.mark.parametrize("sigma", [0, 1e-6])
+def test_a_noise_too_small_for_a_smooth_kernel_gets_a_warning(sigma):
+    x = np.arange(20.0)
+    data = {"x": x, "y": x**2 + (-1) ** x}
+    with pytest.warns(gk.DataWarning, match="can't be kept to") as caught:
+        fit = gk.gp("y ~ x", data, "rbf", sigma=sigma, length_scale=100, amplitude=1e4)
+    assert "a noise SD of 0.1000," in str(caught[0].message)
+    same = gk.gp("y ~ x", data, "rbf", sigma=0.1, length_scale=100, amplitude=1e4)
+    assert_allclose(fit.fitted, same.fitted, atol=1e-3)
+
+
+def test_nested_processes_are_named_by_their_trends():
+    small = gk.gp("Ozone ~ Temp + Wind", AIR, **FIXED)
+    assert gk.anova(small, small.update(trend="Day")).notes[:2] == (
+        "Model 1: Ozone ~ Temp + Wind, with trend 1",
+        "Model 2: Ozone ~ Temp + Wind, with trend Day",
+    )
+
+
 def test_update_and_an_offset_among_the_inputs():
     fit = gk.gp("Ozone ~ Temp + Wind + offset(Day)", AIR, **FIXED).update(". ~ . - Temp", trend="0")
     same = gk.gp("I(Ozone - Day) ~ Wind", AIR, trend="0", **FIXED | {"length_scale": {"Wind": 5}})
