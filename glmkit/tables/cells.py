@@ -175,7 +175,7 @@ def _with_gap(column: Column, gap: int) -> Column:
     return replace(column, cells=[*column.cells[:gap], ELLIPSIS, *column.cells[gap:]])
 
 
-def _name(name: object) -> str:
+def heading_of(name: object) -> str:
     if isinstance(name, tuple):
         return " ".join(map(str, name)).strip()
     return "" if name is None else str(name)
@@ -190,7 +190,7 @@ def _labels(index: pd.Index, gap: int | None) -> list[Column]:
         if level < index.nlevels - 1:
             repeated = [same and cells[row] == cells[row - 1] for row, same in enumerate(repeated)]
             cells = ["" if same else text for text, same in zip(cells, repeated, strict=True)]
-        columns.append(Column(terminal_text(_name(name)), cells))
+        columns.append(Column(terminal_text(heading_of(name)), cells))
     return columns
 
 
@@ -205,7 +205,7 @@ def _level_text(level: pd.Index) -> list[str]:
 
 def _column(name: Hashable, presentation: Presentation, values: Sequence[Any]) -> Column:
     key = str(name[-1] if isinstance(name, tuple) else name)
-    header = terminal_text(str(presentation.headers.get(name, _name(name))))
+    header = terminal_text(str(presentation.headers.get(name, heading_of(name))))
     missing = "NaN" if key in _SHOWS_NAN else ""
     values = [math.nan if _is_missing(value) else value for value in values]
 

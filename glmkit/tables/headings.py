@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from glmkit.tables.cells import heading_of
+
 
 class HeadedFrame(pd.DataFrame):
     """A column named "statistic" that prints under "F" answers to both."""
@@ -16,6 +18,8 @@ class HeadedFrame(pd.DataFrame):
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str) and key in self.index.names and key not in self:
             return self.index.get_level_values(key).to_series(self.index)
+        if isinstance(key, str) and self.columns.nlevels > 1 and key not in self.columns:
+            key = next((name for name in self.columns if heading_of(name) == key), key)
         return pd.DataFrame.__getitem__(self._answering(key), key)
 
     def __contains__(self, key: Any) -> bool:

@@ -150,6 +150,12 @@ def test_a_printed_heading_is_a_key(table, heading):
     assert heading not in table.columns
 
 
+def test_the_heading_of_a_class_and_a_column_is_a_key():
+    table = gk.multinomial("race ~ 1", BIRTHS).predict(BIRTHS[:1], interval="confidence")
+    assert "2 fit" in str(table)
+    assert_allclose(table["2 fit"], (BIRTHS.race == 2).mean())
+
+
 def test_the_heading_of_the_labels_is_a_key():
     assert list(gk.emmeans(LARGE, "race")["race"]) == [1, 2, 3]
 
