@@ -147,3 +147,9 @@ def test_a_column_of_the_offset_points_to_that_argument():
     fit = gk.lm("mpg ~ C(cyl) + offset(log(hp))", gk.datasets.load("mtcars"))
     with pytest.raises(gk.GlmkitError, match="pass offset="):
         gk.emmeans(fit, "cyl", at={"hp": 100})
+
+
+@pytest.mark.parametrize("function", [gk.emmeans, gk.pairwise])
+def test_means_of_classes_say_that_they_are_probabilities(function):
+    fit = gk.ordinal("gear ~ C(vs)", gk.datasets.load("mtcars"))
+    assert "gear (probability scale)" in function(fit, "vs", scale="link").title

@@ -139,6 +139,8 @@ class Means:
         model = fitted.predictor.model
         self.undo: list[ResponseModel] = []
         self.quantity = variables.recipe.parsed.response.text
+        if variables.recipe.response.kind == "classes":
+            self.quantity += " (probability scale)"
         if fitted.predictor.is_link_nominal:  # The grid has averaged the mean itself.
             return
         if model.link.name != "identity" and scale == "link":
