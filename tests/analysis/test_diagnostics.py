@@ -297,6 +297,20 @@ def test_refusals_give_the_reason(function, formula, options, message):
 
 
 @pytest.mark.parametrize(
+    ("function", "family"),
+    [
+        (gk.hosmer_lemeshow, "binomial"),
+        (gk.goodness_of_fit, "poisson"),
+        (gk.overdispersion_test, "poisson"),
+    ],
+)
+def test_a_refusal_does_not_blame_the_right_family(function, family):
+    with pytest.raises(gk.FitError, match=r"needs a plain glm\(\)") as caught:
+        function(gk.lasso("am ~ wt", load("mtcars"), family, penalty=0.1))
+    assert "estimated dispersion" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
     "function", [gk.dfbetas, gk.outlier_test, gk.breusch_pagan, gk.durbin_watson]
 )
 def test_an_exact_fit_has_no_residual_tests(function):

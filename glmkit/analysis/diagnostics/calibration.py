@@ -76,7 +76,7 @@ def hosmer_lemeshow(fit: FitBase[Any], groups: int = 10) -> Table:
     need(fitted.sample)
     if not fitted.glm or not isinstance(fitted.predictor.model.family, Binomial):
         remedy = "Use calibration(), or for counts goodness_of_fit()."
-        raise unsuited(fitted, "hosmer_lemeshow", "family='binomial'", remedy)
+        raise unsuited(fitted, "hosmer_lemeshow", "a plain glm() with family='binomial'", remedy)
     n, means, observed, _, notes = _bins(
         fitted, check_count("groups", groups, 3), "hosmer_lemeshow()"
     )

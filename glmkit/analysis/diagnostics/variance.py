@@ -43,7 +43,9 @@ def goodness_of_fit(fit: FitBase[Any]) -> Table:
             "An estimated dispersion absorbs any lack of fit. Compare with a larger model by "
             "gk.anova(), or look at plot()."
         )
-        raise unsuited(fitted, "goodness_of_fit", "a GLM with a fixed dispersion", remedy)
+        if not fitted.glm:
+            remedy = "Fit that model, or look at this one's plot()."
+        raise unsuited(fitted, "goodness_of_fit", "a plain glm() with a fixed dispersion", remedy)
     check_residuals(fitted, "goodness_of_fit")
     statistics = np.array([fitted.deviance, need(fitted.residuals).pearson_statistic(design)])
     return HypothesisTable(
@@ -71,8 +73,8 @@ def overdispersion_test(fit: FitBase[Any]) -> Table:
     fitted = contract_of(fit, "overdispersion_test")
     design = fitted.design
     if not fitted.glm or not isinstance(fitted.predictor.model.family, QuasiPoisson):
-        remedy = "Refit with that family, or for grouped binomial data use goodness_of_fit()."
-        raise unsuited(fitted, "overdispersion_test", "family='poisson'", remedy)
+        remedy = "Fit that model, or for grouped binomial data use goodness_of_fit()."
+        raise unsuited(fitted, "overdispersion_test", "a plain glm() with family='poisson'", remedy)
     check_residuals(fitted, "overdispersion_test")
     predictor = fitted.predictor
 

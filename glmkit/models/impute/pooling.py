@@ -188,8 +188,8 @@ def _recoded(data: ModelData, parts: Sequence[Fitted[Any]]) -> Fitted[Pooled]:
     """The refit that a type 3 table needs: the same rows, with the factors coded anew."""
     if data.rows is not parts[0].data.rows:
         raise FitError(
-            "A pooled fit can't be fitted to other rows, as its imputations were made from these. "
-            "Use update(), or work with one frame of gk.impute(data)."
+            "A pooled fit can't be fitted to other rows or further terms, as its imputations were "
+            "made for these. Use update(), or work with one frame of gk.impute(data)."
         )
     recipes = [replace(part.recipe, layout=data.recipe.layout) for part in parts]
     pairs = zip(parts, recipes, strict=True)
