@@ -26,11 +26,13 @@ class MultipartRefit(Refit):
 
     Attributes:
         start: Coefficients that owe nothing to the full fit.
+        rival: One more start, if the likelihood so often has several maxima that all are tried.
     """
 
     objective: MultipartObjective
     full: Maximum
     start: Floats
+    rival: Floats | None = None
 
     @property
     def is_separated(self) -> bool:
@@ -38,18 +40,20 @@ class MultipartRefit(Refit):
 
     def solve(self, hypothesis: Hypothesis) -> NullFit:
         space, best = self._space(hypothesis), NullFit(math.inf, converged=False)
-        for start in self._starts(space):
+        for start in self._starts(space) + ([] if self.rival is None else [self.rival]):
             try:
                 with self.objective.problem.design.running("refit"):
                     found = self.objective.maximise(start, space, tol=1e-6)
             except FitError:
                 continue  # The likelihood is zero there, as with thresholds out of order.
             excess = found.state.deviance - self.full.state.deviance
-            if excess < best.excess:
+            # As in the fit itself, that last start counts only if its maximum is finite.
+            if excess < best.excess and (found.converged or start is not self.rival):
                 # To pass the full fit shows that it isn't the highest maximum.
                 is_sound = found.is_settled and excess > -1e-3 - found.state.rounding
                 best = NullFit(excess, found.state.coef, is_sound)
-            if found.converged and (self.objective.distribution.is_concave or excess < _NEAR):
+            is_highest = self.objective.distribution.is_concave or excess < _NEAR
+            if found.converged and is_highest and self.rival is None:
                 break
         return best
 

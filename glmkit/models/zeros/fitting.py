@@ -110,8 +110,11 @@ def _fit(data: ModelData, family: Any, *, is_hurdle: bool) -> Fitted[Solved]:
     estimator = fit_hurdle if is_hurdle else fit_zero_inflated
     sample = Sample(data, objective.problem.design, estimator, {"family": family}, parts)
     constants = [0.0] * asked.problem.stack.n_constants
-    start = asked.problem.level_start(_levels(totals, is_hurdle), constants)
-    return _with_abilities(solved, MultipartRefit(asked, found, start), sample, warnings)
+    levels, rival = _levels(totals, is_hurdle), None
+    start = asked.problem.level_start(levels, constants)
+    if not is_hurdle and data.nobs <= _FEW_ROWS:
+        rival = asked.problem.level_start(_with_few_zeros(levels), constants)
+    return _with_abilities(solved, MultipartRefit(asked, found, start, rival), sample, warnings)
 
 
 def _has_theta(family: Any) -> bool:
@@ -204,6 +207,10 @@ def _levels(totals: _Totals, is_hurdle: bool) -> list[float]:
     ]
 
 
+def _with_few_zeros(levels: list[float]) -> list[float]:
+    return [levels[COUNT], levels[ZERO] - 2]
+
+
 def _starts(totals: _Totals, is_hurdle: bool, problem: Problem) -> list[Floats]:
     """The coefficients to start from, without theta."""
     levels = _levels(totals, is_hurdle)
@@ -213,7 +220,7 @@ def _starts(totals: _Totals, is_hurdle: bool, problem: Problem) -> list[Floats]:
     # A mixture can have several maxima. The first start is like pscl's; the next has few zeros.
     rough = MultipartObjective(problem, Unrelated())
     first = rough.climb(constant, problem.coordinates.space, max_iter=3).state.coef
-    return [first, problem.level_start([levels[COUNT], levels[ZERO] - 2]), constant]
+    return [first, problem.level_start(_with_few_zeros(levels)), constant]
 
 
 def _by_sample(

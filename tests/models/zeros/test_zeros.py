@@ -161,3 +161,15 @@ def test_a_sample_does_not_lead_to_a_lower_maximum(seed, is_weighted, in_pscl):
     y *= rng.logistic(size=n) + x / 2 + rng.normal(size=4)[g] > -0.5
     fit = gk.zero_inflated("y ~ x + z + C(g)", {"x": x, "z": z, "g": g, "y": y}, weights=weights)
     assert fit.loglik == pytest.approx(in_pscl, rel=1e-10)
+
+
+@pytest.mark.parametrize(("seed", "term"), [(23, "c"), (363, "b")])
+def test_a_refit_reaches_the_maximum_that_a_fresh_fit_does(seed, term):
+    """From the full fit, the way leads to a lower one."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n := rng.choice([60, 150, 400]), 3))
+    y = rng.poisson(rng.gamma(2, np.exp(rng.uniform(0, 1.5) + x @ rng.normal(0, 0.4, 3)) / 2))
+    y *= rng.random(n) > stats.logistic.cdf(rng.uniform(-1.5, 0.5) + x @ rng.normal(0, 0.6, 3))
+    data = dict(zip("abc", x.T, strict=True), y=y)
+    fit = gk.zero_inflated("y ~ a + b + c", data, "negative_binomial")
+    assert gk.drop1(fit, term).aic[term] == pytest.approx(fit.update(f". ~ . - {term}").aic)
