@@ -138,7 +138,8 @@ def _root(fitted: Fitted[Any], specs: list[Any], ways: list[Clusters]) -> Floats
         if wide:
             bread, meat = wide.positive_span(meat, overlap, totals, report) or (wide.matrix(), meat)
         return bread @ _positive_root(report(bread), meat)
-    return wide.root(meat) if wide else sandwich.root_of(bread, meat)
+    ceiling = scores.ceiling
+    return wide.root(meat, ceiling) if wide else sandwich.root_of(bread, meat, ceiling)
 
 
 def _is_indefinite(meat: Floats) -> bool:
@@ -211,7 +212,8 @@ def _bias_reduced(fitted: Fitted[Any], estimate: Estimate, ways: list[Clusters])
         block.groups,
     )
     totals, rule = cr2.bias_reduced(whitened, count, bread, is_homoskedastic=bool(fitted.squares))
-    return replace(estimate, root=sandwich.root_of(bread, totals.T @ totals), df_rule=rule)
+    root = sandwich.root_of(bread, totals.T @ totals, need(fitted.scores).ceiling)
+    return replace(estimate, root=root, df_rule=rule)
 
 
 def _cluster_effects(fitted: Fitted[Any], way: Clusters) -> str | None:

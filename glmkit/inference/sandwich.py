@@ -30,6 +30,11 @@ class Scores(ABC):
 
     default_kind = "HC0"  # The better ones need leverages.
 
+    @property
+    def ceiling(self) -> float:
+        """A whitened variance so large that others aren't rounding just for being far smaller."""
+        return math.inf
+
     @abstractmethod
     def bread(self, design: Design) -> Floats:
         """A root of the inverse of the total score's derivative, with the sign changed."""
@@ -93,6 +98,11 @@ class ResidualScores(Scores):
     root: Floats
     default_kind = "HC3"
 
+    @property
+    def ceiling(self) -> float:
+        """A level whose 0s and 1s are all far misfitted has large scores but no information."""
+        return 1e6 if self.residuals.predictor.model.is_proportion else math.inf
+
     def contributions(self, x: BlockMatrix, block: Block) -> Contributions:
         return self.residuals.contributions(x, block)
 
@@ -132,7 +142,7 @@ class ResidualScores(Scores):
         if wide and design.rows.count * wide.front.shape[1] ** 2 < design.width**3:
             meat = wide.row_meat(design, squares)
             if np.isfinite(meat).all():
-                return wide.root(meat)
+                return wide.root(meat, self.ceiling)
         meat = predictor.whitened_gram(design, bread, squares)
         if hat is not None and not np.isfinite(meat).all():
             saturated = design.reduce(lambda x, block: int(np.count_nonzero(hat(x, block) == 1)))
@@ -141,7 +151,7 @@ class ResidualScores(Scores):
                     f"{kind} divides by 1 - leverage, but that is 0 in {counted(saturated, 'row')},"
                     " as for a level with a single row. Use 'HC1', or merge such levels."
                 )
-        return root_of(bread, meat)
+        return root_of(bread, meat, self.ceiling)
 
 
 def serial(design: Design, scores: Scores, lags: int) -> Floats:
@@ -152,13 +162,14 @@ def serial(design: Design, scores: Scores, lags: int) -> Floats:
     """
     block, bread = design.rows.whole("HAC covariance"), scores.bread(design)
     if wide := WideBread.of(design.storage, bread):
-        return wide.serial(scores.rows(BlockMatrix(design.storage, block), block), lags, block.freq)
+        rows = scores.rows(BlockMatrix(design.storage, block), block)
+        return wide.root(wide.serial_meat(rows, lags, block.freq), scores.ceiling)
     meat = np.zeros((bread.shape[1],) * 2)
     if block.freq is not None:
         rows = scores.whitened(BlockMatrix(design.storage, block), block, bread).T.copy()
         for lag, weights in enumerate(bartlett(block.freq, lags + 1)):
             meat += (rows[:, lag:] * weights) @ rows[:, : len(weights)].T
-        return root_of(bread, meat + meat.T)
+        return root_of(bread, meat + meat.T, scores.ceiling)
     size = max(_CHUNK, lags)
     for start in range(0, block.size + lags, size):
         ends = np.arange(start, min(start + size, block.size + lags))
@@ -170,7 +181,7 @@ def serial(design: Design, scores: Scores, lags: int) -> Floats:
         totals = running[np.minimum(ends + 1 - first, part.size)]
         totals -= running[np.maximum(ends - lags - first, 0)]
         meat += totals.T @ totals
-    return root_of(bread, meat / (lags + 1))
+    return root_of(bread, meat / (lags + 1), scores.ceiling)
 
 
 def default_lags(nobs: int) -> int:
@@ -178,11 +189,12 @@ def default_lags(nobs: int) -> int:
     return math.floor(4 * (nobs / 100) ** (2 / 9))
 
 
-def root_of(bread: Floats, meat: Floats) -> Floats:
+def root_of(bread: Floats, meat: Floats, ceiling: float = math.inf) -> Floats:
     """A root of bread meat bread'."""
     if not meat.size or not np.isfinite(meat).all():
         return bread * np.nan
-    values, vectors = linalg.eigh(meat)
+    units = np.sqrt(np.maximum(meat.diagonal() / ceiling, 1))
+    values, vectors = linalg.eigh(meat / units / units[:, None])
     # With few clusters the meat is singular, and a joint test must be able to see that.
     kept = values > 1e-14 * values.max()
-    return bread @ (vectors[:, kept] * np.sqrt(values[kept]))
+    return bread @ (units[:, None] * vectors[:, kept] * np.sqrt(values[kept]))

@@ -151,7 +151,7 @@ class WideBread:
         meat[dense.shape[1] :, dense.shape[1] :] = own.toarray() if sparse.issparse(own) else own
         return meat
 
-    def serial(self, scores: Any, lags: int, freq: Floats | None) -> Floats:
+    def serial_meat(self, scores: Any, lags: int, freq: Floats | None) -> Floats:
         """Newey and West's, from the score of one copy of each row."""
         dense, coded = self._whitened(scores)
         size, count = dense.shape
@@ -163,19 +163,24 @@ class WideBread:
             pairs = sparse.coo_array(coded[lag:].T @ coded[: size - lag].multiply(weights[:, None]))
             meat[count + pairs.row, count + pairs.col] += pairs.data
             meat[count + pairs.col, count + pairs.row] += pairs.data
-        return self.root(_bordered(meat, dense, smoothed, coded))
+        return _bordered(meat, dense, smoothed, coded)
 
     def _whitened(self, scores: Any) -> tuple[Floats, Any]:
         scores = sparse.csr_array(scores)
         coded = scores[:, self.levels] @ sparse.diags_array(self.scales)
         return scores @ self.front, sparse.csr_array(coded)
 
-    def root(self, meat: Floats) -> Floats:
+    def root(self, meat: Floats, ceiling: float) -> Floats:
         """A root of the covariance. The meat is overwritten."""
+        units = np.sqrt(np.maximum(meat.diagonal() / ceiling, 1))
+        large = np.flatnonzero(units > 1)
+        meat[large] /= units[large, None]
+        meat[:, large] /= units[large]
         # Pivoting finds the rank, which is small if the clusters are the factor's levels.
         least, count = 1e-13 * meat.diagonal().max(), self.front.shape[1]
         upper, order, rank, _ = lapack.dpstrf(meat.T, tol=least, overwrite_a=True)
         lower = np.tril(upper[:rank].T)[np.argsort(order)]
+        lower[large] *= units[large, None]
         root = self.front @ lower[:count]
         lower[count:] *= self.scales[:, None]
         root[self.levels] += lower[count:]

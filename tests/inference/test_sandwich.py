@@ -115,6 +115,26 @@ def test_too_few_clusters_warn_and_give_no_joint_test():
     close(fit.anova(1).loc["w", "statistic"], fit.tidy().loc["w", "statistic"] ** 2)
 
 
+def misfitted(levels, label):
+    """One level holds just two rows, each far out on the wrong side."""
+    rng, n = np.random.default_rng(0), 40 * levels + 2000
+    x, g = rng.normal(size=n), np.arange(n) % levels
+    y = 1 * (rng.normal(size=n) < x)
+    x[:2], y[:2], g[:2] = (16, -16), (0, 1), label
+    return pd.DataFrame({"x": x, "y": y, "g": g, "id": np.arange(n) % 401})
+
+
+@pytest.mark.parametrize("levels", [4, 210])
+@pytest.mark.parametrize("kind", ["HC0", "cluster", "HAC"])
+def test_a_level_with_a_vast_error_leaves_the_others(levels, kind):
+    data = misfitted(levels, levels)
+    dummies, absorbed = (
+        gk.glm(formula, data, "binomial", "probit").with_vcov(**KINDS[kind]).se["x"]
+        for formula in ("y ~ x + C(g)", "y ~ x | g")
+    )
+    close(dummies, absorbed)
+
+
 def test_leverage_one_is_refused_by_hc3():
     fit = gk.lm("y ~ x + alone", DATA.assign(alone=DATA.index == 0))
     with pytest.raises(gk.FitError, match="HC1"):
