@@ -135,6 +135,11 @@ def test_a_level_with_a_vast_error_leaves_the_others(levels, kind):
     close(dummies, absorbed)
 
 
+def test_errors_lost_with_a_baseline_levels_information_are_explained():
+    with pytest.warns(gk.RankWarning, match="standard errors are NaN"):
+        gk.glm("y ~ x + C(g)", misfitted(150, -1), "binomial", "probit")
+
+
 def test_leverage_one_is_refused_by_hc3():
     fit = gk.lm("y ~ x + alone", DATA.assign(alone=DATA.index == 0))
     with pytest.raises(gk.FitError, match="HC1"):

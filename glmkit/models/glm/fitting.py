@@ -13,6 +13,7 @@ from glmkit.arrays import Floats
 from glmkit.design.design import Design
 from glmkit.errors import (
     GlmkitError,
+    RankWarning,
     check_choice,
     check_count,
     check_fraction,
@@ -93,6 +94,13 @@ def fit_generalized(data: ModelData, **options: Any) -> Fitted[GeneralizedSoluti
         *warnings,
         *abilities.outcome(solved, coordinates, data.nobs),
     ]
+    if solution.is_regular and np.isnan(root).any():
+        message = (
+            "The standard errors are NaN: some combination of coefficients rests only on rows "
+            "whose means are at an end of the family's range, to rounding. Look for outlying "
+            "predictors in a small baseline level, and merge that level or drop those rows."
+        )
+        warnings.append(RankWarning(message))
     options |= {"start": None, "constraints": constraint_option(constraint)}
     # From a warm start, a refit would miss a better optimum if there can be several.
     is_single = model.is_concave and solution.is_regular
