@@ -11,6 +11,7 @@ from glmkit.arrays import Floats
 from glmkit.families import Family, NegativeBinomial, Poisson
 
 _STIRLING_FROM = 100
+LEAST_LOG_MEAN = -200.0  # Below it a positive count is 1, and the mean's square would underflow.
 
 
 class CountTerms(NamedTuple):
@@ -64,9 +65,18 @@ def _rising(y: Floats, theta: float) -> Floats:
     return np.array([value, theta * first - y, theta * first - theta**2 * second])
 
 
+def rare_above(y: Floats, mu: Floats, constants: Floats) -> Floats:
+    """P(count > y), to all its digits where nearly every count is 0."""
+    if not len(constants):
+        return special.gammainc(y + 1, mu)
+    theta = np.exp(constants[0])
+    return special.betainc(y + 1, theta, mu / (mu + theta))
+
+
 def log_positive(eta: Floats, constants: Floats) -> CountTerms:
     """log P(count > 0)."""
-    zero = log_probability(np.zeros(len(eta)), eta, constants)
+    floored = np.maximum(eta, LEAST_LOG_MEAN)
+    zero = log_probability(np.zeros(len(eta)), floored, constants)
     slope = -zero.first / np.expm1(-zero.value)
     second = slope[:, None] * (zero.first - slope) - zero.second / np.expm1(-zero.value)
-    return CountTerms(np.log(-np.expm1(zero.value)), slope, second)
+    return CountTerms(np.log(-np.expm1(zero.value)) + (eta - floored), slope, second)

@@ -15,9 +15,17 @@ from scipy import special
 from glmkit.arrays import Floats
 from glmkit.models.multipart.likelihood import Derivatives, Distribution
 from glmkit.models.multipart.stack import Parameters
-from glmkit.models.zeros.counts import CountTerms, count_family, log_positive, log_probability
+from glmkit.models.zeros.counts import (
+    LEAST_LOG_MEAN,
+    CountTerms,
+    count_family,
+    log_positive,
+    log_probability,
+    rare_above,
+)
 
 COUNT, ZERO, LOG_THETA = range(3)
+_MOST_SCALE = 1e3  # A larger one would magnify the rounding of 1 - cdf.
 
 
 class ZeroHeavy(Distribution):
@@ -32,13 +40,20 @@ class ZeroHeavy(Distribution):
         """The log-probabilities that can run to minus infinity with the estimates."""
 
     def cdf(self, y: Floats, at: Parameters) -> Floats:
-        mu, ones = np.exp(at.etas[COUNT]), np.ones_like(y)
-        above = 1 - count_family(at.constants).cdf(y, mu, 1.0, ones)
-        return np.where(y < 0, 0, np.maximum(1 - np.exp(self.log_scale(at)[0]) * above, 0))
+        mu, scale = self._mean_and_scale(at)
+        tail = 1 - count_family(at.constants).cdf(y, mu, 1.0, np.ones_like(y))
+        rare = (scale > _MOST_SCALE) & (y >= 0)
+        tail[rare] = rare_above(np.floor(y[rare]), mu[rare], at.constants)
+        return np.where(y < 0, 0, np.maximum(1 - scale * tail, 0))
 
     def variance(self, at: Parameters) -> Floats:
-        mu, scale = np.exp(at.etas[COUNT]), np.exp(self.log_scale(at)[0])
+        mu, scale = self._mean_and_scale(at)
         return scale * (count_family(at.constants).variance(mu) + (1 - scale) * mu**2)
+
+    def _mean_and_scale(self, at: Parameters) -> tuple[Floats, Floats]:
+        eta = np.maximum(at.etas[COUNT], LEAST_LOG_MEAN)
+        floored = Parameters(np.array([eta, at.etas[ZERO]]), at.constants)
+        return np.exp(eta), np.exp(self.log_scale(floored)[0])
 
 
 def _in_order(of_count: Floats, of_zero: Floats) -> Floats:

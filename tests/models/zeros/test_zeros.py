@@ -173,3 +173,12 @@ def test_a_refit_reaches_the_maximum_that_a_fresh_fit_does(seed, term):
     data = dict(zip("abc", x.T, strict=True), y=y)
     fit = gk.zero_inflated("y ~ a + b + c", data, "negative_binomial")
     assert gk.drop1(fit, term).aic[term] == pytest.approx(fit.update(f". ~ . - {term}").aic)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_a_hurdle_with_a_vanishing_count_mean_is_a_coin(family):
+    fit, share = gk.hurdle("art ~ ment | 1", ARTICLES, family), (ARTICLES.art > 0).mean()
+    far = {"ment": np.array([-45, -100, -500, -1e4]) / fit.coef["count~ment"]}
+    table = fit.predict(far, interval="prediction")
+    se = math.sqrt(share * (1 - share) * (1 + 1 / len(ARTICLES)))
+    assert_allclose(table[["fit", "se", "lower", "upper"]], [[share, se, 0, 1]] * 4, rtol=1e-6)
