@@ -15,6 +15,7 @@ from glmkit.design.block_matrix import BlockMatrix
 from glmkit.errors import (
     FitError,
     GlmkitError,
+    RankWarning,
     check_choice,
     check_count,
     counted,
@@ -26,6 +27,7 @@ from glmkit.solvers.triangle import inverse_root
 
 # A sandwich is a sum of squares, so its root keeps half the digits.
 _ROUNDING = 1e-7
+_VAST = 1e6  # Times a binomial fit's classical error. Beyond it, the other errors lose digits.
 
 
 def with_vcov(
@@ -71,6 +73,13 @@ def with_vcov(
             found = Sandwich(kind, {"type": kind}, own)
     # An exact fit's residuals are rounding, and must not pass for errors.
     estimate = estimate.with_root(root if own.dispersion else 0 * root)
+    if math.isfinite(scores.ceiling) and (estimate.se > _VAST * own.estimate.se).any():
+        message = (
+            "Some robust errors are over a million times the classical ones, so rounding may have "
+            "spoilt the others. Look for a small level whose rows are all far misfitted, and "
+            "merge it or drop those rows."
+        )
+        found = replace(found, warnings=[*found.warnings, RankWarning(message)])
     if df is not None:
         estimate = replace(estimate, df=own.estimate.df if df == "residual" else df, df_rule=None)
         found = replace(found, arguments={**found.arguments, "df": df})

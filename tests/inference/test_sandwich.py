@@ -128,11 +128,16 @@ def misfitted(levels, label):
 @pytest.mark.parametrize("kind", ["HC0", "cluster", "HAC"])
 def test_a_level_with_a_vast_error_leaves_the_others(levels, kind):
     data = misfitted(levels, levels)
-    dummies, absorbed = (
-        gk.glm(formula, data, "binomial", "probit").with_vcov(**KINDS[kind]).se["x"]
-        for formula in ("y ~ x + C(g)", "y ~ x | g")
-    )
-    close(dummies, absorbed)
+    dummies, absorbed = (gk.glm(f, data, "binomial", "probit") for f in ("y~x+C(g)", "y~x|g"))
+    with pytest.warns(gk.RankWarning, match="rounding may have spoilt"):
+        dummies = dummies.with_vcov(**KINDS[kind])
+    close(dummies.se["x"], absorbed.with_vcov(**KINDS[kind]).se["x"])
+
+
+def test_a_misfitted_baseline_level_warns_of_the_others_errors():
+    fit = gk.glm("y ~ x + C(g)", misfitted(4, -1), "binomial", "probit")
+    with pytest.warns(gk.RankWarning, match="rounding may have spoilt"):
+        fit.with_vcov("HC0")
 
 
 def test_errors_lost_with_a_baseline_levels_information_are_explained():
