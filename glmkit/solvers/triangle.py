@@ -70,7 +70,8 @@ class Triangle:
     def spreads(self) -> Floats:
         """The lengths of the inverse's rows. For a wide design they are estimated, roughly."""
         if self.rank <= _MOST_INVERTED:
-            return np.sqrt(np.add.reduce(self.inverse * self.inverse, axis=1))
+            with np.errstate(over="ignore"):  # A fit that ran off has weights of nearly 0.
+                return np.sqrt(np.add.reduce(self.inverse * self.inverse, axis=1))
         probes = np.random.default_rng(0).normal(size=(self.rank, _PROBES)) / _PROBES**0.5
         return np.linalg.norm(solve_upper(self.upper, probes), axis=1)
 
