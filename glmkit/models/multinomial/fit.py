@@ -75,6 +75,9 @@ class BaselineLogit(Distribution):
     def is_concave(self) -> bool:
         return True
 
+    def n_classes(self, at: Parameters) -> int:
+        return len(at.etas) + 1
+
     def derivatives(self, y: Floats, at: Parameters) -> Derivatives:
         largest = np.maximum(at.etas.max(axis=0), 0)
         chances = np.exp(at.etas - largest)

@@ -64,6 +64,10 @@ class Distribution(ABC):
     def derivatives(self, y: Floats, at: Parameters) -> Derivatives:
         """For a weight of 1."""
 
+    def n_classes(self, at: Parameters) -> int:
+        """How many values the response can take, or 0 for a count."""
+        return 0
+
     def chance(self, value: float, at: Parameters) -> Derivatives:
         """The same, had every row had this response."""
         return self.derivatives(np.full(at.etas.shape[1], float(value)), at)

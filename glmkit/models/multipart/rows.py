@@ -23,6 +23,7 @@ from glmkit.models.multipart.stack import Parameters, Stack
 
 LOGISTIC = resolve("binomial")
 _COLUMNS_AT_ONCE = 32
+_LEAST_LOG = -1e100  # Of a probability. Beyond it, the square of a score may overflow.
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +88,23 @@ class Chance(MultipartPredictor):
     value: int
 
     def on_link(self, at: Parameters) -> tuple[Floats, Floats]:
-        rows = self.estimated.distribution.chance(self.value, at)
+        distribution = self.estimated.distribution
+        rows = distribution.chance(self.value, at)
         # Nearer to 0 or 1 than this, the odds are rounding.
-        log_chance = np.clip(rows.loglik, -745, -1e-15)
+        log_chance = np.clip(rows.loglik, _LEAST_LOG, -1e-15)
         rest = -np.expm1(log_chance)
-        return log_chance - np.log(rest), np.where(log_chance > -745, rows.score, 0) / rest
+        log_odds = log_chance - np.log(rest)
+        slopes = np.where(log_chance > _LEAST_LOG, rows.score, 0) / rest
+        if (count := distribution.n_classes(at)) and (sure := rest < 1e-8).any():
+            # The other classes' chances keep the digits that 1 - p has lost.
+            few = Parameters(at.etas[:, sure], at.constants)
+            others = [distribution.chance(code, few) for code in range(count) if code != self.value]
+            logs = np.array([other.loglik for other in others])
+            scores = np.array([other.score for other in others])
+            log_odds[sure] = rows.loglik[sure] - special.logsumexp(logs, axis=0)
+            shares = special.softmax(logs, axis=0)
+            slopes[:, sure] = rows.score[:, sure] - np.einsum("kn,kpn->pn", shares, scores)
+        return log_odds, slopes
 
 
 @dataclass(frozen=True, eq=False)

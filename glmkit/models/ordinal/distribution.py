@@ -47,6 +47,9 @@ class Cumulative(Distribution):
     def is_concave(self) -> bool:
         return self.link.name != "cauchit"
 
+    def n_classes(self, at: Parameters) -> int:
+        return len(at.constants) + 1
+
     def derivatives(self, y: Floats, at: Parameters) -> Derivatives:
         (eta,), count, codes = at.etas, len(at.constants), y.astype(np.intp)
         cuts = np.concatenate([[0.0], at.constants, [0.0]])

@@ -186,3 +186,13 @@ def test_a_rare_level_separates_in_a_table_of_large_counts(name):
     right = "fem | rare" if y == "art" else "fem + rare"
     with pytest.warns(gk.SeparationWarning, match="'rare'"):
         assert not fitter(f"{y} ~ {right}", data, freq="n").converged
+
+
+@pytest.mark.parametrize("fitter", [gk.multinomial, gk.ordinal])
+def test_two_classes_have_the_logistic_fits_intervals_however_far_out(fitter):
+    data = DATA.assign(grade=1 * (DATA.art > 0))
+    far = {"phd": [-1e5, -1e3, -200, 3, 200, 1e3, 1e5]}
+    table = fitter("grade ~ phd", data).predict(far, interval="confidence", level=0.999)
+    known = gk.glm("grade ~ phd", data, "binomial").predict(far, interval="confidence", level=0.999)
+    assert_allclose(table[1][["fit", "lower", "upper"]], known[["fit", "lower", "upper"]], 1e-4)
+    assert_allclose(table[0]["lower"], 1 - known["upper"], atol=1e-6)
