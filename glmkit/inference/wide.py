@@ -117,7 +117,9 @@ class WideBread:
             for at in np.split(order, np.cumsum(sizes[:-1]))
         ]
         drops = np.concatenate([values * (values > 1e-14 * values[-1]) for values, _ in blocks])
-        turn = sparse.block_diag([vectors for _, vectors in blocks], "csr")[np.argsort(order)]
+        first, *rest = (vectors for _, vectors in blocks)
+        # SciPy warns unless a sparse block tells it which kind of result is wanted.
+        turn = sparse.block_diag([sparse.coo_array(first), *rest], "csr")[np.argsort(order)]
         columns = np.hstack([front, rows[:, :count] * scales, sketch[:, :rank] * scales])
         shifts = drops.max() * np.logspace(-16, 3, 150)
         shapes = _leading((shifts + drops.min()) / (shifts + drops[:, None]))
