@@ -1,9 +1,7 @@
 """Long names and many levels stay legible."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import pytest
 
 import glmkit as gk
 
@@ -18,12 +16,6 @@ DATA = pd.DataFrame(
     }
 )
 CROSSED = gk.lm("y ~ monthly_income_of_the_household * intention_a_month_before", DATA)
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
 
 
 def joined(texts):

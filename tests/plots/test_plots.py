@@ -24,12 +24,6 @@ SIMPLE = gk.lm("dist ~ speed", CARS)
 LOGISTIC = gk.glm("admit ~ GRE + GPA", gk.datasets.load("admissions"), "binomial")
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 def drawn(fit, kind, **options):
     return fit.plot(kind, **options).axes[0]
 

@@ -3,7 +3,6 @@
 import itertools
 
 import dask.dataframe as dd
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import reference
@@ -14,12 +13,6 @@ import glmkit as gk
 R = reference("everyday")
 CARS, BIRTHS = gk.datasets.load("mtcars"), gk.datasets.load("birthwt")
 LINEAR = gk.lm("mpg ~ wt + log(hp) + factor(cyl)", CARS)
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
 
 
 def points(ax):

@@ -20,12 +20,6 @@ LARGE = gk.glm("low ~ smoke + age + C(race)", BIRTHS, "binomial")
 LINEAR = gk.lm("bwt ~ smoke + C(race)", BIRTHS)
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 def intervals(drawn):
     (ax,) = drawn.figure.axes
     return np.vstack([np.array(lines.get_segments())[:, :, 0] for lines in ax.collections])
