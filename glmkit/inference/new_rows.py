@@ -93,10 +93,7 @@ def predict(
     if fitted.outcomes and isinstance(values, pd.DataFrame):
         values.columns = pd.MultiIndex.from_tuples(names)
     title = options.title.replace("confidence", report.interval_name(fitted))
-    if not isinstance(values, pd.DataFrame):  # Lazy stays lazy.
-        return values
-    notes += report.table_notes(fitted)
-    return PredictionTable(values, title=title, notes=notes, copy=False)
+    return report.row_table(values, title, [*notes, *report.table_notes(fitted)], PredictionTable)
 
 
 def _stopped_forecast(fitted: Fitted[Any], newdata: Any, values: Any) -> DataWarning | None:

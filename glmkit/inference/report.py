@@ -301,11 +301,11 @@ def interval_name(fitted: Fitted[Any]) -> str:
     return "credible" if fitted.posterior else "confidence"
 
 
-def row_table(values: Any, title: str, notes: Sequence[str] = ()) -> Any:
+def row_table(values: Any, title: str, notes: Sequence[str] = (), kind: type[Table] = Table) -> Any:
     """A new frame with a row an observation, as a Table that takes it over. Lazy stays lazy."""
     if not isinstance(values, pd.DataFrame):
         return values
-    return Table(values, title=title, notes=notes, copy=False)
+    return kind(values, title=title, notes=notes, copy=False)
 
 
 def for_each_outcome(fitted: Fitted[Any], make: Callable[[Fitted[Any]], Any]) -> Any:
