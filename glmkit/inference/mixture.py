@@ -144,10 +144,8 @@ class _Chart:
                 continue
             x, y = across[rows], up[rows]
             left, right, bottom, top = patch = _patch_around(x, y)
-            is_within, is_low = (
-                (left <= x) & (x <= right),
-                y < (bottom + top) / (2 if bottom else 4),
-            )
+            is_within = (left <= x) & (x <= right)
+            is_low = y < (bottom + top) / (2 if bottom else 4)
             if not is_within.all():
                 pending += [rows[x < left], rows[x > right], rows[is_within]]
                 continue

@@ -61,9 +61,9 @@ class BuiltinCalls:
         self, node: Call, name: str, builtin: Builtin, arguments: list[Any], given: dict[str, Any]
     ) -> Any:
         keywords = {key.replace(".", "_").lower(): value for key, value in given.items()}
-        if builtin is FUNCTIONS["cut"] and np.isscalar(keywords.get("breaks", *arguments[1:2])):
-            is_period = isinstance(keywords.get("breaks", *arguments[1:2]), str)
-            builtin = DATE_CUT if is_period else EQUAL_CUT
+        breaks = keywords.get("breaks", *arguments[1:2])
+        if builtin is FUNCTIONS["cut"] and np.isscalar(breaks):
+            builtin = DATE_CUT if isinstance(breaks, str) else EQUAL_CUT
         is_factor = builtin in (FUNCTIONS["factor"], FUNCTIONS["ordered"]) and len(arguments) == 1
         if is_factor and keywords.get("labels") is not None and "levels" not in keywords:
             # The labels go with the fit's levels, whichever of them new data has.

@@ -314,13 +314,15 @@ class PanelObjective(Objective[PanelState]):
         `with_free` adds the free rows, which may have leapt there and stopped.
         """
         factors, model, step = self._absorber.factors, self._model, current.step
-        direction = self._free_direction if with_free else np.zeros(sum(factors.sizes))
+        direction = self._free_direction if with_free else None
 
         def count(x: BlockMatrix, block: Block) -> Floats:
             move = eta_at(factors, step, x, replace(block, offset=None))
             towards = move * model.escape(block.y) > _RUNS_OFF
             against = (np.abs(move) > _RUNS_OFF) & ~towards
-            is_free = factors.spread(direction, block) != 0
+            is_free = np.zeros(block.size, dtype=bool)
+            if direction is not None:
+                is_free = factors.spread(direction, block) != 0
             return np.array([block.total(1.0 * it) for it in (is_free, is_free | towards, against)])
 
         free, running, opposed = self._absorber.design.reduce(count)

@@ -39,10 +39,11 @@ def nearest_corner(
     curve: Curve, rows: Rows, space: Subspace, coef: Floats, norms: Floats
 ) -> Corner:
     """Of those that a move in `space` can reach. A coefficient's move counts `norms` times."""
+    parts = switches(curve)
 
     def summarise(block: Block) -> Corner:
         best = Corner(math.inf, coef, 0.0)
-        for switch in switches(curve):
+        for switch in parts:
             with np.errstate(all="ignore"):
                 gaps, slopes = curve.evaluate(switch, coef, block, with_slopes=True)
                 normals = np.zeros((len(coef), block.size))
